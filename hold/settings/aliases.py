@@ -1,0 +1,43 @@
+"""Other names for our settings, and the keys of ATCR's Go hold that this one has no use for."""
+
+from types import MappingProxyType
+
+# The full HOLD_A_B name wins over these, and a later one here over an earlier one.
+VARIABLE_ALIASES = MappingProxyType(
+    {
+        "HOLD_PUBLIC_URL": "server.public_url",
+        "HOLD_PUBLIC": "server.public",
+        "HOLD_OWNER": "registration.owner_did",
+        "HOLD_ALLOW_ALL_CREW": "registration.allow_all_crew",
+        "S3_BUCKET": "storage.bucket",
+        "S3_ENDPOINT": "storage.endpoint",
+        "AWS_DEFAULT_REGION": "storage.region",
+        "AWS_REGION": "storage.region",
+        "AWS_ACCESS_KEY_ID": "storage.access_key",
+        "AWS_SECRET_ACCESS_KEY": "storage.secret_key",
+        "STORAGE_ROOT_DIR": "storage.root_dir",
+        "QUOTA_ENABLED": "quota.enabled",
+        "QUOTA_DEFAULT_LIMIT": "quota.default_limit",
+        "GC_ENABLED": "gc.enabled",
+        "GC_INTERVAL": "gc.interval",
+    }
+)
+
+KEY_ALIASES = MappingProxyType(
+    {
+        "database.plc_directory_url": "identity.plc_url",
+        "registration.region": "server.region",
+    }
+)
+
+UNUSED_KEYS = MappingProxyType(
+    {
+        "version": "the file format has no versions",
+        "database.path": "set data_dir or database.url",
+        "admin": "it configures the Go hold's admin panel",
+        "scanner": "this hold scans no images",
+        "labeler": "this hold follows no labeler",
+    }
+)
+
+CLI_VARIABLES = frozenset({"HOLD_URL", "HOLD_KEY", "HOLD_TOKEN", "HOLD_CONFIG"})

@@ -1,0 +1,101 @@
+"""The whole configuration, and its small sections. Validating a model reads no file and no environment."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PrivateAttr
+
+from hold.clock import HOUR, MINUTE, SECOND
+from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section
+from hold.settings.quota import QuotaSettings
+from hold.settings.server import ServerSettings
+from hold.settings.storage import DatabaseSettings, StorageSettings
+
+
+def _spell_out_warn(level: Any) -> Any:
+    return "warning" if level == "warn" else level
+
+
+LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_spell_out_warn)]
+
+
+class RegistrationSettings(Section):
+    owner_did: Did | None = None
+    allow_all_crew: bool = False
+
+
+class IdentitySettings(Section):
+    plc_url: BaseUrl = "https://plc.directory"
+    allow_private: bool = False
+    handle_resolver: BaseUrl | None = None
+
+
+class FirehoseSettings(Section):
+    retention: Interval = 72 * HOUR
+    stall_timeout: Interval = 30 * SECOND
+    max_subscribers: Count = 1000
+
+
+class UploadSettings(Section):
+    max_open: Count = 100
+    expiry: Interval = 24 * HOUR
+
+
+class StatsSettings(Section):
+    flush_interval: Interval = 5 * MINUTE
+
+
+class GcSettings(Section):
+    enabled: bool = True
+    interval: Interval = 24 * HOUR
+    grace: Duration = 24 * HOUR
+    reconcile_concurrency: Count = 8
+    keep_reports: Count = 100
+
+
+class Settings(Section):
+    data_dir: LocalPath = Path("data")
+    log_level: Choice[LogLevel] = "info"
+    log_format: Choice[Literal["auto", "json", "console"]] = "auto"
+    server: ServerSettings = ServerSettings()
+    registration: RegistrationSettings = RegistrationSettings()
+    storage: StorageSettings = StorageSettings()
+    database: DatabaseSettings = DatabaseSettings()
+    identity: IdentitySettings = IdentitySettings()
+    firehose: FirehoseSettings = FirehoseSettings()
+    uploads: UploadSettings = UploadSettings()
+    quota: QuotaSettings = QuotaSettings()
+    stats: StatsSettings = StatsSettings()
+    gc: GcSettings = GcSettings()
+
+    _warnings: tuple[str, ...] = PrivateAttr(())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What loading noticed and let pass, for the caller to log."""
+        return list(self._warnings)
+
+    def with_warnings(self, warnings: list[str]) -> Self:
+        copy = self.model_copy()
+        copy._warnings = tuple(warnings)
+        return copy
+
+    @property
+    def blob_dir(self) -> Path:
+        return self.storage.root_dir or self.data_dir / "blobs"
+
+    @property
+    def signing_key_path(self) -> Path:
+        return self.database.key_path or self.data_dir / "signing.key"
+
+    @property
+    def operator_key_path(self) -> Path:
+        return self.data_dir / "operator.key"
+
+    @property
+    def sqlite_path(self) -> Path:
+        return self.database.sqlite_path or self.data_dir / "hold.db"
+
+    @property
+    def postgres_url(self) -> str | None:
+        return self.database.postgres_url

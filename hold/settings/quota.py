@@ -1,0 +1,65 @@
+"""The `quota` section, and the part of it that may live in a file of its own."""
+
+from typing import Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hold.settings.fields import Count, Limit, LocalPath, Named, Section, Size
+
+
+class TierSettings(Section):
+    # No default: a tier whose quota is missing or misspelt must not become unlimited.
+    quota: Limit
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_quota(cls, value: Any) -> Any:
+        return {"quota": value} if value is None or isinstance(value, str | int) else value
+
+
+class TierDefaults(Section):
+    new_crew_tier: str | None = None
+
+
+class TierFile(Section):
+    """The content of quotas.yaml."""
+
+    tiers: Named[TierSettings] = Field(default_factory=dict)
+    defaults: TierDefaults = TierDefaults()
+
+    @field_validator("tiers")
+    @classmethod
+    def _names_are_distinct(cls, tiers: dict[str, TierSettings]) -> dict[str, TierSettings]:
+        seen: dict[str, str] = {}
+        for name in tiers:
+            if not name or not name.isprintable() or len(name.encode()) > 64:
+                raise ValueError(f"the name {name[:40]!r} must be 1 to 64 bytes of printable text")
+            if (first := seen.setdefault(name.casefold(), name)) != name:
+                raise ValueError(f"{first!r} and {name!r} differ only in case")
+        return tiers
+
+    @model_validator(mode="after")
+    def _default_is_a_tier(self) -> Self:
+        name = self.defaults.new_crew_tier
+        if name is not None and name not in self.tiers:
+            raise ValueError(f"defaults.new_crew_tier: {name!r} is not a tier ({self.describe_tiers()})")
+        return self
+
+    def describe_tiers(self) -> str:
+        return f"the tiers are {', '.join(self.tiers)}" if self.tiers else "no tiers are defined here"
+
+
+class QuotaSettings(TierFile):
+    enabled: bool = True
+    # Kept as text, because only the tier table can tell a tier's name from a mistyped size.
+    default_limit: str | None = Field(default=None, coerce_numbers_to_str=True)
+    file: LocalPath | None = None
+    check_uploads: bool = True
+    uncollected_multiple: Count = 3
+    free_metadata: Size = 256 * 1024**2
+
+    @model_validator(mode="after")
+    def _one_source_of_tiers(self) -> Self:
+        if self.tiers and self.file is not None:
+            raise ValueError("quota.tiers and quota.file are both set; keep the tiers in one place")
+        return self

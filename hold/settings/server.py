@@ -1,0 +1,69 @@
+"""The `server` section: where the hold listens and how others reach it."""
+
+import re
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, PlainValidator
+
+from hold.clock import SECOND
+from hold.settings.fields import BaseUrl, Did, Duration, Items, Section, check_base_url, check_did
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]*)):([0-9]{1,5})")
+
+
+def _split_address(text: str) -> tuple[str | None, int]:
+    match = _ADDRESS.fullmatch(text)
+    if match is None or int(match[3]) > 65535:
+        raise ValueError(
+            "expected host:port with a port up to 65535, such as 127.0.0.1:8080, or :8080 for all interfaces"
+        )
+    return match[1] or match[2] or None, int(match[3])
+
+
+def _check_address(text: str) -> str:
+    _split_address(text)
+    return text
+
+
+def _check_origin(url: str) -> str:
+    if urlsplit(url).path:
+        raise ValueError("the URL must have no path, because a did:web names a whole host")
+    return url
+
+
+def _check_former_id(text: str) -> str:
+    return check_did(text) if text.startswith("did:") else check_base_url(text)
+
+
+def _network(value: Any) -> IPv4Network | IPv6Network:
+    # Strict, so that a slip such as 10.0.0.1/8 does not trust a whole network.
+    return ip_network(str(value))
+
+
+class ServerSettings(Section):
+    addr: Annotated[str, AfterValidator(_check_address)] = "127.0.0.1:8080"
+    public_url: Annotated[BaseUrl, AfterValidator(_check_origin)] | None = None
+    public: bool = False
+    appview_did: Did | None = None
+    trusted_proxies: Items[Annotated[IPv4Network | IPv6Network, PlainValidator(_network)]] = ()
+    relays: Items[BaseUrl] = ()
+    previous_ids: Items[Annotated[str, AfterValidator(_check_former_id)]] = ()
+    region: str | None = None
+    successor: Did | None = None
+    strict_lxm: bool = False
+    shutdown_timeout: Duration = 30 * SECOND
+
+    @property
+    def host(self) -> str | None:
+        """None means all interfaces."""
+        return _split_address(self.addr)[0]
+
+    @property
+    def port(self) -> int:
+        return _split_address(self.addr)[1]
+
+    @property
+    def url(self) -> str:
+        return self.public_url or f"http://localhost:{self.port}"

@@ -1,0 +1,64 @@
+"""The table of quota tiers. Only the word `unlimited` means no limit; every mistake is an error."""
+
+from dataclasses import dataclass, field
+
+from hold.errors import SetupError
+from hold.settings.draft import Draft
+from hold.settings.quota import QuotaSettings, TierFile
+from hold.units import parse_limit
+
+
+@dataclass(frozen=True)
+class Tier:
+    name: str
+    quota: int | None
+
+
+@dataclass(frozen=True)
+class TierTable:
+    tiers: tuple[Tier, ...] = ()
+    default: Tier | None = None
+    default_limit: int | None = None
+    warnings: list[str] = field(default_factory=list, compare=False)
+
+    def get(self, name: str | None) -> Tier | None:
+        return next((tier for tier in self.tiers if tier.name == name), None)
+
+
+class DefaultLimitError(SetupError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"quota.default_limit: {cause}")
+        self.cause = cause
+
+
+def load_tiers(quota: QuotaSettings) -> TierTable:
+    """Take the inline tiers, or read `quota.file` afresh. Raises SetupError."""
+    content: TierFile = quota
+    warnings: list[str] = []
+    if quota.file is not None:
+        draft = Draft(TierFile)
+        draft.read(quota.file)
+        content, warnings = draft.build(), draft.warnings
+        if not content.tiers and warnings:
+            raise SetupError("\n".join([f"{quota.file}: tiers: none are defined", *warnings]))
+    tiers = {name: Tier(name, **dict(tier)) for name, tier in content.tiers.items()}
+    default = tiers.get(content.defaults.new_crew_tier or "")
+    if tiers and default is None and quota.default_limit is None:
+        warnings.append(
+            f"{quota.file or 'quota'}: defaults.new_crew_tier is not set; crew with no tier are unlimited"
+        )
+    return TierTable(tuple(tiers.values()), default, _default_limit(quota.default_limit, content), warnings)
+
+
+def _default_limit(text: str | None, content: TierFile) -> int | None:
+    if text is None:
+        return None
+    # Names come first, so that a tier called `unlimited` keeps the quota it was given.
+    if text in content.tiers:
+        return content.tiers[text].quota
+    try:
+        return parse_limit(text)
+    except ValueError as error:
+        raise DefaultLimitError(
+            f"{error}. It may also be `unlimited` or a tier's name ({content.describe_tiers()})"
+        ) from None
