@@ -1,0 +1,1 @@
+"""Who is calling: DIDs, handles, service tokens, key files, and the one client for outbound requests."""
