@@ -1,0 +1,47 @@
+"""File work and hashing in threads. An error of the file system becomes a storage fault."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterable, Callable
+from functools import partial
+from typing import TypeVar
+
+from hold.blobs.disk_files import BLOCK
+from hold.blobs.layout import storage_fault
+from hold.errors import Unavailable
+
+T = TypeVar("T")
+
+
+def file_fault(error: OSError) -> Unavailable:
+    return storage_fault(error.strerror or type(error).__name__)
+
+
+async def off_loop(work: Callable[[], T]) -> T:
+    try:
+        return await asyncio.to_thread(work)
+    except OSError as error:
+        raise file_fault(error) from error
+
+
+async def consume(chunks: AsyncIterable[bytes], *sinks: Callable[[bytes], object]) -> None:
+    """Give each block to every sink, each in its own thread, while the next block is received."""
+    busy: asyncio.Future[list[object]] = asyncio.gather()
+    try:
+        async for block in _blocks(chunks):
+            await busy
+            busy = asyncio.gather(*(off_loop(partial(sink, block)) for sink in sinks))
+        await busy
+    finally:
+        await asyncio.gather(busy, return_exceptions=True)
+
+
+async def _blocks(chunks: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:
+    held, size = [], 0
+    async for chunk in chunks:
+        held.append(chunk)
+        size += len(chunk)
+        if size >= BLOCK:
+            yield b"".join(held)
+            held, size = [], 0
+    if size:
+        yield b"".join(held)
