@@ -29,7 +29,9 @@ def shown(value: object) -> str:
         return ascii(value[:_MAX_SHOWN]) + ("..." if len(value) > _MAX_SHOWN else "")
     if isinstance(value, int | float):
         return "a huge number" if abs(value) > 10**_MAX_SHOWN else str(value)
-    return {dict: "an object", list: "an array"}.get(type(value), type(value).__name__)
+    if isinstance(value, dict):
+        return "an object"
+    return "an array" if isinstance(value, list) else type(value).__name__
 
 
 def expected(what: str, value: object) -> LexiconError:
