@@ -79,6 +79,13 @@ def _longer_than_zero(duration: int) -> int:
     return duration
 
 
+def _digits_only(value: Any) -> Any:
+    # pydantic reads 1.000 as 1, where many people mean a thousand.
+    if isinstance(value, str) and not value.removeprefix("-").isdecimal():
+        raise ValueError("expected a whole number, in digits only")
+    return value
+
+
 def _expand_home(path: Path) -> Path:
     if not str(path).isprintable():
         raise ValueError("the path holds a control character; write backslashes in single quotes")
@@ -97,7 +104,7 @@ Size = Annotated[int, BeforeValidator(parse_size)]
 Limit = Annotated[int | None, BeforeValidator(_limit)]
 Duration = Annotated[int, BeforeValidator(_duration)]
 Interval = Annotated[Duration, AfterValidator(_longer_than_zero)]
-Count = Annotated[int, Field(ge=1, le=MAX_SIZE)]
+Count = Annotated[int, Field(ge=1, le=MAX_SIZE), BeforeValidator(_digits_only)]
 Did = Annotated[str, AfterValidator(check_did)]
 Url = Annotated[str, AfterValidator(check_url)]
 BaseUrl = Annotated[str, AfterValidator(check_base_url)]

@@ -1,6 +1,7 @@
 """The table of quota tiers. Only the word `unlimited` means no limit; every mistake is an error."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from hold.errors import SetupError
 from hold.settings.draft import Draft
@@ -33,21 +34,26 @@ class DefaultLimitError(SetupError):
 
 def load_tiers(quota: QuotaSettings) -> TierTable:
     """Take the inline tiers, or read `quota.file` afresh. Raises SetupError."""
-    content: TierFile = quota
-    warnings: list[str] = []
-    if quota.file is not None:
-        draft = Draft(TierFile)
-        draft.read(quota.file)
-        content, warnings = draft.build(), draft.warnings
-        if not content.tiers and warnings:
-            raise SetupError("\n".join([f"{quota.file}: tiers: none are defined", *warnings]))
+    content, warnings = (quota, []) if quota.file is None else _read_file(quota.file)
     tiers = {name: Tier(name, **dict(tier)) for name, tier in content.tiers.items()}
     default = tiers.get(content.defaults.new_crew_tier or "")
     if tiers and default is None and quota.default_limit is None:
-        warnings.append(
-            f"{quota.file or 'quota'}: defaults.new_crew_tier is not set; crew with no tier are unlimited"
-        )
+        problem = f"{quota.file or 'quota'}: defaults.new_crew_tier is not set"
+        if warnings:  # an unknown key may be the default, misspelt
+            raise SetupError("\n".join([problem, *warnings]))
+        warnings.append(f"{problem}; crew with no tier are unlimited")
     return TierTable(tuple(tiers.values()), default, _default_limit(quota.default_limit, content), warnings)
+
+
+def _read_file(path: Path) -> tuple[TierFile, list[str]]:
+    draft = Draft(TierFile)
+    draft.read(path)
+    content = draft.build()
+    # An empty file is more often a failed save than a wish to lift every limit.
+    if "tiers" not in content.model_fields_set:
+        problem = f"{path}: tiers: is required; write `tiers: {{}}` to have none"
+        raise SetupError("\n".join([problem, *draft.warnings]))
+    return content, draft.warnings
 
 
 def _default_limit(text: str | None, content: TierFile) -> int | None:

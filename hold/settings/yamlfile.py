@@ -55,6 +55,8 @@ def parse_yaml(text: str, source: str) -> Document:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise SetupError(f"{source}, line {line}: found a control character; is this a text file?") from None
+    except (ValueError, OverflowError):  # PyYAML does not check the range of a \U escape
+        raise SetupError(f"{source}: not valid YAML: a backslash escape names no character") from None
     except RecursionError:
         raise SetupError(f"{source}: nested more than {MAX_DEPTH} levels deep") from None
     roots = [root for root in roots if root is not None]

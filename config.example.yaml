@@ -1,0 +1,106 @@
+# Copy this file to config.yaml and change what you need. Every key is optional, and the values shown are the
+# defaults. A key that is commented out has no default, or one that its comment gives.
+#
+# Each key a.b is also the variable HOLD_A_B, which wins over this file. See docs/configuration.md.
+# Sizes are binary (1GB = 1073741824 bytes). Durations look like 90s, 1h30m or 7d.
+
+# Holds the database, the keys and, without a bucket, the blobs. Back it up.
+data_dir: ./data
+log_level: info # debug, info, warning or error
+log_format: auto # json, console, or auto: console on a terminal
+
+server:
+  # Write :8080 to listen on all interfaces.
+  addr: 127.0.0.1:8080
+  # How others reach the hold; http://localhost:<port> by default. The hold's did:web is made from it.
+  # public_url: https://hold.example.com
+  # true lets anyone pull.
+  public: false
+  # The AppView that may set a member's tier.
+  # appview_did: did:web:appview.example.com
+  # Proxies whose X-Forwarded-For is believed.
+  # trusted_proxies: [127.0.0.1, 10.0.0.0/8]
+  # Relays to ask for a crawl at start-up. An AppView lists a hold only once a relay has crawled it.
+  # relays: [https://relay.example.com]
+  # DIDs and URLs that this hold had before.
+  # previous_ids: [did:web:old.example.com, https://old.example.com]
+  # Both are published in the captain record.
+  # region: eu-west
+  # successor: did:web:new.example.com
+  # true refuses a token unless it names the method called. AppViews reuse one token, so they need false.
+  strict_lxm: false
+  # How long requests may take to finish after SIGTERM.
+  shutdown_timeout: 30s
+
+registration:
+  # The captain. By default, the operator key in data_dir.
+  # owner_did: did:web:captain.example.com
+  # true lets anyone with an ATProto account join the crew and push.
+  allow_all_crew: false
+
+storage:
+  # Without a bucket, blobs go to this directory; <data_dir>/blobs by default.
+  # root_dir: /srv/hold/blobs
+  # bucket: my-hold
+  # Leave the endpoint out for Amazon S3.
+  # endpoint: https://s3.example.com
+  # region: us-east-1
+  # Leave both keys out to use the usual AWS credentials.
+  # access_key: EXAMPLE
+  # secret_key: EXAMPLE
+  # The endpoint that clients use, if it differs. URLs are signed for it.
+  # public_endpoint: https://blobs.example.com
+  # A CDN host, swapped into download URLs after signing.
+  # pull_zone: https://cdn.example.com
+
+database:
+  # <data_dir>/hold.db by default.
+  # url: sqlite:////srv/hold/hold.db
+  # An existing DID and its signing key. By default, did:web of public_url and <data_dir>/signing.key.
+  # did: did:web:hold.example.com
+  # key_path: /srv/hold/signing.key
+  # Optional. `plc` insists that did is a did:plc.
+  # did_method: web
+
+identity:
+  plc_url: https://plc.directory
+  # true lets DID documents and PDSes be fetched from private addresses. For development only.
+  allow_private: false
+  # A service that resolves handles for the hold.
+  # handle_resolver: https://pds.example.com
+
+quota:
+  enabled: true
+  # The tiers; ./quotas.yaml by default, if it exists. Its `tiers` and `defaults` may go here instead.
+  # file: /etc/hold/quotas.yaml
+  # The limit when there is no default tier: a size, a tier's name or `unlimited`.
+  # default_limit: 10GB
+  # Count uploads that no manifest references yet.
+  check_uploads: true
+  # Refuse uploads once a user's deleted but uncollected bytes pass this multiple of their limit.
+  uncollected_multiple: 3
+  # Small configs and manifests are free, up to this much for each user.
+  free_metadata: 256MB
+
+uploads:
+  max_open: 100 # for each user
+  expiry: 24h
+
+gc:
+  enabled: true
+  interval: 24h
+  # How long a blob must have been unused before it is deleted. Keep it longer than your slowest push.
+  grace: 24h
+  reconcile_concurrency: 8 # users whose PDS is read at once
+  keep_reports: 100
+
+firehose:
+  # How far back a subscriber can resume.
+  retention: 72h
+  # A subscriber that reads nothing for this long is dropped.
+  stall_timeout: 30s
+  max_subscribers: 1000
+
+stats:
+  # Pull counts are written to the repo this often.
+  flush_interval: 5m
