@@ -15,7 +15,15 @@ from pathlib import Path
 from typing import TypeVar
 
 from hold.blobs import layout
-from hold.blobs.disk_files import BLOCK, Draft, modified_at, remove_tree, set_modified, sync_directory
+from hold.blobs.disk_files import (
+    BLOCK,
+    Draft,
+    modified_at,
+    open_directory,
+    remove_tree,
+    set_modified,
+    sync_directory,
+)
 from hold.blobs.disk_staging import StagingDirectory
 from hold.blobs.off_loop import consume, file_fault, off_loop
 from hold.blobs.signed_urls import UrlSigner
@@ -31,11 +39,12 @@ from hold.blobs.store import (
 )
 from hold.clock import MINUTE, Clock
 from hold.digest import PREFIX, is_digest, parse_digest
-from hold.errors import SetupError, Unavailable
+from hold.errors import SetupError
 
 T = TypeVar("T")
 
 _PAGE = 1000
+_DELETERS = 4  # an unlink mostly waits for the device
 _REMEMBERED_HASHES = 4096
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 
@@ -93,10 +102,13 @@ class DiskStore(BlobStore):
             yield page
 
     async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
-        try:
-            return await off_loop(lambda: self._delete(digests, start_by))
-        except Unavailable as error:
-            return Deletion(failed=dict.fromkeys(digests, error.message))
+        paths = [(digest, f"{self._root}/{layout.blob_key(digest)}") for digest in digests]
+        shares = (paths[first::_DELETERS] for first in range(_DELETERS))
+        results = await asyncio.gather(
+            *(asyncio.to_thread(self._delete, share, start_by) for share in shares)
+        )
+        failed = {digest: reason for result in results for digest, reason in result.items()}
+        return Deletion([digest for digest in digests if digest not in failed], failed)
 
     async def begin_upload(self, upload_id: str) -> Staging:
         upload = Staging(upload_id, upload_id)
@@ -229,7 +241,7 @@ class DiskStore(BlobStore):
         after = ""
         blobs: list[StoredBlob] = []
         for shard in sorted(os.listdir(self._blobs)):
-            for blob in _scan_shard(f"{self._blobs}/{shard}", shard):
+            for blob in _scan_shard(self._blobs / shard):
                 if len(blobs) == _PAGE:
                     self._require_layout()
                     yield BlobPage(after, blobs[-1].digest, blobs)
@@ -238,35 +250,35 @@ class DiskStore(BlobStore):
         self._require_layout()
         yield BlobPage(after, layout.LAST_DIGEST, blobs)
 
-    def _delete(self, digests: Sequence[str], start_by: int) -> Deletion:
-        # Nothing is synced: a blob that comes back after a power cut is intact, and is collected again.
-        paths = {digest: f"{self._root}/{layout.blob_key(digest)}" for digest in digests}
+    def _delete(self, paths: Sequence[tuple[str, str]], start_by: int) -> dict[str, str]:
+        """Returns the failures. Nothing is synced: a blob that a power cut brings back is collected again."""
         failed = {}
-        for digest, path in paths.items():
+        for digest, path in paths:
             if self._clock.now() > start_by:
                 failed[digest] = layout.TOO_LATE
                 continue
             try:
                 os.unlink(path)
-            except _ABSENT:
-                self._require_layout()
             except OSError as error:
-                failed[digest] = file_fault(error).message
+                if not (isinstance(error, _ABSENT) and os.path.isdir(self._blobs)):
+                    failed[digest] = file_fault(error).message
             with suppress(OSError):  # it holds something that is not ours
                 os.rmdir(path.removesuffix("/data"))
-        return Deletion([digest for digest in paths if digest not in failed], failed)
+        return failed
 
 
-def _scan_shard(directory: str, shard: str) -> Iterator[StoredBlob]:
-    try:
-        names = os.listdir(directory) if len(shard) == 2 else []
-    except NotADirectoryError:
-        return
-    for name in sorted(names):
-        if name.startswith(shard) and is_digest(digest := PREFIX + name):
-            try:
-                status = os.stat(f"{directory}/{name}/data")
-            except _ABSENT:
-                continue
-            if stat.S_ISREG(status.st_mode):
-                yield StoredBlob(digest, status.st_size, modified_at(status))
+def _scan_shard(path: Path) -> list[StoredBlob]:
+    shard = path.name
+    if len(shard) != 2 or not path.is_dir():
+        return []
+    blobs = []
+    with open_directory(path) as directory:
+        for name in sorted(os.listdir(directory)):
+            if name.startswith(shard) and is_digest(digest := PREFIX + name):
+                try:
+                    status = os.stat(name + "/data", dir_fd=directory)
+                except _ABSENT:
+                    continue
+                if stat.S_ISREG(status.st_mode):
+                    blobs.append(StoredBlob(digest, status.st_size, modified_at(status)))
+    return blobs

@@ -4,19 +4,25 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 BLOCK = 1024 * 1024
 
 
-def sync_directory(path: Path) -> None:
+@contextmanager
+def open_directory(path: Path) -> Iterator[int]:
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        os.fsync(descriptor)
+        yield descriptor
     finally:
         os.close(descriptor)
+
+
+def sync_directory(path: Path) -> None:
+    with open_directory(path) as descriptor:
+        os.fsync(descriptor)
 
 
 def set_modified(path: Path, instant: int) -> None:

@@ -16,7 +16,14 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hold.blobs.disk_files import Draft, read_blocks, remove_tree, set_modified, sync_directory
+from hold.blobs.disk_files import (
+    Draft,
+    open_directory,
+    read_blocks,
+    remove_tree,
+    set_modified,
+    sync_directory,
+)
 from hold.blobs.layout import missing_part, unknown_upload
 from hold.blobs.store import Assembled, Part
 from hold.digest import PREFIX
@@ -86,12 +93,9 @@ class StagingDirectory:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
+        with open_directory(self.path) as descriptor:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
             yield
-        finally:
-            os.close(descriptor)
 
     def _joined(self) -> Assembled | None:
         for path in self.path.iterdir():

@@ -23,16 +23,22 @@ async def off_loop(work: Callable[[], T]) -> T:
         raise file_fault(error) from error
 
 
-async def consume(chunks: AsyncIterable[bytes], *sinks: Callable[[bytes], object]) -> None:
-    """Give each block to every sink, each in its own thread, while the next block is received."""
+async def consume(chunks: AsyncIterable[bytes], *sinks: Callable[[bytes], object]) -> int:
+    """Give each block to every sink, each in its own thread, while the next block is received.
+
+    Returns how many bytes that was.
+    """
+    size = 0
     busy: asyncio.Future[list[object]] = asyncio.gather()
     try:
         async for block in _blocks(chunks):
+            size += len(block)
             await busy
             busy = asyncio.gather(*(off_loop(partial(sink, block)) for sink in sinks))
         await busy
     finally:
         await asyncio.gather(busy, return_exceptions=True)
+    return size
 
 
 async def _blocks(chunks: AsyncIterable[bytes]) -> AsyncGenerator[bytes, None]:

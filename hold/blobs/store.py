@@ -51,6 +51,7 @@ class Part:
 class Assembled:
     digest: str
     size: int
+    version: str = field(default="", compare=False)  # the store's own name for the bytes that it hashed
 
 
 @dataclass(frozen=True)
