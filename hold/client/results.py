@@ -1,0 +1,134 @@
+"""The hold's answers as frozen values. Sizes are bytes, and a limit of None is no limit."""
+
+from datetime import datetime
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_validator
+from pydantic.alias_generators import to_camel
+from pydantic.functional_validators import ModelWrapValidatorHandler
+
+from hold.client.errors import TransportError
+
+
+class Result(BaseModel):
+    model_config = ConfigDict(frozen=True, alias_generator=to_camel, defer_build=True)
+
+    _raw: dict[str, Any] = PrivateAttr()
+
+    @property
+    def raw(self) -> dict[str, Any]:
+        """The JSON as it came, with any fields that this version does not know."""
+        return self._raw
+
+    @classmethod
+    def parse(cls, reply: Any) -> Self:
+        try:
+            return cls.model_validate(reply)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            where = ".".join(map(str, fault["loc"]))
+            raise TransportError(f"the hold sent an unusable reply: {where}: {fault['msg']}") from None
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_raw(cls, reply: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        result = validate(reply)
+        if isinstance(reply, dict):
+            result._raw = reply
+        return result
+
+
+class Quota(Result):
+    user_did: str
+    unique_blobs: int
+    used: int
+    pending: int = 0
+    limit: int | None = None
+    available: int | None = None
+    tier: str | None = None
+
+
+class QuotaCheck(Result):
+    allowed: bool
+    used: int
+    impact: int
+    limit: int | None = None
+
+
+class RepositoryUsage(Result):
+    repository: str
+    size: int
+    exclusive_size: int
+    manifests: int
+
+
+class Tier(Result):
+    name: str
+    quota_bytes: int
+    unlimited: bool = False
+
+
+class Notified(Result):
+    stats_updated: bool
+    layers_created: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+class ManifestInfo(Result):
+    digest: str
+    repository: str
+    tags: tuple[str, ...]
+    config: str | None = None
+    children: tuple[str, ...]
+    direct: bool
+    size: int
+    exclusive_size: int
+    created_at: datetime
+
+
+class Deletion(Result):
+    deleted: int
+    manifests_deleted: int
+    freed: int
+    kept_by: tuple[str, ...] = ()
+
+
+class Member(Result):
+    member: str
+    role: str
+    permissions: tuple[str, ...]
+    added_at: datetime
+    tier: str | None = None
+
+
+class KeptBlobs(Result):
+    reason: str
+    blobs: int
+    bytes: int
+
+
+class GcReport(Result):
+    id: str
+    status: str
+    trigger: str
+    dry_run: bool
+    grace_seconds: int
+    phase: str
+    started_at: datetime
+    finished_at: datetime | None = None
+    reason: str | None = None
+    scanned_blobs: int
+    scanned_bytes: int
+    deleted_blobs: int
+    reclaimed_bytes: int
+    aborted_uploads: int
+    kept: tuple[KeptBlobs, ...]
+    missing_blobs: int
+    missing: tuple[str, ...]
+    error_count: int
+    errors: tuple[str, ...]
+
+
+class GcRuns(Result):
+    runs: tuple[GcReport, ...]
+    next_run_at: datetime | None = None

@@ -1,0 +1,55 @@
+"""Where the client gets its service-auth tokens. It asks once for each request."""
+
+import inspect
+import time
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+from hold.clock import MINUTE, SECOND
+from hold.identity.tokens import mint_token
+from hold.repo.keys import PrivateKey
+
+_LIFETIME = 5 * MINUTE  # room for a clock that runs behind the hold's
+
+
+class TokenSource(Protocol):
+    async def token(self, audience: str, method: str) -> str:
+        """A JWT for the hold whose DID is `audience`, good for the XRPC method named."""
+
+
+class KeyTokens:
+    """Signs a token for each call. `issuer` is the key's did:key unless another DID lists the key."""
+
+    def __init__(
+        self, key: PrivateKey, *, issuer: str | None = None, now: Callable[[], float] = time.time
+    ) -> None:
+        self._key = key
+        self._issuer = issuer
+        self._now = now
+
+    async def token(self, audience: str, method: str) -> str:
+        now = int(self._now() * SECOND)
+        return mint_token(
+            self._key, audience=audience, now=now, issuer=self._issuer, method=method, lifetime=_LIFETIME
+        )
+
+
+class FixedToken:
+    """One token for every call, as an AppView has for each user."""
+
+    def __init__(self, token: str) -> None:
+        self._token = token.strip()
+
+    async def token(self, audience: str, method: str) -> str:
+        return self._token
+
+
+class CallbackTokens:
+    """Calls a plain or asynchronous function with the audience and the method."""
+
+    def __init__(self, callback: Callable[[str, str], str | Awaitable[str]]) -> None:
+        self._callback = callback
+
+    async def token(self, audience: str, method: str) -> str:
+        token = self._callback(audience, method)
+        return await token if inspect.isawaitable(token) else token
