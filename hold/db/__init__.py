@@ -1,0 +1,1 @@
+"""A thin interface over SQLite and PostgreSQL, and the schema's migrations."""

@@ -1,0 +1,72 @@
+"""Periodic jobs. The time of each last run is stored, so a restart does not put the next one off."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import structlog
+
+from hold.clock import MINUTE, SECOND, Clock
+from hold.db.base import Database
+
+log = structlog.get_logger()
+
+_RETRY = 5 * MINUTE
+_TAKEOVER_POLL = 5 * SECOND
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    interval: int
+    run: Callable[[], Awaitable[object]]
+
+
+class Scheduler:
+    def __init__(self, db: Database, clock: Clock) -> None:
+        self._db = db
+        self._clock = clock
+        self.jobs: dict[str, Job] = {}
+
+    def add(self, name: str, interval: int, run: Callable[[], Awaitable[object]]) -> None:
+        self.jobs[name] = Job(name, interval, run)
+
+    async def register(self) -> None:
+        """A job that has never run is first due one interval from now."""
+        async with self._db.write() as tx:
+            await tx.run_many(
+                "INSERT INTO jobs (name, last_run_at) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING",
+                [(name, self._clock.now()) for name in self.jobs],
+            )
+
+    async def due_at(self, name: str) -> int | None:
+        last_run_at: int | None = await self._db.value("SELECT last_run_at FROM jobs WHERE name = $1", name)
+        return (
+            None if name not in self.jobs or last_run_at is None else last_run_at + self.jobs[name].interval
+        )
+
+    async def keep_running(self, job: Job) -> None:
+        while True:
+            try:
+                wait = await self._run_if_due(job)
+            except Exception:
+                log.exception("a scheduled job failed", job=job.name)
+                wait = min(job.interval, _RETRY)
+            await self._clock.sleep(wait)
+
+    async def _time_left(self, job: Job) -> int:
+        return (await self.due_at(job.name) or 0) - self._clock.now()
+
+    async def _run_if_due(self, job: Job) -> int:
+        """Returns how long to wait before asking again."""
+        if (left := await self._time_left(job)) > 0:
+            return min(left, job.interval)
+        async with self._db.exclusive(f"job:{job.name}") as mine:
+            if not mine:
+                return min(job.interval, _TAKEOVER_POLL)
+            if await self._time_left(job) <= 0:
+                started_at = self._clock.now()
+                await job.run()
+                # Written afterwards, so that a run that was killed is due again at once.
+                async with self._db.write() as tx:
+                    await tx.run("UPDATE jobs SET last_run_at = $1 WHERE name = $2", started_at, job.name)
+        return 0
