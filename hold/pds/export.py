@@ -1,0 +1,62 @@
+"""The repo as CAR files: whole, since a rev, as a proof, or by block."""
+
+from collections.abc import AsyncGenerator, Sequence
+
+from hold.db.base import Database
+from hold.errors import BadRequest
+from hold.pds.head import read_head
+from hold.pds.nodes import load_paths
+from hold.pds.records import get_record
+from hold.repo import mst
+from hold.repo.car import car_block, car_header, write_car
+from hold.repo.cid import format_cid
+
+_PAGE = 2000
+
+
+async def export_repo(db: Database, since: str | None = None) -> AsyncGenerator[bytes, None]:
+    """Only reachable blocks are stored, so an export reads the tables and never walks the tree."""
+    async with db.snapshot() as sql:
+        head = await read_head(sql)
+        yield car_header(head.cid) + car_block(head.cid, head.block)
+        for table, key, after in (("repo_nodes", "cid", b""), ("repo_records", "path", "")):
+            query = (
+                f"SELECT {key}, cid, block FROM {table} WHERE {key} > $1 AND rev > $2 ORDER BY {key} LIMIT $3"
+            )
+            while rows := await sql.all(query, after, since or "", _PAGE):
+                yield b"".join([car_block(cid, block) for _, cid, block in rows])
+                after = rows[-1][0]
+
+
+async def export_proof(db: Database, collection: str, rkey: str) -> bytes:
+    """The commit and the path to a record, or to where it would be."""
+    path = f"{collection}/{rkey}"
+    nodes: dict[bytes, mst.Node] = {}
+    async with db.snapshot() as sql:
+        head = await read_head(sql)
+        await load_paths(sql, head.root, [path], nodes)
+        record = await get_record(sql, collection, rkey)
+    _, proof = mst.prove(head.root, path, nodes)
+    blocks = [(head.cid, head.block), *((node.cid, node.block) for node in proof)]
+    if record:
+        blocks.append((record.cid, record.block))
+    return write_car(head.cid, blocks)
+
+
+async def export_blocks(db: Database, cids: Sequence[bytes]) -> bytes:
+    async with db.snapshot() as sql:
+        head = await read_head(sql)
+        blocks = {}
+        for cid in dict.fromkeys(cids):
+            blocks[cid] = (
+                head.block
+                if cid == head.cid
+                else await sql.value(
+                    """SELECT block FROM repo_nodes WHERE cid = $1
+                   UNION ALL SELECT block FROM repo_records WHERE cid = $1 LIMIT 1""",
+                    cid,
+                )
+            )
+            if blocks[cid] is None:
+                raise BadRequest("BlockNotFound", f"the repo has no block {format_cid(cid)}")
+    return write_car(head.cid, blocks.items())

@@ -1,0 +1,47 @@
+"""Tree nodes, loaded as they are needed. A node is named by its hash, so a cached one is never stale."""
+
+from collections.abc import Collection
+from itertools import islice
+
+from hold.db.base import Sql, Tx
+from hold.repo import mst
+
+_CACHED_NODES = 12_000
+
+
+async def load_paths(sql: Sql, root: bytes, keys: Collection[str], nodes: dict[bytes, mst.Node]) -> None:
+    """Add to `nodes` whatever an edit or a proof of these keys will visit."""
+    while missing := mst.missing_nodes(root, keys, nodes):
+        for cid in missing:
+            block = await sql.value("SELECT block FROM repo_nodes WHERE cid = $1", cid)
+            if block is None:
+                raise RuntimeError("a node of the repo's tree is missing: run `hold check`")
+            nodes[cid] = mst.decode_node(cid, block)
+
+
+class Tree:
+    """The writer's view of the tree. Use it only inside the write transaction."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[bytes, mst.Node] = {}
+
+    async def edit(self, tx: Tx, root: bytes, changes: dict[str, bytes | None]) -> mst.Edit:
+        try:
+            return mst.apply(root, changes, self._nodes)
+        except KeyError:
+            await load_paths(tx, root, changes, self._nodes)
+            return mst.apply(root, changes, self._nodes)
+
+    async def store(self, tx: Tx, edit: mst.Edit, rev: str) -> None:
+        await tx.run_many("DELETE FROM repo_nodes WHERE cid = $1", [(cid,) for cid in edit.removed])
+        await tx.run_many(
+            "INSERT INTO repo_nodes (cid, rev, block) VALUES ($1, $2, $3)",
+            [(cid, rev, node.block) for cid, node in edit.created.items()],
+        )
+        for cid in edit.removed:
+            self._nodes.pop(cid, None)
+        self._nodes.update(edit.created)
+        if len(self._nodes) > _CACHED_NODES:
+            # Each edit renews the nodes on its path, so the oldest entries are the coldest.
+            for cid in list(islice(self._nodes, len(self._nodes) - _CACHED_NODES * 9 // 10)):
+                del self._nodes[cid]

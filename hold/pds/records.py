@@ -1,0 +1,70 @@
+"""Reading stored records."""
+
+from collections.abc import AsyncIterator, Iterable
+from typing import Any, NamedTuple
+
+from hold.db.base import Sql
+from hold.repo.cbor import to_json
+
+_PAGE = 1000
+
+
+class StoredRecord(NamedTuple):
+    path: str
+    cid: bytes
+    block: bytes
+
+    @property
+    def rkey(self) -> str:
+        return self.path.partition("/")[2]
+
+    @property
+    def value(self) -> Any:
+        return to_json(self.block)
+
+
+async def get_record(sql: Sql, collection: str, rkey: str) -> StoredRecord | None:
+    row = await sql.one("SELECT path, cid, block FROM repo_records WHERE path = $1", f"{collection}/{rkey}")
+    return StoredRecord(*row) if row else None
+
+
+async def get_records(sql: Sql, collection: str, rkeys: Iterable[str]) -> list[StoredRecord]:
+    paths = [f"{collection}/{rkey}" for rkey in rkeys]
+    rows = await sql.all(
+        "SELECT path, cid, block FROM repo_records WHERE path = ANY($1) ORDER BY path", paths
+    )
+    return [StoredRecord(*row) for row in rows]
+
+
+async def list_records(
+    sql: Sql, collection: str, *, limit: int, cursor: str | None = None, ascending: bool = False
+) -> list[StoredRecord]:
+    """One page. The cursor is a record key, and is left out."""
+    low, high = f"{collection}/", f"{collection}0"  # '0' is the character after '/'
+    if cursor:
+        low, high = (low + cursor, high) if ascending else (low, low + cursor)
+    rows = await sql.all(
+        f"""SELECT path, cid, block FROM repo_records WHERE path > $1 AND path < $2
+            ORDER BY path {"ASC" if ascending else "DESC"} LIMIT $3""",
+        low,
+        high,
+        limit,
+    )
+    return [StoredRecord(*row) for row in rows]
+
+
+async def each_record(sql: Sql, collection: str) -> AsyncIterator[StoredRecord]:
+    cursor = None
+    while page := await list_records(sql, collection, limit=_PAGE, cursor=cursor, ascending=True):
+        for record in page:
+            yield record
+        cursor = page[-1].rkey
+
+
+async def list_collections(sql: Sql) -> list[str]:
+    collections: list[str] = []
+    after = ""
+    while path := await sql.value("SELECT MIN(path) FROM repo_records WHERE path > $1", after):
+        collections.append(path.partition("/")[0])
+        after = f"{collections[-1]}0"
+    return collections
