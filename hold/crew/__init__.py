@@ -1,0 +1,1 @@
+"""The captain, the crew, and what each may do."""

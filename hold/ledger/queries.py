@@ -1,0 +1,156 @@
+"""Questions about one user's images."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from hold.clock import format_instant
+from hold.db.base import Database, Sql
+from hold.ledger.index import load_manifest
+from hold.ledger.model import LAYERS, MANIFESTS, Manifest
+from hold.pds.records import get_records
+
+_CACHED_USERS = 20_000
+
+
+class Count(NamedTuple):
+    blobs: int = 0
+    size: int = 0
+
+
+class RepositoryUsage(NamedTuple):
+    name: str
+    size: int
+    exclusive_size: int
+    manifests: int
+
+
+class UsageCounter:
+    """Sums a user's distinct layers from the index, and remembers the sum until their records change."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._counts: dict[str, tuple[int, Count]] = {}
+
+    async def count(self, user: str) -> Count:
+        stamp = await self._db.value("SELECT stamp FROM usage WHERE user_did = $1", user)
+        if stamp is None:
+            return Count()
+        cached = self._counts.get(user)
+        if cached and cached[0] == stamp:
+            return cached[1]
+        [(stamp, blobs, size)] = await self._db.scan(
+            """SELECT (SELECT stamp FROM usage WHERE user_did = $1), COUNT(*), COALESCE(SUM(size), 0)
+               FROM (SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 GROUP BY digest) AS layers""",
+            user,
+        )
+        if len(self._counts) >= _CACHED_USERS:
+            self._counts.clear()
+        self._counts[user] = (stamp, Count(blobs, size))
+        return Count(blobs, size)
+
+
+async def held_sizes(sql: Sql, user: str, digests: Collection[str]) -> dict[str, int]:
+    """Those of the digests that the user is already charged for."""
+    rows = await sql.all(
+        "SELECT digest, size FROM holdings WHERE user_did = $1 AND digest = ANY($2)", user, list(digests)
+    )
+    return {row[0]: row[1] for row in rows}
+
+
+async def user_layers(sql: Sql, user: str, *, after: str, limit: int) -> dict[str, int]:
+    rows = await sql.all(
+        """SELECT digest, MAX(size) FROM holdings WHERE user_did = $1 AND digest > $2
+           GROUP BY digest ORDER BY digest LIMIT $3""",
+        user,
+        after,
+        limit,
+    )
+    return {row[0]: row[1] for row in rows}
+
+
+async def repository_usage(sql: Sql, user: str, *, start: str, limit: int) -> list[RepositoryUsage]:
+    """Repositories from the name `start` on."""
+    page = await sql.all(
+        "SELECT name, size, manifests FROM repositories WHERE user_did = $1 AND name >= $2 ORDER BY name LIMIT $3",
+        user,
+        start,
+        limit,
+    )
+    rows = await sql.all(
+        """SELECT repository, SUM(size) FROM (
+               SELECT MIN(repository) AS repository, MAX(size) AS size FROM holdings WHERE user_did = $1
+               GROUP BY digest HAVING COUNT(*) = 1
+           ) AS unshared GROUP BY repository""",
+        user,
+    )
+    exclusive = {row[0]: row[1] for row in rows}
+    return [RepositoryUsage(name, size, exclusive.get(name, 0), manifests) for name, size, manifests in page]
+
+
+async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, limit: int) -> list[str]:
+    return await sql.column(
+        """SELECT digest FROM manifests WHERE user_did = $1 AND repository = $2 AND digest > $3
+           ORDER BY digest LIMIT $4""",
+        user,
+        repository,
+        after,
+        limit,
+    )
+
+
+async def all_manifest_digests(sql: Sql, user: str) -> list[str]:
+    return await sql.column("SELECT DISTINCT digest FROM manifests WHERE user_did = $1", user)
+
+
+async def tagged_digest(sql: Sql, user: str, repository: str, tag: str) -> str | None:
+    digest: str | None = await sql.value(
+        "SELECT digest FROM manifest_tags WHERE user_did = $1 AND repository = $2 AND tag = $3",
+        user,
+        repository,
+        tag,
+    )
+    return digest
+
+
+async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> dict[str, Any]:
+    """As `io.atcr.hold.defs#manifest`."""
+    placement = manifest.placements[repository]
+    exclusive = await sql.value(
+        """SELECT COALESCE(SUM(size), 0) FROM (
+               SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 AND digest = ANY($2)
+               GROUP BY digest HAVING SUM(manifests) = 1
+           ) AS unshared""",
+        manifest.user,
+        list(manifest.charged),
+    )
+    return {
+        "digest": manifest.digest,
+        "repository": repository,
+        "tags": list(placement.tags),
+        "children": list(manifest.children),
+        "direct": placement.direct,
+        "size": sum(manifest.charged.values()),
+        "exclusiveSize": exclusive,
+        "createdAt": format_instant(placement.created_at),
+        **({"config": manifest.config} if manifest.config else {}),
+    }
+
+
+async def list_manifests(
+    sql: Sql, user: str, repository: str, *, after: str, limit: int
+) -> list[dict[str, Any]]:
+    digests = await manifest_digests(sql, user, repository, after=after, limit=limit)
+    return [
+        await describe_manifest(sql, await load_manifest(sql, user, digest), repository) for digest in digests
+    ]
+
+
+async def layer_records(sql: Sql, manifest: Manifest) -> list[Any]:
+    return [
+        record.value for record in await get_records(sql, LAYERS, (layer.rkey for layer in manifest.layers))
+    ]
+
+
+async def manifest_records(sql: Sql, manifest: Manifest) -> list[Any]:
+    rkeys = (placement.rkey for placement in manifest.placements.values())
+    return [record.value for record in await get_records(sql, MANIFESTS, rkeys)]

@@ -1,0 +1,179 @@
+"""What replacing one manifest does to its owner's totals.
+
+A user is charged once for each distinct digest. A repository's size is its own distinct digests; each digest
+is also booked to the oldest repository that holds it, so that the booked bytes add up to the user's usage.
+"""
+
+import random
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hold.db.base import Sql, Tx
+from hold.ledger.model import Manifest
+
+_YOUNGEST = "~"  # sorts after every record key
+
+
+class Usage(NamedTuple):
+    used: int = 0
+    manifests: int = 0
+    repositories: int = 0
+    uncharged: int = 0
+
+
+class Repository(NamedTuple):
+    seniority: str
+    manifests: int = 0
+    size: int = 0
+    booked: int = 0
+
+
+class Holding(NamedTuple):
+    digest: str
+    repository: str
+    size: int
+    manifests: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    before: Manifest
+    after: Manifest
+    usage_before: Usage
+    usage_after: Usage
+    gained: Mapping[str, int]
+    """The digests that are new to the user, and their sizes."""
+    lost: Mapping[str, int]
+    repositories_before: Mapping[str, Repository]
+    repositories_after: Mapping[str, Repository]
+    """Only those that change. One with no manifests is gone."""
+    holdings: list[Holding]
+
+    @property
+    def user(self) -> str:
+        return self.after.user
+
+
+async def read_usage(sql: Sql, user: str) -> Usage:
+    row = await sql.one(
+        "SELECT used, manifests, repositories, uncharged FROM usage WHERE user_did = $1", user
+    )
+    return Usage(*row) if row else Usage()
+
+
+async def make_plan(sql: Sql, before: Manifest, after: Manifest) -> Plan:
+    user = after.user
+    rows = await sql.all(
+        "SELECT digest, repository, size, manifests FROM holdings WHERE user_did = $1 AND digest = ANY($2)",
+        user,
+        list(before.charged | after.charged),
+    )
+    held = [Holding(*row) for row in rows]
+    names = {*before.placements, *after.placements, *(holding.repository for holding in held)}
+    rows = await sql.all(
+        "SELECT name, seniority, manifests, size, booked FROM repositories WHERE user_did = $1 AND name = ANY($2)",
+        user,
+        list(names),
+    )
+    repositories = {name: Repository(*rest) for name, *rest in rows}
+    for name in names - repositories.keys():
+        placement = after.placements.get(name)
+        repositories[name] = Repository(placement.rkey if placement and placement.rkey else _YOUNGEST)
+    return _plan(before, after, await read_usage(sql, user), held, repositories)
+
+
+def _plan(
+    before: Manifest, after: Manifest, usage: Usage, held: list[Holding], repositories: dict[str, Repository]
+) -> Plan:
+    sizes = before.charged | after.charged | {holding.digest: holding.size for holding in held}
+    counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
+    for holding in held:
+        counts[holding.digest][holding.repository] = holding.manifests
+
+    gained, lost, holdings = {}, {}, []
+    size_change: Counter[str] = Counter()
+    booked_change: Counter[str] = Counter()
+    for digest, size in sizes.items():
+        old = counts[digest]
+        new = _recount(old, before, after, digest)
+        for name in old.keys() | new.keys():
+            if old.get(name) != new.get(name):
+                holdings.append(Holding(digest, name, size, new.get(name, 0)))
+                size_change[name] += size * ((name in new) - (name in old))
+        for holders, sign in ((old, -1), (new, 1)):
+            if holders:
+                booked_change[min(holders, key=lambda name: repositories[name].seniority)] += sign * size
+        if new and not old:
+            gained[digest] = size
+        elif old and not new:
+            lost[digest] = size
+
+    changed = {}
+    for name, was in repositories.items():
+        manifests = was.manifests + (name in after.placements) - (name in before.placements)
+        now = Repository(
+            was.seniority, manifests, was.size + size_change[name], was.booked + booked_change[name]
+        )
+        if now != was:
+            changed[name] = now
+    usage_after = Usage(
+        usage.used + sum(gained.values()) - sum(lost.values()),
+        usage.manifests + bool(after.placements) - bool(before.placements),
+        usage.repositories
+        + sum((now.manifests > 0) - (repositories[name].manifests > 0) for name, now in changed.items()),
+        usage.uncharged + sum(after.uncharged.values()) - sum(before.uncharged.values()),
+    )
+    return Plan(before, after, usage, usage_after, gained, lost, repositories, changed, holdings)
+
+
+def _recount(counts: Mapping[str, int], before: Manifest, after: Manifest, digest: str) -> dict[str, int]:
+    """How many manifests in each repository hold a digest after the change."""
+    new = dict(counts)
+    for manifest, step in ((before, -1), (after, 1)):
+        if digest in manifest.charged:
+            for name in manifest.placements:
+                new[name] = new.get(name, 0) + step
+    return {name: count for name, count in new.items() if count > 0}
+
+
+async def write_totals(tx: Tx, plan: Plan) -> None:
+    user = plan.user
+    await tx.run_many(
+        """INSERT INTO holdings (user_did, digest, repository, size, manifests) VALUES ($1, $2, $3, $4, $5)
+           ON CONFLICT (user_did, digest, repository) DO UPDATE SET manifests = $5""",
+        [(user, *holding) for holding in plan.holdings if holding.manifests],
+    )
+    await tx.run_many(
+        "DELETE FROM holdings WHERE user_did = $1 AND digest = $2 AND repository = $3",
+        [(user, holding.digest, holding.repository) for holding in plan.holdings if not holding.manifests],
+    )
+    for name, repository in plan.repositories_after.items():
+        if repository.manifests > 0:
+            await tx.run(
+                """INSERT INTO repositories (user_did, name, seniority, manifests, size, booked)
+                   VALUES ($1, $2, $3, $4, $5, $6)
+                   ON CONFLICT (user_did, name) DO UPDATE SET manifests = $4, size = $5, booked = $6""",
+                user,
+                name,
+                *repository,
+            )
+        else:
+            await tx.run("DELETE FROM repositories WHERE user_did = $1 AND name = $2", user, name)
+    if plan.gained or plan.lost or plan.usage_after != plan.usage_before:
+        await write_usage(tx, user, plan.usage_after)
+
+
+async def write_usage(tx: Tx, user: str, usage: Usage) -> None:
+    if usage.manifests <= 0:
+        await tx.run("DELETE FROM usage WHERE user_did = $1", user)
+        return
+    await tx.run(
+        """INSERT INTO usage (user_did, used, manifests, repositories, uncharged, stamp)
+           VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (user_did)
+           DO UPDATE SET used = $2, manifests = $3, repositories = $4, uncharged = $5, stamp = $6""",
+        user,
+        *usage,
+        random.getrandbits(62),
+    )

@@ -1,0 +1,1 @@
+"""Pushing and deleting manifests, and each repository's pull and push counts."""

@@ -1,0 +1,157 @@
+"""Recording manifests. Finding the blobs, admission and the write are one transaction."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from hold.errors import BadRequest
+from hold.inventory.catalog import Catalog, stored_sizes
+from hold.ledger.index import load_manifest
+from hold.ledger.model import LAYERS
+from hold.ledger.queries import tagged_digest
+from hold.ledger.service import Ledger
+from hold.ledger.totals import Plan, make_plan, read_usage
+from hold.manifests.merge import FREE_BLOB_SIZE, with_layers, with_push, without_tag
+from hold.manifests.push import Descriptor, Push
+from hold.manifests.stats import count_push
+from hold.pds.writer import Change, Repo
+from hold.quota.service import Quota
+
+T = TypeVar("T")
+
+PushListener = Callable[[Change, Push, Plan], Awaitable[None]]
+"""Told of each admitted push inside its transaction, before the ledger shows it."""
+
+
+@dataclass(frozen=True)
+class Recorded:
+    layers_created: int
+    warnings: Sequence[str]
+
+
+class _NotCatalogued(Exception):
+    """Leaves the transaction so that storage can be asked."""
+
+
+class Recorder:
+    def __init__(
+        self, repo: Repo, ledger: Ledger, catalog: Catalog, quota: Quota, free_metadata: int
+    ) -> None:
+        self.listeners: list[PushListener] = []
+        self._repo = repo
+        self._ledger = ledger
+        self._catalog = catalog
+        self._quota = quota
+        self._free_metadata = free_metadata
+
+    async def push(self, push: Push) -> Recorded:
+        async def record(change: Change, stored: Mapping[str, int]) -> Recorded:
+            _require_stored(push.blobs, stored)
+            if push.direct and push.tag:
+                await self._free_tag(change, push, push.tag)
+            plan = await self._plan(change, push, stored)
+            warnings = await self._quota.admit_push(change.tx, plan)
+            for listener in self.listeners:
+                await listener(change, push, plan)
+            await self._apply(change, push, plan)
+            await count_push(change, push.user, push.repository)
+            return Recorded(len(plan.after.layers) - len(plan.before.layers), warnings)
+
+        return await self._with_blobs(push.blobs, push.digest, record)
+
+    async def recover(self, push: Push, *, only_if_known: bool) -> bool:
+        """Record a manifest found in its owner's PDS, whatever their limit. Returns whether it was recorded.
+
+        One that already has records takes the blobs that are here. A new one needs them all.
+        """
+
+        async def record(change: Change, stored: Mapping[str, int]) -> bool:
+            plan = await self._plan(change, push, stored)
+            complete = all(blob.foreign or blob.digest in stored for blob in push.blobs)
+            if not plan.before.placements and (only_if_known or not complete):
+                return False
+            await self._apply(change, push, plan)
+            return True
+
+        return await self._with_blobs(push.blobs, push.digest, record)
+
+    async def add_layer(self, user: str, manifest: str, layer: Descriptor) -> tuple[str, bytes]:
+        """Returns the key and CID of the layer record, which may have been there before."""
+
+        async def record(change: Change, stored: Mapping[str, int]) -> tuple[str, bytes]:
+            _require_stored([layer], stored)
+            before = await load_manifest(change.tx, user, manifest)
+            after = with_layers(before, {layer.digest: stored[layer.digest]}, change.now, change.new_tid)
+            plan = await make_plan(change.tx, before, after)
+            await self._quota.admit_push(change.tx, plan)
+            await self._ledger.apply(change, plan, {layer.digest: layer.media_type})
+            rkey = next(known.rkey for known in after.layers if known.digest == layer.digest)
+            return rkey, await change.cid(LAYERS, rkey)
+
+        return await self._with_blobs([layer], manifest, record)
+
+    async def _with_blobs(
+        self,
+        blobs: Sequence[Descriptor],
+        manifest: str,
+        record: Callable[[Change, Mapping[str, int]], Awaitable[T]],
+    ) -> T:
+        """Call `record` in a transaction, with the sizes of the blobs that are stored at that moment."""
+        wanted = {blob.digest for blob in blobs}
+
+        async def attempt(*, storage_asked: bool) -> T:
+            async with self._quota.recording_refusals(), self._repo.write() as change:
+                stored = await stored_sizes(change.tx, [*wanted, manifest])
+                if not storage_asked and not wanted <= stored.keys():
+                    raise _NotCatalogued
+                return await record(change, stored)
+
+        try:
+            return await attempt(storage_asked=False)
+        except _NotCatalogued:
+            await self._catalog.discover([*wanted, manifest])
+        return await attempt(storage_asked=True)
+
+    async def _plan(self, change: Change, push: Push, stored: Mapping[str, int]) -> Plan:
+        tx = change.tx
+        before = await load_manifest(tx, push.user, push.digest)
+        free_room = self._free_metadata - (await read_usage(tx, push.user)).uncharged
+        already_free = []
+        if free_room < FREE_BLOB_SIZE and push.config:
+            already_free = await tx.column(
+                "SELECT digest FROM blob_refs WHERE digest = $1 AND user_did = $2 AND rkey = '' LIMIT 1",
+                push.config.digest,
+                push.user,
+            )
+        after = with_push(
+            before,
+            push,
+            stored,
+            free_room=free_room,
+            already_free=already_free,
+            now=change.now,
+            new_key=change.new_tid,
+        )
+        return await make_plan(tx, before, after)
+
+    async def _apply(self, change: Change, push: Push, plan: Plan) -> None:
+        media_types = {push.digest: push.media_type} | {blob.digest: blob.media_type for blob in push.blobs}
+        await self._ledger.apply(change, plan, media_types)
+
+    async def _free_tag(self, change: Change, push: Push, tag: str) -> None:
+        holder = await tagged_digest(change.tx, push.user, push.repository, tag)
+        if holder and holder != push.digest:
+            tagged = await load_manifest(change.tx, push.user, holder)
+            plan = await make_plan(change.tx, tagged, without_tag(tagged, push.repository, tag))
+            await self._ledger.apply(change, plan)
+
+
+def _require_stored(blobs: Sequence[Descriptor], stored: Mapping[str, int]) -> None:
+    for blob in blobs:
+        size = stored.get(blob.digest)
+        if size is None and not blob.foreign:
+            raise BadRequest(
+                "BlobUnknown", f"{blob.digest} is not stored here: upload it first", digest=blob.digest
+            )
+        if size is not None and blob.claimed_size not in (None, size):
+            raise BadRequest("InvalidSize", f"{blob.digest} has {size} bytes, not {blob.claimed_size}")

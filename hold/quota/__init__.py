@@ -1,0 +1,1 @@
+"""Limits, and admitting pushes and uploads against them."""
