@@ -1,0 +1,1 @@
+"""Garbage collection: deciding which blobs nothing needs, and deleting them while pushes go on."""

@@ -1,0 +1,233 @@
+"""One collection from start to end. Every step that reads comes before the first delete."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+
+import structlog
+
+from hold.audit import audit
+from hold.blobs.store import DELETE_BATCH
+from hold.clock import Clock
+from hold.db.base import Database, Tx
+from hold.errors import HoldError, Unavailable
+from hold.gc.reconcile import Reconciler
+from hold.gc.report import Report, mark_interrupted, open_report, save_report
+from hold.gc.survey import Survey
+from hold.gc.sweeper import Sweeper
+from hold.gc.verdict import KEEP_REASON, Criteria
+from hold.inventory.marker import Marker
+from hold.ledger.recount import miscounted_users, recount_user
+from hold.settings.model import GcSettings
+from hold.units import format_size
+from hold.uploads.service import Uploads
+
+log = structlog.get_logger()
+
+SIZEABLE_BLOBS = 100
+SIZEABLE_BYTES = 10 * 1024**3
+NOT_ADOPTED = (
+    "this storage already held blobs, or belongs to another database. Check that no other hold uses it and "
+    "that this one has all its records, then run `hold gc adopt`"
+)
+
+_LOCK = "gc"
+_PROGRESS_SECONDS = 0.5
+
+ReportListener = Callable[[Tx, Report], Awaitable[None]]
+"""Told of each ended run, in the transaction that stores its report."""
+
+
+class _Halt(Exception):
+    """A guard stopped the run before it deleted anything."""
+
+
+class Collector:
+    def __init__(
+        self,
+        db: Database,
+        clock: Clock,
+        settings: GcSettings,
+        *,
+        marker: Marker,
+        reconciler: Reconciler,
+        survey: Survey,
+        sweeper: Sweeper,
+        uploads: Uploads,
+    ) -> None:
+        self.listeners: list[ReportListener] = []
+        self._db = db
+        self._clock = clock
+        self._settings = settings
+        self._marker = marker
+        self._reconciler = reconciler
+        self._survey = survey
+        self._sweeper = sweeper
+        self._uploads = uploads
+
+    async def run(
+        self,
+        actor: str | None = None,
+        *,
+        dry_run: bool = False,
+        grace: int | None = None,
+        reconcile: bool = True,
+    ) -> Report:
+        """`actor` is None for a scheduled run. A fault ends the run and is in its report."""
+        grace = self._settings.grace if grace is None else grace
+        report = Report("request" if actor else "schedule", dry_run, grace, self._clock.now())
+        async with self._db.exclusive(_LOCK) as mine:
+            if not mine:
+                raise Unavailable("GcRunning", "a collection is already running: try again when it has ended")
+            async with self._db.write() as tx:
+                await open_report(tx, report, self._settings.keep_reports)
+            try:
+                async with self._showing_progress(report):
+                    await self._collect(report, reconcile)
+                report.status, report.phase = "finished", "done"
+            except _Halt as halt:
+                report.status, report.reason = "halted", str(halt)
+            except HoldError as fault:
+                report.status, report.reason = "failed", fault.message
+            except Exception:
+                log.exception("a collection failed")
+                report.status, report.reason = "failed", "an internal error: see the log"
+            await self._close(report, actor)
+        return report
+
+    async def close_abandoned_reports(self) -> None:
+        async with self._db.exclusive(_LOCK) as mine:
+            if mine:
+                async with self._db.write() as tx:
+                    await mark_interrupted(tx)
+
+    async def _collect(self, report: Report, reconcile: bool) -> None:
+        report.phase = "recounting"
+        await self._recount(report)
+        report.phase = "listing"
+        await self._survey.run(report)
+        report.phase = "reconciling"
+        findings = await self._reconciler.everyone(report) if reconcile else None
+        report.phase = "marking"
+        cutoff = self._clock.now() - report.grace
+        criteria = Criteria(cutoff, findings.spared, findings.unreadable) if findings else Criteria(cutoff)
+        blobs, size = await self._tally(report, criteria)
+        if report.dry_run:
+            report.deleted_blobs, report.reclaimed_bytes = blobs, size
+        if not await self._marker.is_ours():
+            raise _Halt(NOT_ADOPTED)
+        report.aborted_uploads = await self._uploads.sweep(dry_run=report.dry_run)
+        report.aborted_uploads += await self._uploads.sweep_strays(dry_run=report.dry_run)
+        if report.trigger == "schedule":
+            _refuse_mass_deletion(report, blobs, size)
+        if not report.dry_run:
+            report.phase = "deleting"
+            await self._sweep(report, criteria)
+            await self._lapse_claims(criteria)
+
+    async def _recount(self, report: Report) -> None:
+        async with self._db.snapshot() as snapshot:
+            users = await miscounted_users(snapshot)
+        for user in users:
+            log.error("a running total was wrong", user=user)
+            report.recounted_users += 1
+            if not report.dry_run:
+                async with self._db.write() as tx:
+                    await recount_user(tx, user)
+
+    async def _tally(self, report: Report, criteria: Criteria) -> tuple[int, int]:
+        """Notes what stays and why. Returns the number and bytes of the blobs that can go."""
+        unused = (0, 0)
+        for reason, blobs, size in await self._db.scan(
+            f"SELECT {KEEP_REASON} AS reason, COUNT(*), SUM(size) FROM blobs b GROUP BY 1", *criteria.args
+        ):
+            if reason is None:
+                unused = (blobs, size)
+            else:
+                report.add_kept(reason, blobs, size)
+        return unused
+
+    async def _sweep(self, report: Report, criteria: Criteria) -> None:
+        query = (
+            f"SELECT digest FROM blobs b WHERE digest > $4 AND {KEEP_REASON} IS NULL ORDER BY digest LIMIT $5"
+        )
+        after = ""
+        while digests := [row[0] for row in await self._db.scan(query, *criteria.args, after, DELETE_BATCH)]:
+            swept = await self._sweeper.delete(digests, criteria)
+            report.deleted_blobs += len(swept.deleted)
+            report.reclaimed_bytes += sum(swept.deleted.values())
+            if swept.in_doubt:
+                report.add_kept("delete-in-doubt", len(swept.in_doubt), sum(swept.in_doubt.values()))
+            for digest, cause in swept.errors.items():
+                report.add_error(f"{digest} was not deleted: {cause}")
+            if len(swept.errors) == DELETE_BATCH:
+                # Going on would condemn the rest too, and keep pushes of those blobs waiting.
+                raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
+            after = digests[-1]
+
+    async def _lapse_claims(self, criteria: Criteria) -> None:
+        """End the claims that collecting never would: on blobs that are gone, or that others keep alive."""
+        lapsed = """(NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = claims.digest) OR (
+            at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest = claims.digest)
+            AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
+            AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
+        ))"""
+        query = f"SELECT DISTINCT digest FROM claims WHERE digest > $2 AND {lapsed} ORDER BY digest LIMIT $3"
+        after = ""
+        while digests := [
+            row[0] for row in await self._db.scan(query, criteria.touched_by, after, DELETE_BATCH)
+        ]:
+            async with self._db.write() as tx:
+                await tx.run(
+                    f"DELETE FROM claims WHERE digest = ANY($2) AND {lapsed}", criteria.touched_by, digests
+                )
+            after = digests[-1]
+
+    @asynccontextmanager
+    async def _showing_progress(self, report: Report) -> AsyncIterator[None]:
+        ended = asyncio.Event()
+
+        async def keep_saving() -> None:
+            while not ended.is_set():
+                try:
+                    await asyncio.wait_for(ended.wait(), _PROGRESS_SECONDS)
+                except TimeoutError:
+                    with suppress(Unavailable):
+                        async with self._db.write() as tx:
+                            await save_report(tx, report)
+
+        saver = asyncio.create_task(keep_saving())
+        try:
+            yield
+        finally:
+            ended.set()
+            await saver
+
+    async def _close(self, report: Report, actor: str | None) -> None:
+        report.finished_at = self._clock.now()
+        summary = {
+            "run": report.id,
+            "status": report.status,
+            "reason": report.reason,
+            "dryRun": report.dry_run,
+            "deletedBlobs": report.deleted_blobs,
+            "reclaimedBytes": report.reclaimed_bytes,
+            "errors": report.error_count,
+            "missingBlobs": report.missing_count,
+        }
+        (log.info if report.status == "finished" else log.error)("a collection ended", **summary)
+        async with self._db.write() as tx:
+            await save_report(tx, report)
+            await audit(tx, report.finished_at, actor, "gc.run", None, **summary)
+            for listener in self.listeners:
+                await listener(tx, report)
+
+
+def _refuse_mass_deletion(report: Report, blobs: int, size: int) -> None:
+    sizeable = report.scanned_blobs >= SIZEABLE_BLOBS or report.scanned_bytes >= SIZEABLE_BYTES
+    if sizeable and (2 * blobs > report.scanned_blobs or 2 * size > report.scanned_bytes):
+        raise _Halt(
+            f"it would delete {blobs} of {report.scanned_blobs} blobs ({format_size(size)} of "
+            f"{format_size(report.scanned_bytes)}), more than half of the store. Look at `hold gc --dry-run`, "
+            "then run `hold gc` if that is right"
+        )

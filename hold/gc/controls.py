@@ -1,0 +1,122 @@
+"""What people ask of GC besides a run: explanations, giving up pending blobs, adoption and waivers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hold.audit import audit
+from hold.blobs.store import DELETE_BATCH
+from hold.clock import Clock, format_instant
+from hold.db.base import Database
+from hold.errors import BadRequest
+from hold.gc import doubts
+from hold.gc.collector import NOT_ADOPTED
+from hold.gc.reconcile import Reconciler
+from hold.gc.report import Report
+from hold.gc.sweeper import Sweeper
+from hold.gc.verdict import KEEP_REASON, REASONS, Criteria
+from hold.inventory.catalog import Catalog, blob_row, is_referenced
+from hold.inventory.claims import release_claims
+from hold.inventory.marker import Marker
+from hold.ledger.model import Manifest
+
+_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Explanation:
+    reason: str
+    message: str
+    size: int | None = None
+    collectable_at: int | None = None
+    manifests: Sequence[str] = ()
+    claimants: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Controls:
+    db: Database
+    clock: Clock
+    catalog: Catalog
+    marker: Marker
+    reconciler: Reconciler
+    sweeper: Sweeper
+    grace: int
+
+    async def explain(self, digest: str) -> Explanation:
+        size = await self.catalog.locate(digest)
+        row = await blob_row(self.db, digest)
+        if row and row.condemned_until is not None:
+            return Explanation("condemned", "it is being deleted", row.size)
+        manifests = await self._manifests_using(digest)
+        if size is None or row is None:
+            if await is_referenced(self.db, digest):
+                return Explanation(
+                    "missing", "a manifest needs it, but storage lacks it", manifests=manifests
+                )
+            return Explanation("absent", "it is not stored here")
+        criteria = Criteria(self.clock.now() - self.grace)
+        reason = await self.db.value(
+            f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $4", *criteria.args, digest
+        )
+        claimants = await self.db.column(
+            "SELECT user_did FROM claims WHERE digest = $1 LIMIT $2", digest, _LISTED
+        )
+        if reason not in (None, "grace"):
+            return Explanation(reason, f"it stays: {REASONS[reason]}", size, None, manifests, claimants)
+        if not await self.marker.is_ours():
+            return Explanation("not-adopted", f"it stays: {NOT_ADOPTED}", size, claimants=claimants)
+        due = row.touched_at + self.grace
+        when = f"the first run after {format_instant(due)}" if reason else "the next run"
+        return Explanation(
+            reason or "unused", f"nothing references it: it goes at {when}", size, due, (), claimants
+        )
+
+    async def reconcile_user(self, user: str) -> Report:
+        report = Report("request", False, self.grace, self.clock.now())
+        await self.reconciler.one(user, report)
+        return report
+
+    async def release_pending(self, user: str) -> tuple[int, int]:
+        """Returns the bytes released, and how many blobs could be deleted at once."""
+        if not await self.db.one(
+            "SELECT 1 FROM claims WHERE user_did = $1 AND state = 'pending' LIMIT 1", user
+        ):
+            return 0, 0
+        # A pending blob may belong to a manifest whose notification was lost.
+        await self.reconcile_user(user)
+        may_delete = await self.marker.is_ours()
+        async with self.db.write() as tx:
+            released = await release_claims(tx, user)
+        digests = list(released) if may_delete else []
+        deleted = 0
+        for start in range(0, len(digests), DELETE_BATCH):
+            batch = digests[start : start + DELETE_BATCH]
+            swept = await self.sweeper.delete(batch, Criteria(self.clock.now()), sole_uploader=user)
+            deleted += len(swept.deleted)
+        return sum(released.values()), deleted
+
+    async def adopt(self, actor: str) -> bool:
+        """Returns False if the storage was already this database's."""
+        if await self.marker.is_ours():
+            return False
+        async with self.db.write() as tx:
+            await doubts.await_everyone(tx, self.clock.now(), "storage was adopted")
+            await audit(tx, self.clock.now(), actor, "gc.adopted", None)
+        await self.marker.claim()
+        return True
+
+    async def waive(self, actor: str, users: Sequence[str]) -> None:
+        async with self.db.write() as tx:
+            if unknown := sorted(set(users) - set(await doubts.waive(tx, users))):
+                raise BadRequest("UserNotFound", f"GC is not waiting for {unknown[0]}")
+            for user in set(users):
+                await audit(tx, self.clock.now(), actor, "gc.waived", user)
+
+    async def _manifests_using(self, digest: str) -> list[str]:
+        rows = await self.db.all(
+            """SELECT user_did, manifest FROM blob_refs WHERE digest = $1
+               UNION ALL SELECT user_did, digest FROM manifests WHERE digest = $1 LIMIT $2""",
+            digest,
+            _LISTED,
+        )
+        return sorted({Manifest(user, manifest).uri for user, manifest in rows})
