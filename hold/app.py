@@ -1,0 +1,233 @@
+"""The one place that wires the services together."""
+
+import asyncio
+import hmac
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import structlog
+
+from hold.accounts import Accounts
+from hold.blobs.disk import DiskStore
+from hold.blobs.signed_urls import UrlSigner
+from hold.blobs.store import BlobStore
+from hold.clock import HOUR, MINUTE, Clock
+from hold.crew.access import Access
+from hold.crew.captain import install_captain
+from hold.crew.service import Crew
+from hold.crew.tiers import Tiers
+from hold.db.base import Database
+from hold.db.connect import open_database
+from hold.errors import Unavailable
+from hold.gc.collector import NOT_ADOPTED, Collector
+from hold.gc.controls import Controls
+from hold.gc.reconcile import HoldNames, Reconciler
+from hold.gc.survey import Survey
+from hold.gc.sweeper import Sweeper
+from hold.identity.document import audiences_of, did_document, did_web_of, handle_of
+from hold.identity.handles import HandleResolver
+from hold.identity.keyfiles import load_or_create_key
+from hold.identity.outbound import Outbound
+from hold.identity.resolver import DidResolver
+from hold.identity.verifier import TokenVerifier
+from hold.inventory.catalog import Catalog
+from hold.inventory.marker import Marker
+from hold.ledger.service import Ledger
+from hold.lexicon import Lexicons
+from hold.manifests.recorder import Recorder
+from hold.manifests.remover import Remover
+from hold.manifests.stats import Stats
+from hold.pds.events import EventLog
+from hold.pds.writer import Repo
+from hold.quota.service import Quota
+from hold.record_deletion import RecordDeletion
+from hold.relays import Relays
+from hold.repo.keys import PrivateKey
+from hold.scheduler import Scheduler
+from hold.settings import Settings
+from hold.settings.tiers import load_tiers
+from hold.uploads.service import Uploads
+
+log = structlog.get_logger()
+
+
+def hold_did(settings: Settings) -> str:
+    return settings.database.did or did_web_of(settings.server.url)
+
+
+def derive_secret(key: PrivateKey, purpose: str) -> bytes:
+    """Replicas share the signing key, so they agree on every secret that comes from it."""
+    return hmac.digest(key.dump(), purpose.encode(), "sha256")
+
+
+def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore:
+    storage = settings.storage
+    if storage.bucket is None:
+        return DiskStore(settings.blob_dir, signer, clock)
+    # Imported here, because botocore slows every start.
+    from hold.blobs.s3 import S3Store
+    from hold.blobs.s3_options import S3Options
+
+    options = S3Options(
+        bucket=storage.bucket,
+        region=storage.region,
+        endpoint=storage.endpoint,
+        public_endpoint=storage.public_endpoint,
+        pull_zone=storage.pull_zone,
+        access_key=storage.access_key.get_secret_value() if storage.access_key else None,
+        secret_key=storage.secret_key.get_secret_value() if storage.secret_key else None,
+    )
+    return S3Store(options, clock)
+
+
+class Hold:
+    """Every service of one hold. Making one starts nothing and writes nothing to the database."""
+
+    def __init__(self, settings: Settings, db: Database, clock: Clock) -> None:
+        self.settings = settings
+        self.db = db
+        self.clock = clock
+        self.lexicons = Lexicons.bundled()
+        self.scheduler = Scheduler(db, clock)
+        self.workers: list[Callable[[], Awaitable[None]]] = []
+        """Run in the background by every replica."""
+        self._wire_identity()
+        self._wire_repo()
+        self._wire_images()
+        self._wire_gc()
+
+    def _wire_identity(self) -> None:
+        settings, clock = self.settings, self.clock
+        self.did = hold_did(settings)
+        self.url = settings.server.url
+        self.handle = handle_of(self.url)
+        self.key = load_or_create_key(settings.signing_key_path)
+        self.document = did_document(self.did, self.url, self.key.public)
+        operator = load_or_create_key(settings.operator_key_path).public.did_key
+        self.access = Access(settings.registration.owner_did or operator, operator, settings.server.public)
+        self.outbound = Outbound(allow_private=settings.identity.allow_private)
+        self.resolver = DidResolver(self.outbound, settings.identity.plc_url, clock)
+        self.handles = HandleResolver(
+            self.outbound, self.resolver, service_url=settings.identity.handle_resolver
+        )
+        self.verifier = TokenVerifier(self.resolver, clock, audiences=audiences_of(self.did))
+
+    def _wire_repo(self) -> None:
+        settings, db, clock = self.settings, self.db, self.clock
+        self.repo = Repo(db, self.did, self.key, clock, self.lexicons)
+        self.events = EventLog(db, clock, settings.firehose.retention)
+        self.relays = Relays(self.outbound, clock, settings.server.relays, self.url)
+        self.tiers = Tiers(load_tiers(settings.quota))
+        self.crew = Crew(
+            db, self.repo, self.access, self.tiers, open_to_all=settings.registration.allow_all_crew
+        )
+        self.workers += [self.events.run, self.relays.announce]
+        self.scheduler.add("firehose-window", min(HOUR, settings.firehose.retention), self.events.prune)
+
+    def _wire_images(self) -> None:
+        settings, db, clock = self.settings, self.db, self.clock
+        self.signer = UrlSigner(derive_secret(self.key, "signed URLs"), self.url, clock)
+        self.store = make_store(settings, self.signer, clock)
+        self.marker = Marker(db, self.store)
+        self.catalog = Catalog(db, self.store, clock)
+        self.ledger = Ledger()
+        self.quota = Quota(db, self.access, self.tiers, settings.quota)
+        self.uploads = Uploads(db, self.store, self.marker, self.quota, clock, settings.uploads)
+        self.recorder = Recorder(
+            self.repo, self.ledger, self.catalog, self.quota, settings.quota.free_metadata
+        )
+        self.remover = Remover(db, self.repo, self.ledger)
+        self.stats = Stats(db, self.repo, clock)
+        self.accounts = Accounts(db, self.crew, self.remover, self.stats, self.uploads)
+        self.record_deletion = RecordDeletion(self.repo, self.crew, self.remover)
+        self.scheduler.add("uploads", MINUTE, self.uploads.sweep)
+        self.scheduler.add("pull-counts", settings.stats.flush_interval, self.stats.publish_pulls)
+
+    def _wire_gc(self) -> None:
+        settings, db, clock = self.settings, self.db, self.clock
+        reconciler = Reconciler(
+            db,
+            clock,
+            self.access,
+            self.resolver,
+            self.outbound,
+            self.lexicons,
+            self.recorder,
+            self.remover,
+            HoldNames([self.did, self.url, *settings.server.previous_ids]),
+            settings.gc.reconcile_concurrency,
+        )
+        self.sweeper = Sweeper(db, self.store, clock)
+        self.collector = Collector(
+            db,
+            clock,
+            settings.gc,
+            marker=self.marker,
+            reconciler=reconciler,
+            survey=Survey(db, self.store, self.catalog),
+            sweeper=self.sweeper,
+            uploads=self.uploads,
+        )
+        self.gc = Controls(db, clock, self.catalog, self.marker, reconciler, self.sweeper, settings.gc.grace)
+        if settings.gc.enabled:
+            self.scheduler.add("gc", settings.gc.interval, self.collector.run)
+
+    async def prepare(self) -> None:
+        """Bring the stored state in line with the settings, and tidy up after a crash."""
+        async with self.repo.start(self.handle) as change:
+            await install_captain(change, self.access.captain, self.settings)
+        await self.scheduler.register()
+        await self.collector.close_abandoned_reports()
+        if isinstance(self.store, DiskStore):
+            if not self.db.shared:
+                await self.sweeper.lapse_own_deletes()
+            await self._check_marker()
+        else:
+            self.workers.append(self._check_marker)  # an S3 outage must not hold up the start
+
+    @asynccontextmanager
+    async def working(self) -> AsyncIterator[None]:
+        """Run the workers and the scheduled jobs."""
+        work = [worker() for worker in self.workers] + list(
+            map(self.scheduler.keep_running, self.scheduler.jobs.values())
+        )
+        tasks = [asyncio.create_task(_logging_faults(job)) for job in work]
+        await asyncio.sleep(0)
+        try:
+            yield
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _check_marker(self) -> None:
+        try:
+            if not await self.marker.is_ours():
+                log.warning(f"GC will delete nothing: {NOT_ADOPTED}")
+        except Unavailable as error:
+            log.warning("storage cannot be reached", cause=error.message)
+
+
+async def _logging_faults(work: Awaitable[None]) -> None:
+    try:
+        await work
+    except Exception:
+        log.exception("a background worker stopped")
+
+
+@asynccontextmanager
+async def wire_hold(settings: Settings, db: Database, clock: Clock) -> AsyncIterator[Hold]:
+    """The services over an open database, with their connections closed at the end."""
+    hold = Hold(settings, db, clock)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(hold.outbound.close)
+        await hold.store.open()
+        stack.push_async_callback(hold.store.close)
+        yield hold
+
+
+@asynccontextmanager
+async def open_hold(settings: Settings, clock: Clock) -> AsyncIterator[Hold]:
+    async with open_database(settings) as db, wire_hold(settings, db, clock) as hold:
+        await hold.prepare()
+        yield hold

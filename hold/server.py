@@ -1,0 +1,126 @@
+"""Serving a hold over HTTP, from start-up to a clean stop."""
+
+import asyncio
+import os
+import signal
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import structlog
+import uvloop
+from aiohttp import web
+
+from hold import __version__
+from hold.app import Hold, open_hold
+from hold.blobs.disk import DiskStore
+from hold.clock import SECOND, Clock
+from hold.errors import SetupError
+from hold.logs import configure_logging
+from hold.settings import Settings
+from hold.xrpc import crew, downloads, firehose, gc, manifests, quota, repo, sync, uploads
+from hold.xrpc.methods import MAX_BODY_BYTES
+from hold.xrpc.traffic import TRAFFIC, Traffic, log_request
+
+log = structlog.get_logger()
+
+_XRPC_MODULES = (crew, downloads, firehose, gc, manifests, quota, repo, sync, uploads)
+_READ_BUFFER = 512 * 1024
+_FIRST_STEPS = """
+This is a new hold: {did}
+Its keys are in {data_dir}. Back them up: the signing key is the hold's identity.
+
+Next, in another terminal:
+  hold push IMAGE myapp:latest    push an OCI layout or a `docker save` archive
+  hold quota                      see what it uses
+  hold crew add DID               let someone else push
+
+To serve an AppView, copy config.example.yaml to config.yaml, and set server.public_url and
+registration.owner_did before you store anything: the public URL makes the hold's DID.
+"""
+
+
+def make_application(hold: Hold) -> web.Application:
+    traffic = Traffic()
+    application = web.Application(middlewares=[traffic.handle], client_max_size=MAX_BODY_BYTES)
+    application[TRAFFIC] = traffic
+    if hold.settings.log_level == "debug":
+        traffic.observers.append(log_request)
+    application.add_routes(repo.identity_routes(hold))
+    for module in _XRPC_MODULES:
+        application.add_routes(
+            web.route("*", path, route) for path, route in module.methods.routes(hold).items()
+        )
+    if isinstance(hold.store, DiskStore):
+        application.add_routes(uploads.signed_url_routes(hold, hold.store))
+    return application
+
+
+@asynccontextmanager
+async def running(settings: Settings, clock: Clock | None = None) -> AsyncIterator[Hold]:
+    """A hold that answers requests until the block ends, and then finishes those under way."""
+    patience = settings.server.shutdown_timeout / SECOND
+    async with open_hold(settings, clock or Clock()) as hold:
+        application = make_application(hold)
+        runner = web.AppRunner(
+            application, access_log=None, shutdown_timeout=patience, read_bufsize=_READ_BUFFER
+        )
+        await runner.setup()
+        try:
+            site = await _listen(runner, settings)
+            async with hold.working():
+                try:
+                    yield hold
+                finally:
+                    await site.stop()
+                    await application[TRAFFIC].drain(patience)
+        finally:
+            await runner.cleanup()
+
+
+async def _listen(runner: web.AppRunner, settings: Settings) -> web.TCPSite:
+    site = web.TCPSite(runner, settings.server.host, settings.server.port, backlog=1024)
+    try:
+        await site.start()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+        raise SetupError(f"server.addr: cannot listen on {settings.server.addr}: {cause}") from error
+    return site
+
+
+def serve(settings: Settings) -> None:
+    """Run until SIGTERM or SIGINT."""
+    configure_logging(settings.log_level, settings.log_format)
+    uvloop.run(_serve(settings))
+
+
+async def _serve(settings: Settings) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    is_new = not settings.signing_key_path.exists()
+    async with running(settings) as hold:
+        _report_start(hold, is_new=is_new)
+        await stop.wait()
+        log.info("stopping")
+
+
+def _report_start(hold: Hold, *, is_new: bool) -> None:
+    settings, table = hold.settings, hold.tiers.table
+    for warning in dict.fromkeys([*settings.warnings, *table.warnings]):
+        log.warning(warning)
+    if settings.quota.enabled and not table.tiers and settings.quota.default_limit is None:
+        log.warning("no tiers and no quota.default_limit are set, so every member is unlimited")
+    log.info(
+        "serving",
+        version=__version__,
+        did=hold.did,
+        url=hold.url,
+        addr=settings.server.addr,
+        captain=hold.access.captain,
+        storage=hold.store.location,
+    )
+    if is_new:
+        # On standard output, so that the log on standard error stays JSON.
+        sys.stdout.write(_FIRST_STEPS.format(did=hold.did, data_dir=settings.data_dir))
+        sys.stdout.flush()
