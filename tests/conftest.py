@@ -1,0 +1,101 @@
+import os
+
+import pytest
+
+from tests.support.clock import ManualClock
+from tests.support.directory import Directory
+from tests.support.harness import Harness, loopback_config, merged
+from tests.support.process import HoldProcess
+
+pytest_plugins = ["tests.support.postgres", "tests.support.reference", "tests.support.s3"]
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_skip_in_ci((yield))
+
+
+def _fail_skip_in_ci(report):
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"nothing may be skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def clock():
+    return ManualClock()
+
+
+@pytest.fixture
+async def directory():
+    async with Directory() as directory:
+        yield directory
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def engine(request):
+    """None for SQLite, else the PostgreSQL server."""
+    return request.getfixturevalue("postgres") if request.param == "postgres" else None
+
+
+@pytest.fixture
+async def database_config(engine):
+    if engine is None:
+        yield {}
+    else:
+        async with engine.database() as url:
+            yield {"database": {"url": url}}
+
+
+@pytest.fixture
+def s3_config(s3_server):
+    bucket = s3_server.new_bucket()
+    fields = {name: getattr(s3_server, name) for name in ("endpoint", "region", "access_key", "secret_key")}
+    yield {"storage": {"bucket": bucket, **fields}}
+    s3_server.delete_bucket(bucket)
+
+
+@pytest.fixture(params=["disk", "s3"])
+def storage(request):
+    """A test that asks for this runs on disk and on S3. Other tests run on disk."""
+    return request.getfixturevalue("s3_config") if request.param == "s3" else {}
+
+
+@pytest.fixture
+def storage_config(request):
+    return request.getfixturevalue("storage") if "storage" in request.fixturenames else {}
+
+
+@pytest.fixture
+def config(tmp_path, directory, database_config, storage_config):
+    """This test's settings, on each database engine."""
+    return merged(loopback_config(tmp_path / "data", directory.url), database_config | storage_config)
+
+
+@pytest.fixture
+async def start_hold(config, clock, directory):
+    """Starts this test's hold, with nested settings such as `gc={"grace": "1h"}`."""
+    harness = Harness(config, clock, directory)
+    yield harness.start
+    await harness.stop()
+
+
+@pytest.fixture
+async def hold(start_hold):
+    return await start_hold()
+
+
+@pytest.fixture
+async def start_process(config, directory, tmp_path):
+    """Like `start_hold`, but as a real `hold serve` process."""
+    process = HoldProcess(config, directory, tmp_path / "process")
+    yield process.start
+    await process.stop()
