@@ -5,7 +5,6 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import NamedTuple
 from urllib.parse import unquote_plus
-from xml.etree.ElementTree import Element
 
 from hold.blobs import layout
 from hold.blobs.s3_client import Reply, S3Client, malformed, parse_xml
@@ -35,7 +34,7 @@ async def list_objects(
     async def fetch() -> ObjectPage:
         size = client.options.list_page_size
         reply = await client.attempt(_OPERATION, Prefix=prefix, MaxKeys=size, **position)
-        page = _parse_page(parse_xml(_OPERATION, reply, "ListBucketResult"), prefix)
+        page = await asyncio.to_thread(_parse_page, reply, prefix)
         if page.next_token and page.next_token == position.get("ContinuationToken"):
             raise malformed(_OPERATION)
         return page
@@ -89,7 +88,8 @@ def _blob_page(page: ObjectPage, after: str, end: str) -> BlobPage:
     return BlobPage(after, last if page.next_token else end, blobs)
 
 
-def _parse_page(root: Element, prefix: str) -> ObjectPage:
+def _parse_page(reply: Reply, prefix: str) -> ObjectPage:
+    root = parse_xml(_OPERATION, reply, "ListBucketResult")
     truncated, token = root.findtext("IsTruncated"), root.findtext("NextContinuationToken")
     if not (truncated == "false" or (truncated == "true" and token)):
         raise malformed(_OPERATION)
