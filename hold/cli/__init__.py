@@ -1,0 +1,71 @@
+"""The `hold` command. Each command or group is the attribute `command` of the module with its name.
+
+A module is imported only when its command runs, so `hold --help` loads nothing but click.
+"""
+
+from importlib import import_module
+from types import MappingProxyType
+from typing import Any
+
+import click
+
+from hold import __version__
+
+# By section of the help, in the order shown.
+COMMANDS = MappingProxyType(
+    {
+        "Running a hold": {
+            "serve": "Run the hold.",
+            "demo": "Play an example on a throw-away hold.",
+            "crew": "List, add, change and remove members.",
+            "gc": "Delete the blobs that nothing needs.",
+        },
+        "Images": {
+            "push": "Upload an OCI layout or a `docker save` archive.",
+            "pull": "Download an image into an OCI layout.",
+            "ls": "List repositories, or the images in one.",
+            "rm": "Remove images.",
+            "quota": "Show usage against the limit.",
+        },
+        "Identity": {
+            "key": "Make or show a key.",
+            "token": "Print a token for curl.",
+        },
+    }
+)
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for section in COMMANDS.values() for name in section]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        command: click.Command = import_module(f"hold.cli.{cmd_name.replace('-', '_')}").command
+        return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        try:
+            return super().resolve_command(ctx, args)
+        except click.NoSuchCommand as error:
+            raise click.NoSuchCommand(error.command_name, None, self.list_commands(ctx), ctx) from None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, section in COMMANDS.items():
+            with formatter.section(title):
+                formatter.write_dl(list(section.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from hold.cli.failures import reported
+
+        with reported():
+            return super().invoke(ctx)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="hold %(version)s")
+def main() -> None:
+    """A storage back end for ATCR, the container registry on the AT Protocol."""

@@ -1,0 +1,98 @@
+"""Which hold a command talks to, and as whom.
+
+A flag beats a variable. With neither, it is the hold that the local settings describe, and its operator key.
+The settings are read only when something is left to them.
+"""
+
+import functools
+import os
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hold.cli.config import config_options, local_settings
+from hold.cli.options import F, given, json_option, runs_bare, shared_option
+from hold.cli.params import DID
+from hold.cli.running import run
+from hold.client import FixedToken, HoldClient, KeyTokens, PrivateKey, TokenSource, XrpcError
+from hold.identity.keyfiles import load_key
+
+
+def key_option(function: F) -> F:
+    text = "The key file to sign in with. Default: HOLD_KEY, else the operator key."
+    return shared_option("--key", type=click.Path(path_type=Path), help=text)(function)
+
+
+def hold_options(function: F) -> F:
+    did_help = "The hold's DID. Default: what the hold says."
+    function = shared_option("--did", type=DID, help=did_help)(config_options(function))
+    url_help = "The hold. Default: HOLD_URL, else the one in the settings."
+    return shared_option("--url", metavar="URL", help=url_help)(function)
+
+
+def connected(function: Callable[..., Awaitable[None]]) -> Callable[..., None]:
+    """Makes `async def command(client, ...)` a click callback with the connection options and --json.
+
+    Put it nearest the function. On a group, the function runs only when no subcommand follows.
+    """
+
+    @functools.wraps(function)
+    def callback(**arguments: Any) -> None:
+        if runs_bare():
+            run(_call(function, arguments))
+
+    token_help = "A service token to use in place of a key. Default: HOLD_TOKEN"
+    with_token = shared_option("--token", metavar="JWT", help=token_help)
+    return key_option(with_token(hold_options(json_option(callback))))
+
+
+def new_client(tokens: TokenSource | None = None) -> HoldClient:
+    url = given("--url") or _variable("HOLD_URL") or local_settings().server.url
+    try:
+        return HoldClient(url, tokens, did=given("--did"))
+    except ValueError as error:
+        raise click.UsageError(f"--url or HOLD_URL: {error}") from None
+
+
+def signing_key() -> PrivateKey:
+    """For commands that need the key itself, so that a token will not do."""
+    if named := given("--key") or _variable("HOLD_KEY"):
+        return load_key(Path(named).expanduser())
+    path = local_settings().operator_key_path
+    if not path.exists():
+        raise click.ClickException(
+            f"there is no operator key at {path}; give --key, or run `hold serve` first"
+        )
+    return load_key(path)
+
+
+async def _call(function: Callable[..., Awaitable[None]], arguments: dict[str, Any]) -> None:
+    tokens = _token_source()
+    try:
+        async with new_client(tokens) as client:
+            await function(client, **arguments)
+    except XrpcError as error:
+        if error.status == 401 and tokens is None:
+            error.message += " (no operator key was found; give --key, --token or --data-dir)"
+        raise
+
+
+def _token_source() -> TokenSource | None:
+    for key, token, names in (
+        (given("--key"), given("--token"), "--key or --token"),
+        (_variable("HOLD_KEY"), _variable("HOLD_TOKEN"), "HOLD_KEY or HOLD_TOKEN"),
+    ):
+        if key is not None and token is not None:
+            raise click.UsageError(f"give {names}, not both")
+        if token is not None:
+            return FixedToken(token)
+        if key is not None:
+            return KeyTokens(signing_key())
+    path = local_settings().operator_key_path
+    return KeyTokens(load_key(path)) if path.exists() else None
+
+
+def _variable(name: str) -> str | None:
+    return os.environ.get(name, "").strip() or None

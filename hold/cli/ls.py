@@ -1,0 +1,63 @@
+"""`hold ls`."""
+
+from collections.abc import Sequence
+
+import click
+
+from hold.cli.connection import connected
+from hold.cli.output import format_time, print_table, report
+from hold.cli.paging import collect, limit_option
+from hold.cli.params import TEXT, user_option
+from hold.client import HoldClient, ManifestInfo, RepositoryUsage
+from hold.units import format_size
+
+
+@click.command("ls")
+@click.argument("repository", type=TEXT, required=False)
+@user_option
+@limit_option
+@connected
+async def command(client: HoldClient, repository: str | None, user: str | None, limit: int | None) -> None:
+    """List repositories, or the manifests in REPOSITORY.
+
+    Exclusive is what removing that row would free.
+    """
+    if repository is None:
+        usage = await collect(client.list_repositories(user=user), limit)
+        report({"repositories": [item.raw for item in usage]}, lambda: print_repositories(usage))
+    else:
+        manifests = await collect(client.list_manifests(repository, owner=user), limit)
+        report(
+            {"manifests": [item.raw for item in manifests]}, lambda: _print_manifests(repository, manifests)
+        )
+
+
+def print_repositories(repositories: Sequence[RepositoryUsage]) -> None:
+    rows = (
+        (
+            item.repository or "(unknown)",
+            item.manifests,
+            format_size(item.size),
+            format_size(item.exclusive_size),
+        )
+        for item in repositories
+    )
+    empty = "No repositories yet. Add one with `hold push`."
+    print_table(("Repository", ">Manifests", ">Size", ">Exclusive"), rows, empty=empty)
+
+
+def _print_manifests(repository: str, manifests: Sequence[ManifestInfo]) -> None:
+    children = {child for item in manifests for child in item.children}
+    rows = (
+        (
+            ", ".join(item.tags),
+            "index" if item.children else "child" if item.digest in children else "image",
+            format_size(item.size),
+            format_size(item.exclusive_size),
+            format_time(item.created_at),
+            item.digest,
+        )
+        for item in sorted(manifests, key=lambda item: item.created_at, reverse=True)
+    )
+    headers = ("Tags", "Kind", ">Size", ">Exclusive", "Pushed", "Digest")
+    print_table(headers, rows, empty=f"No manifests in {repository}.")

@@ -1,0 +1,32 @@
+"""Options that many commands share. Given to a group, they also hold for its subcommands."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def shared_option(name: str, **attributes: Any) -> Callable[[F], F]:
+    """An option that is read with `given`, and is not passed to the command's function."""
+
+    def remember(ctx: click.Context, _: click.Parameter, value: Any) -> None:
+        if value not in (None, False):
+            ctx.meta[f"hold.{name}"] = value
+
+    return click.option(name, expose_value=False, callback=remember, **attributes)
+
+
+def given(name: str) -> Any:
+    """The value of a shared option on the command line, or None."""
+    return click.get_current_context().meta.get(f"hold.{name}")
+
+
+def runs_bare() -> bool:
+    """Whether the current command is the last on the line. A group does its own work only then."""
+    return click.get_current_context().invoked_subcommand is None
+
+
+def json_option(function: F) -> F:
+    return shared_option("--json", is_flag=True, help="Print JSON, with sizes in bytes.")(function)

@@ -1,0 +1,47 @@
+"""Parameter types. A bad value is a usage error that names its cause."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from hold.oci.reference import parse_reference
+from hold.repo.syntax import is_did
+from hold.units import parse_duration, parse_size
+
+
+class Parsed(click.ParamType[Any]):
+    """Wraps a function that reads text and raises ValueError. Give defaults as text."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name = name
+        self._parse = parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+def _did(text: str) -> str:
+    if not is_did(text):
+        raise ValueError(f"{text[:80]!r} is not a DID, such as did:plc:... or did:key:...")
+    return text
+
+
+def _text(text: str) -> str:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise ValueError("the text is not valid UTF-8") from None
+    return text
+
+
+SIZE = Parsed("size", parse_size)
+DURATION = Parsed("duration", parse_duration)
+DID = Parsed("did", _did)
+REFERENCE = Parsed("reference", parse_reference)
+TEXT = Parsed("text", _text)
+
+user_option = click.option("--user", type=DID, help="Whose images. Default: your own.")

@@ -1,0 +1,54 @@
+"""`hold push`."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from hold.cli.connection import connected
+from hold.cli.params import REFERENCE, TEXT
+from hold.cli.progress import spinner, transfer_bars
+from hold.cli.transfers import report_transfer
+from hold.client import HoldClient, XrpcError
+from hold.oci.push import push_image
+from hold.oci.reference import Reference
+from hold.oci.source import open_image
+
+
+@click.command("push")
+@click.argument("source", type=click.Path(exists=True, allow_dash=True))
+@click.argument("reference", metavar="REPOSITORY[:TAG]", type=REFERENCE)
+@click.option("--image", "name", metavar="NAME", help="Which image, when SOURCE holds several.")
+@click.option(
+    "--partner", type=TEXT, metavar="ID", help="The partner that a new repository is attributed to."
+)
+@connected
+async def command(
+    client: HoldClient, source: str, reference: Reference, name: str | None, partner: str | None
+) -> None:
+    """Upload an image, with all of its platforms.
+
+    SOURCE is an OCI layout (a directory or a tar), an archive from `docker save`, or - for standard input.
+    A tar may be compressed with gzip, bzip2 or xz. The tag defaults to `latest`.
+    """
+    if source == "-" and sys.stdin.isatty():
+        raise click.UsageError("pipe an archive in, as with `docker save app | hold push - app`")
+    await _sign_in(client)
+    with ExitStack() as stack:
+        with spinner("Reading the image"):
+            origin = sys.stdin.buffer if source == "-" else Path(source)
+            image = stack.enter_context(open_image(origin, name, [str(reference), reference.version]))
+        with transfer_bars() as watcher:
+            transfer = await push_image(client, image, reference, partner=partner, watcher=watcher)
+    report_transfer(transfer, reference, f"Pushed {reference}")
+
+
+async def _sign_in(client: HoldClient) -> None:
+    """Comes first, because unpacking a large archive takes long."""
+    try:
+        await client.request_crew()
+    except XrpcError as error:
+        if error.name in ("AuthRequired", "RegistrationDisabled") and (did := await client.caller_did()):
+            error.message += f" (an admin can run `hold crew add {did}`)"
+        raise

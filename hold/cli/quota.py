@@ -1,0 +1,81 @@
+"""`hold quota`."""
+
+from collections.abc import Sequence
+
+import click
+from rich.text import Text
+
+from hold.cli.connection import connected
+from hold.cli.ls import print_repositories
+from hold.cli.output import console, counted, print_table, report, say
+from hold.cli.paging import collect
+from hold.cli.params import user_option
+from hold.client import HoldClient, Quota, RepositoryUsage, XrpcError
+from hold.units import format_size
+
+_BAR_WIDTH = 30
+
+
+@click.group("quota", invoke_without_command=True)
+@user_option
+@connected
+async def command(client: HoldClient, user: str | None) -> None:
+    """Show usage against the limit, and by repository.
+
+    A layer counts once for each user, however many of their images have it.
+    """
+    quota = await client.get_quota(user=user)
+    try:
+        repositories = await collect(client.list_repositories(user=user))
+    except XrpcError as error:
+        if error.status not in (401, 403):  # the total is public, and the breakdown is not
+            raise
+        repositories = None
+    breakdown = {} if repositories is None else {"repositories": [item.raw for item in repositories]}
+    report(quota.raw | breakdown, lambda: _show(quota, repositories))
+
+
+@command.command("tiers")
+@connected
+async def tiers(client: HoldClient) -> None:
+    """List the hold's tiers."""
+    found = await client.list_tiers()
+    rows = [(tier.name, format_size(None if tier.unlimited else tier.quota_bytes)) for tier in found]
+    empty = "This hold has no tiers."
+    report(
+        {"tiers": [tier.raw for tier in found]}, lambda: print_table(("Tier", ">Limit"), rows, empty=empty)
+    )
+
+
+@command.command("release")
+@user_option
+@connected
+async def release(client: HoldClient, user: str | None) -> None:
+    """Give up what unfinished pushes have uploaded."""
+    released = await client.release_pending(user=user)
+    report({"released": released}, f"Released {format_size(released)}")
+
+
+def _show(quota: Quota, repositories: Sequence[RepositoryUsage] | None) -> None:
+    say(quota.user_did + (f" (tier {quota.tier})" if quota.tier else ""), "bold")
+    layers = counted(quota.unique_blobs, "layer")
+    if quota.limit is None:
+        say(f"{format_size(quota.used)} in {layers}, no limit")
+    else:
+        figures = f"{format_size(quota.used)} of {format_size(quota.limit)} in {layers}"
+        spare = quota.limit - quota.used
+        rest = f"{format_size(abs(spare))} {'over' if spare < 0 else 'left'}"
+        console().print(Text.assemble(_bar(quota.used, quota.limit), f" {figures}, {rest}"), soft_wrap=True)
+    if quota.pending:
+        say(f"{format_size(quota.pending)} is uploaded and in no image; `hold quota release` gives it up")
+    if repositories is not None:
+        say("")
+        print_repositories(repositories)
+
+
+def _bar(used: int, limit: int) -> Text:
+    share = used / limit if limit else 1
+    filled = min(_BAR_WIDTH, max(used > 0, int(share * _BAR_WIDTH)))
+    colour = "red" if share >= 0.95 else "yellow" if share >= 0.8 else "green"
+    full, empty = "#." if console().options.ascii_only else "█░"
+    return Text.assemble((full * filled, colour), (empty * (_BAR_WIDTH - filled), "dim"), f" {share:.0%}")

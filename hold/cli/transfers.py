@@ -1,0 +1,28 @@
+"""How `hold push` and `hold pull` report."""
+
+from hold.cli.output import counted, report, say, warn
+from hold.oci.reference import Reference
+from hold.oci.transfer import Transfer
+from hold.units import format_size
+
+
+def report_transfer(transfer: Transfer, reference: Reference, headline: str) -> None:
+    def show() -> None:
+        moved = f"{counted(transfer.moved_blobs, 'blob')} ({format_size(transfer.moved_bytes)})"
+        say(headline, "bold")
+        say(f"Transferred {moved}; {transfer.blobs - transfer.moved_blobs} already there")
+        say(f"Digest: {transfer.digest}")
+
+    for warning in transfer.warnings:
+        warn(warning)
+    data = {
+        "repository": reference.repository,
+        "tag": reference.tag_or_default,
+        "digest": transfer.digest,
+        "manifests": transfer.manifests,
+        "blobs": transfer.blobs,
+        "transferredBlobs": transfer.moved_blobs,
+        "transferredBytes": transfer.moved_bytes,
+        "warnings": transfer.warnings,
+    }
+    report(data, show)

@@ -1,0 +1,118 @@
+import json
+import os
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager
+
+import pytest
+from click.testing import CliRunner
+
+from hold.cli import main
+from tests.support.images import Layout
+from tests.support.needs import free_port
+
+COMMAND = [sys.executable, "-m", "hold"]
+TIERS = "tiers: {tiny: {quota: 100KB}, large: {quota: 1GB}}\ndefaults: {new_crew_tier: large}\n"
+
+
+class Shell:
+    """Runs the command with these variables and no other HOLD_ ones."""
+
+    def __init__(self, **variables):
+        self.variables = {name: str(value) for name, value in variables.items()}
+
+    def using(self, **variables):
+        return Shell(**self.variables | variables)
+
+    def run(self, *arguments, status=0, input=None):
+        env = {name: None for name in os.environ if name.startswith("HOLD_")} | self.variables
+        result = CliRunner().invoke(main, list(map(str, arguments)), input, env, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    def json(self, *arguments, **options):
+        return json.loads(self.run(*arguments, "--json", **options).stdout)
+
+    def error(self, *arguments):
+        [line] = self.run(*arguments, status=1).stderr.splitlines()
+        return line
+
+    def start(self, *arguments, **options):
+        """As a process of its own."""
+        env = {"PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true"} | self.variables
+        return subprocess.Popen([*COMMAND, *map(str, arguments)], env=env, **options)
+
+
+@contextmanager
+def serving(directory, *flags, **variables):
+    """`hold serve`, and a shell that reaches it as the operator."""
+    address = f"127.0.0.1:{free_port()}"
+    url = f"http://{address}"
+    (directory / "quotas.yaml").write_text(TIERS)
+    shell = Shell(HOLD_DATA_DIR=directory / "data", HOLD_PUBLIC_URL=url)
+    server = shell.using(HOLD_IDENTITY_PLC_URL=url, **variables)
+    with (directory / "log").open("wb") as log:
+        process = server.start(
+            "serve", "--addr", address, "--no-gc", *flags, cwd=directory, stdout=log, stderr=log
+        )
+    try:
+        while not _answers(url):
+            assert process.poll() is None, (directory / "log").read_text()
+            time.sleep(0.05)
+        yield shell
+    finally:
+        process.terminate()
+        assert process.wait(60) == 0
+
+
+def _answers(url):
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{url}/xrpc/_health"):
+            return True
+    except OSError:
+        return False
+
+
+@pytest.fixture(scope="session")
+def on_disk(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("disk-hold"), "--public") as shell:
+        yield shell
+
+
+@pytest.fixture(scope="session")
+def on_s3(tmp_path_factory, s3_server):
+    storage = {name: getattr(s3_server, name) for name in ("endpoint", "region", "access_key", "secret_key")}
+    variables = {f"HOLD_STORAGE_{name.upper()}": value for name, value in storage.items()}
+    with serving(tmp_path_factory.mktemp("s3-hold"), S3_BUCKET=s3_server.new_bucket(), **variables) as shell:
+        yield shell
+
+
+@pytest.fixture
+def operator(request):
+    """Of a hold that tests share. Parametrize it indirectly to choose the storage."""
+    return request.getfixturevalue(getattr(request, "param", "on_disk"))
+
+
+@pytest.fixture
+def member(operator, tmp_path):
+    shell = operator.using(HOLD_KEY=tmp_path / "member.key")
+    shell.did = shell.json("key", "new", tmp_path / "member.key")["did"]
+    operator.run("crew", "add", shell.did)
+    return shell
+
+
+@pytest.fixture
+def shell():
+    return Shell()
+
+
+@pytest.fixture
+def layout(tmp_path):
+    return Layout(tmp_path / "layout")
+
+
+@pytest.fixture(autouse=True)
+def _away_from_the_checkout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
