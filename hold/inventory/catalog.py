@@ -16,6 +16,7 @@ from hold.errors import Unavailable
 from hold.inventory.claims import claim, claim_state
 
 _REMOVALS = "blob_removals"
+_BYTES = "physical_bytes"
 _LOOKUPS_AT_ONCE = 16
 _ATTEMPTS = 8
 
@@ -46,13 +47,45 @@ async def is_referenced(sql: Sql, digest: str, user: str | None = None) -> bool:
     return await sql.one(query, digest, user) is not None
 
 
+async def _count(sql: Sql, name: str) -> int:
+    return int(await read_fact(sql, name) or 0)
+
+
+async def _add(tx: Tx, name: str, amount: int) -> None:
+    if amount:
+        await write_fact(tx, name, str(await _count(tx, name) + amount))
+
+
 async def removal_count(sql: Sql) -> int:
-    return int(await read_fact(sql, _REMOVALS) or 0)
+    return await _count(sql, _REMOVALS)
+
+
+async def physical_bytes(sql: Sql) -> int:
+    """The size of all known blobs together, each counted once, from a running total."""
+    return await _count(sql, _BYTES)
+
+
+async def recount_physical_bytes(db: Database) -> None:
+    """Writers keep the total and the table in step, so an error seen in a snapshot is still the error."""
+    async with db.snapshot() as snapshot:
+        actual = await snapshot.value("SELECT COALESCE(SUM(size), 0) FROM blobs")
+        error = actual - await physical_bytes(snapshot)
+    if error:
+        async with db.write() as tx:
+            await _add(tx, _BYTES, error)
 
 
 async def remove_rows(tx: Tx, digests: list[str]) -> None:
-    await tx.run("DELETE FROM blobs WHERE digest = ANY($1)", digests)
-    await write_fact(tx, _REMOVALS, str(await removal_count(tx) + 1))
+    sizes = await tx.column("DELETE FROM blobs WHERE digest = ANY($1) RETURNING size", digests)
+    await _add(tx, _BYTES, -sum(sizes))
+    await _add(tx, _REMOVALS, 1)
+
+
+async def forget_all_blobs(tx: Tx) -> None:
+    """For when the table may no longer describe storage. Each blob is then found anew."""
+    await tx.run("DELETE FROM blobs")
+    await write_fact(tx, _BYTES, "0")
+    await _add(tx, _REMOVALS, 1)
 
 
 async def drop_lapsed(tx: Tx, digests: Collection[str], now: int) -> None:
@@ -65,6 +98,8 @@ async def drop_lapsed(tx: Tx, digests: Collection[str], now: int) -> None:
 
 
 async def record_upload(tx: Tx, user: str, digest: str, size: int, now: int, *, existed: bool) -> None:
+    if await blob_row(tx, digest) is None:
+        await _add(tx, _BYTES, size)
     await tx.run(
         """INSERT INTO blobs (digest, size, touched_at, found, uploader) VALUES ($1, $2, $3, $4, $5)
            ON CONFLICT (digest) DO UPDATE SET touched_at = GREATEST(blobs.touched_at, $3)""",
@@ -104,11 +139,12 @@ class Catalog:
             if await removal_count(tx) != removals_before:
                 return False
             now = self._clock.now()
+            known = set(await tx.column("SELECT digest FROM blobs WHERE digest = ANY($1)", list(sizes)))
+            rows = [(digest, size, now) for digest, size in sizes.items() if digest not in known]
             await tx.run_many(
-                """INSERT INTO blobs (digest, size, touched_at, found) VALUES ($1, $2, $3, 1)
-                   ON CONFLICT (digest) DO NOTHING""",
-                [(digest, size, now) for digest, size in sizes.items()],
+                "INSERT INTO blobs (digest, size, touched_at, found) VALUES ($1, $2, $3, 1)", rows
             )
+            await _add(tx, _BYTES, sum(size for _, size, _ in rows))
             return True
 
     async def locate(self, digest: str) -> int | None:

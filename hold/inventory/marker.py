@@ -35,6 +35,9 @@ class Marker:
         return (await self._store.read_marker() or "").strip() == await self._database_id()
 
     async def _database_id(self) -> str:
+        return await read_fact(self._db, _DATABASE_ID) or await self._make_database_id()
+
+    async def _make_database_id(self) -> str:
         async with self._db.write() as tx:
             known = await read_fact(tx, _DATABASE_ID)
             if known is None:
