@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from hold.cli.config import config_options, local_settings
-from hold.cli.options import F, given, json_option, runs_bare, shared_option
+from hold.cli.options import F, given, json_option, refuse_options, runs_bare, shared_option
 from hold.cli.params import DID
 from hold.cli.running import run
 from hold.client import FixedToken, HoldClient, KeyTokens, PrivateKey, TokenSource, XrpcError
@@ -42,6 +42,8 @@ def connected(function: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     def callback(**arguments: Any) -> None:
         if runs_bare():
             run(_call(function, arguments))
+        else:
+            refuse_options(arguments, f"with `{click.get_current_context().invoked_subcommand}` after it")
 
     token_help = "A service token to use in place of a key. Default: HOLD_TOKEN"
     with_token = shared_option("--token", metavar="JWT", help=token_help)

@@ -2,17 +2,19 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import click
 
 from hold.cli.connection import connected
-from hold.cli.output import counted, format_time, print_table, printable, report, say, warn
-from hold.cli.params import DURATION
+from hold.cli.gc_reports import print_explanation, print_reconciled, print_run, print_runs
+from hold.cli.options import refuse_options
+from hold.cli.output import counted, print_table, report, warn
+from hold.cli.paging import collect, limit_option
+from hold.cli.params import DID, DIGEST, DURATION
 from hold.cli.progress import spinner
-from hold.client import ClientError, GcReport, GcRuns, HoldClient
+from hold.client import ClientError, HoldClient, Reconciled
 from hold.clock import SECOND
-from hold.units import format_duration, format_size
 
 _POLL_SECONDS = 0.5
 
@@ -21,24 +23,31 @@ _POLL_SECONDS = 0.5
 @click.option("--dry-run", is_flag=True, help="Report what would go, and delete nothing.")
 @click.option("--grace", type=DURATION, help="Keep unused blobs younger than this. Default: gc.grace")
 @click.option("--reconcile/--no-reconcile", default=True, help="Whether to read the users' own PDSes first.")
+@click.option("--explain", type=DIGEST, help="Only say why this blob stays, or when it will go.")
 @connected
-async def command(client: HoldClient, dry_run: bool, grace: int | None, reconcile: bool) -> None:
+async def command(
+    client: HoldClient, dry_run: bool, grace: int | None, reconcile: bool, explain: str | None
+) -> None:
     """Delete the blobs that no manifest has needed for the grace period.
 
     The exit status is 1 if the run did not finish or met errors.
     """
+    if explain:
+        refuse_options(("grace", "reconcile"), "with --explain")
+        found = await client.query("explainBlob", {"digest": explain})
+        report(found, lambda: print_explanation(found))
+        return
     seconds = None if grace is None else -(-grace // SECOND)
     with spinner("Starting") as describe:
-        watching = asyncio.create_task(_watch(client, describe))
+        watching = asyncio.create_task(watch_progress(client, describe))
         try:
             run = await client.run_gc(dry_run=dry_run, grace_seconds=seconds, reconcile=reconcile)
         finally:
             watching.cancel()
-    report(run.raw, lambda: _print_run(run))
+    report(run.raw, lambda: print_run(run))
     if run.status != "finished":
-        raise click.ClickException(printable(f"the run {run.status}: {run.reason or 'no reason was given'}"))
-    if run.error_count:
-        raise click.ClickException(f"the run met {counted(run.error_count, 'error')}")
+        raise ClientError(f"the run ended as {run.status}: {run.reason or 'no reason was given'}")
+    _fail_on(run.errors, run.error_count)
 
 
 @command.command("runs")
@@ -47,10 +56,61 @@ async def command(client: HoldClient, dry_run: bool, grace: int | None, reconcil
 async def runs(client: HoldClient, limit: int | None) -> None:
     """List the latest runs, and say when the next is due."""
     found = await client.list_gc_runs(limit=limit)
-    report(found.raw, lambda: _print_runs(found))
+    report(found.raw, lambda: print_runs(found))
 
 
-async def _watch(client: HoldClient, describe: Callable[[str], None]) -> None:
+@command.command("adopt")
+@click.confirmation_option(
+    prompt="GC will delete the blobs in this storage that this hold has no record of. "
+    "Does it have all its records, and does no other hold use the storage?"
+)
+@connected
+async def adopt(client: HoldClient) -> None:
+    """Declare that the storage belongs to this database alone."""
+    reply = await client.procedure("adoptStorage")
+    report(reply, "Adopted the storage" if reply["adopted"] else "The storage was this database's already")
+
+
+@command.command("reconcile")
+@click.argument("user", metavar="[DID]", type=DID, required=False)
+@connected
+async def reconcile_user(client: HoldClient, user: str | None) -> None:
+    """Compare a user's records with their PDS now. Default: your own."""
+    with spinner("Reading the PDS"):
+        reply = await client.procedure("reconcileUser", {"userDid": user}, patience=None)
+    report(reply, lambda: print_reconciled(Reconciled.parse(reply["reconciled"])))
+    _fail_on(reply["errors"], len(reply["errors"]))
+
+
+@command.command("unreconciled")
+@limit_option
+@connected
+async def unreconciled(client: HoldClient, limit: int | None) -> None:
+    """List the users whose PDS has not been read without error."""
+    users = await collect(client.paginate("listUnreconciled", "users"), limit)
+    rows = [
+        (
+            user["did"],
+            "waived" if user["waived"] else "awaited" if user["awaited"] else "failed",
+            user["reason"],
+        )
+        for user in users
+    ]
+    empty = "No user is waiting to be reconciled."
+    report({"users": users}, lambda: print_table(("User", "State", "Reason"), rows, empty=empty))
+
+
+@command.command("waive")
+@click.argument("users", metavar="DID...", type=DID, nargs=-1, required=True)
+@click.confirmation_option(prompt="GC may delete blobs that only these users' own records name. Go on?")
+@connected
+async def waive(client: HoldClient, users: Sequence[str]) -> None:
+    """Stop keeping unreferenced blobs for users whose PDS cannot be read."""
+    reply = await client.procedure("waiveReconciliation", {"users": users})
+    report(reply, f"Waived {counted(reply['waived'], 'user')}")
+
+
+async def watch_progress(client: HoldClient, describe: Callable[[str], None]) -> None:
     while True:
         await asyncio.sleep(_POLL_SECONDS)
         with contextlib.suppress(ClientError):  # a token for runGc alone cannot list runs
@@ -61,38 +121,8 @@ async def _watch(client: HoldClient, describe: Callable[[str], None]) -> None:
                     )
 
 
-def _blobs(count: int, size: int) -> str:
-    return f"{counted(count, 'blob')} ({format_size(size)})"
-
-
-def _print_run(run: GcReport) -> None:
-    deleted, aborted = ("Would delete", "Would abort") if run.dry_run else ("Deleted", "Aborted")
-    grace = format_duration(run.grace_seconds * SECOND)
-    say(f"Scanned {_blobs(run.scanned_blobs, run.scanned_bytes)}, with a grace period of {grace}")
-    say(f"{deleted} {_blobs(run.deleted_blobs, run.reclaimed_bytes)}", "bold")
-    if run.aborted_uploads:
-        say(f"{aborted} {counted(run.aborted_uploads, 'stale upload')}")
-    for kept in run.kept:
-        say(f"Kept {_blobs(kept.blobs, kept.bytes)}: {kept.reason}")
-    if run.missing_blobs:
-        warn(f"storage lacks {counted(run.missing_blobs, 'referenced blob')}: {', '.join(run.missing)}")
-    for error in run.errors:
+def _fail_on(errors: Sequence[str], count: int) -> None:
+    for error in errors:
         warn(error)
-
-
-def _print_runs(found: GcRuns) -> None:
-    rows = (
-        (
-            format_time(run.started_at),
-            run.trigger,
-            run.status + (" (dry run)" if run.dry_run else ""),
-            f"{run.scanned_blobs:,}",
-            f"{run.deleted_blobs:,}",
-            format_size(run.reclaimed_bytes),
-            run.error_count,
-        )
-        for run in found.runs
-    )
-    headers = ("Started", "Trigger", "Status", ">Scanned", ">Deleted", ">Reclaimed", ">Errors")
-    print_table(headers, rows, empty="No runs yet.")
-    say(f"Next run: {format_time(found.next_run_at) if found.next_run_at else 'none is scheduled'}")
+    if count:
+        raise click.ClickException(f"finished with {counted(count, 'error')}")

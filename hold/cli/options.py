@@ -1,6 +1,6 @@
 """Options that many commands share. Given to a group, they also hold for its subcommands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import click
@@ -12,7 +12,7 @@ def shared_option(name: str, **attributes: Any) -> Callable[[F], F]:
     """An option that is read with `given`, and is not passed to the command's function."""
 
     def remember(ctx: click.Context, _: click.Parameter, value: Any) -> None:
-        if value not in (None, False):
+        if value is not None and value is not False:
             ctx.meta[f"hold.{name}"] = value
 
     return click.option(name, expose_value=False, callback=remember, **attributes)
@@ -26,6 +26,14 @@ def given(name: str) -> Any:
 def runs_bare() -> bool:
     """Whether the current command is the last on the line. A group does its own work only then."""
     return click.get_current_context().invoked_subcommand is None
+
+
+def refuse_options(names: Collection[str], situation: str) -> None:
+    """An option that would have no effect is an error, above all one such as --dry-run."""
+    ctx = click.get_current_context()
+    for param in ctx.command.params:
+        if param.name in names and ctx.get_parameter_source(param.name) is click.ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"{'/'.join(param.opts + param.secondary_opts)} has no effect {situation}")
 
 
 def json_option(function: F) -> F:

@@ -64,7 +64,10 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], *, emp
         say(empty)
 
 
-def format_time(moment: datetime) -> str:
+def format_time(moment: datetime | str) -> str:
+    """Takes a result's datetime, or the text in a reply's JSON."""
+    if isinstance(moment, str):
+        moment = datetime.fromisoformat(moment)
     return moment.astimezone(UTC).strftime("%Y-%m-%d %H:%M UTC")
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.digest import PREFIX, is_digest
 from hold.oci.reference import parse_reference
 from hold.repo.syntax import is_did
 from hold.units import parse_duration, parse_size
@@ -30,6 +31,13 @@ def _did(text: str) -> str:
     return text
 
 
+def _digest(text: str) -> str:
+    digest = PREFIX + text.removeprefix(PREFIX)
+    if not is_digest(digest):
+        raise ValueError(f"{text[:80]!r} is not 'sha256:' and 64 lower-case hex digits")
+    return digest
+
+
 def _text(text: str) -> str:
     try:
         text.encode()
@@ -41,6 +49,7 @@ def _text(text: str) -> str:
 SIZE = Parsed("size", parse_size)
 DURATION = Parsed("duration", parse_duration)
 DID = Parsed("did", _did)
+DIGEST = Parsed("digest", _digest)
 REFERENCE = Parsed("reference", parse_reference)
 TEXT = Parsed("text", _text)
 

@@ -107,6 +107,14 @@ class KeptBlobs(Result):
     bytes: int
 
 
+class Reconciled(Result):
+    users: int
+    failed: int
+    recorded: int
+    removed: int
+    skipped: int
+
+
 class GcReport(Result):
     id: str
     status: str
@@ -122,6 +130,8 @@ class GcReport(Result):
     deleted_blobs: int
     reclaimed_bytes: int
     aborted_uploads: int
+    recounted_users: int
+    reconciled: Reconciled
     kept: tuple[KeptBlobs, ...]
     missing_blobs: int
     missing: tuple[str, ...]

@@ -4,7 +4,7 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 from click.testing import CliRunner
@@ -64,7 +64,8 @@ def serving(directory, *flags, **variables):
         yield shell
     finally:
         process.terminate()
-        assert process.wait(60) == 0
+        status = process.wait(60)
+    assert status == 0
 
 
 def _answers(url):
@@ -87,6 +88,13 @@ def on_s3(tmp_path_factory, s3_server):
     variables = {f"HOLD_STORAGE_{name.upper()}": value for name, value in storage.items()}
     with serving(tmp_path_factory.mktemp("s3-hold"), S3_BUCKET=s3_server.new_bucket(), **variables) as shell:
         yield shell
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts a hold for this test alone."""
+    with ExitStack() as stack:
+        yield lambda: stack.enter_context(serving(tmp_path))
 
 
 @pytest.fixture

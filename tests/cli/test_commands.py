@@ -97,20 +97,6 @@ def test_quota_bar_and_breakdown(operator, member, layout):
     assert member.run("quota", "tiers").stdout.split()[2:] == ["tiny", "100.0", "KB", "large", "1.0", "GB"]
 
 
-def test_gc(operator, member, layout):
-    operator.run("gc", "--grace", "0s")
-    layout.list(layout.image([layout.layer(member.did)]))
-    size = member.json("push", layout.path, "app")["transferredBytes"]
-    member.run("rm", "app:latest")
-    assert operator.json("gc")["deletedBlobs"] == 0
-    assert "Would delete 3 blobs" in operator.run("gc", "--grace", "0s", "--dry-run").stdout
-    run = operator.json("gc", "--grace", "0s")
-    assert run["reclaimedBytes"] == size
-    assert operator.json("gc", "runs", "--limit", 1)["runs"] == [run]
-    assert "finished (dry run)" in operator.run("gc", "runs").stdout
-    assert "captain" in member.error("gc")
-
-
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
@@ -124,6 +110,9 @@ def test_gc(operator, member, layout):
         (["ls", "--key", "absent.key"], 1, "cannot read the key file"),
         (["ls", "--config", "absent.yaml"], 1, "absent.yaml"),
         (["serve", "--addr", "nowhere"], 1, "server.addr"),
+        (["gc", "--dry-run", "adopt", "--yes"], 2, "--dry-run has no effect"),
+        (["quota", "--user", "did:web:a.test", "release"], 2, "--user has no effect"),
+        (["gc", "--explain", "sha256:12"], 2, "64 lower-case hex digits"),
         (["pus"], 2, "Did you mean"),
     ],
 )

@@ -70,6 +70,15 @@ def test_multi_platform_push_pull_and_rm(operator, member, layout, tmp_path):
     assert member.json("ls") == {"repositories": []}
 
 
+def test_a_tagged_child_outlives_its_index(member, layout):
+    child = layout.list(layout.image([layout.layer("child")]), "amd64")
+    layout.list(layout.index([child]), "all")
+    for tag in ("amd64", "all"):
+        member.run("push", layout.path, f"app:{tag}")
+    assert member.json("rm", "app:all") == {"manifestsDeleted": 1, "freed": 0}
+    assert member.json("pull", "app:amd64", "back")["digest"] == child["digest"]
+
+
 def test_unsaved_platforms_and_foreign_layers(member, layout):
     foreign = {
         "mediaType": FOREIGN_LAYER,
