@@ -75,6 +75,10 @@ quota:
   # file: /etc/hold/quotas.yaml
   # The limit when there is no default tier: a size, a tier's name or `unlimited`.
   # default_limit: 10GB
+  mode: hard # hard refuses, soft admits and warns, disabled only counts
+  # Admit pushes this far above the storage limit (0 by default), for this long (for ever by default).
+  # grace_percent: 20
+  # grace_period: 7d
   # Count uploads that no manifest references yet.
   check_uploads: true
   # Refuse uploads once a user's deleted but uncollected bytes pass this multiple of their limit.

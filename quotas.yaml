@@ -15,3 +15,14 @@ tiers:
 defaults:
   # For crew who have no tier, or one that is not listed above.
   new_crew_tier: deckhand
+
+# The other resources are unlimited unless they are named here. A tier can change the first five under its own
+# `limits`, and can have its own `mode`. See docs/quotas.md. Send SIGHUP to reload this file.
+# limits:
+#   repository_storage: 20GB
+#   blob_size: 10GB
+#   repositories: 100
+#   manifests: 10000
+#   downloads: 500GB
+#   crew: 1000
+#   physical_storage: 20TB

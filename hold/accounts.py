@@ -1,7 +1,7 @@
 """Exporting and deleting everything that the hold knows about one user."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from hold.crew.access import Actor
@@ -42,7 +42,7 @@ class Accounts:
     remover: Remover
     stats: Stats
     uploads: Uploads
-    private: dict[str, PrivateData] = field(default_factory=dict)
+    private: Mapping[str, PrivateData]
     """By topic, in the order of erasure."""
 
     async def export(self, actor: Actor) -> dict[str, Any]:

@@ -7,16 +7,16 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import structlog
 
-from hold.accounts import Accounts
+from hold.accounts import Accounts, PrivateData
 from hold.blobs.disk import DiskStore
 from hold.blobs.signed_urls import UrlSigner
 from hold.blobs.store import BlobStore
-from hold.clock import HOUR, MINUTE, Clock
+from hold.clock import DAY, HOUR, MINUTE, Clock
 from hold.crew.access import Access
 from hold.crew.captain import install_captain
 from hold.crew.service import Crew
 from hold.crew.tiers import Tiers
-from hold.db.base import Database
+from hold.db.base import Database, Tx
 from hold.db.connect import open_database
 from hold.errors import Unavailable
 from hold.gc.collector import NOT_ADOPTED, Collector
@@ -37,9 +37,17 @@ from hold.lexicon import Lexicons
 from hold.manifests.recorder import Recorder
 from hold.manifests.remover import Remover
 from hold.manifests.stats import Stats
+from hold.notify.alerts import Alerts
 from hold.pds.events import EventLog
 from hold.pds.writer import Repo
+from hold.quota.admin import QuotaAdmin
+from hold.quota.overview import Overview
+from hold.quota.private import QuotaData
+from hold.quota.reload import PolicyFile
 from hold.quota.service import Quota
+from hold.quota.standing import Standings
+from hold.quota.terms import Terms
+from hold.quota.watch import Watch
 from hold.record_deletion import RecordDeletion
 from hold.relays import Relays
 from hold.repo.keys import PrivateKey
@@ -91,8 +99,11 @@ class Hold:
         self.scheduler = Scheduler(db, clock)
         self.workers: list[Callable[[], Awaitable[None]]] = []
         """Run in the background by every replica."""
+        self.private_data: dict[str, PrivateData] = {}
         self._wire_identity()
         self._wire_repo()
+        self._wire_alerts()
+        self._wire_quota()
         self._wire_images()
         self._wire_gc()
 
@@ -124,21 +135,38 @@ class Hold:
         self.workers += [self.events.run, self.relays.announce]
         self.scheduler.add("firehose-window", min(HOUR, settings.firehose.retention), self.events.prune)
 
+    def _wire_alerts(self) -> None:
+        self.alerts = Alerts(self.settings.alerts, self.clock)
+
+    def _wire_quota(self) -> None:
+        settings, db, clock = self.settings, self.db, self.clock
+        self.ledger = Ledger()
+        self.terms = terms = Terms(clock, self.access, self.tiers, settings.quota)
+        self.quota = Quota(db, clock, terms, self.alerts, settings)
+        self.standings = Standings(db, clock, terms, settings.alerts.thresholds)
+        self.watch = Watch(db, clock, terms, self.alerts, settings)
+        self.quota_admin = QuotaAdmin(db, clock, self.access, self.watch)
+        self.overview = Overview(db, clock, self.access, terms)
+        self.policy_file = PolicyFile(db, clock, self.tiers, terms, self.watch, settings.quota)
+        self.ledger.listeners.append(self.watch.on_ledger_change)
+        self.crew.listeners += [self.quota.admit_member, self.watch.on_member_change]
+        self.private_data["quota"] = QuotaData(db, clock)
+        self.scheduler.add("quota-clock", MINUTE, self.watch.tick)
+        self.scheduler.add("quota-review", DAY, self.watch.review_everyone)
+
     def _wire_images(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
         self.signer = UrlSigner(derive_secret(self.key, "signed URLs"), self.url, clock)
         self.store = make_store(settings, self.signer, clock)
         self.marker = Marker(db, self.store)
         self.catalog = Catalog(db, self.store, clock)
-        self.ledger = Ledger()
-        self.quota = Quota(db, self.access, self.tiers, settings.quota)
         self.uploads = Uploads(db, self.store, self.marker, self.quota, clock, settings.uploads)
         self.recorder = Recorder(
             self.repo, self.ledger, self.catalog, self.quota, settings.quota.free_metadata
         )
         self.remover = Remover(db, self.repo, self.ledger)
         self.stats = Stats(db, self.repo, clock)
-        self.accounts = Accounts(db, self.crew, self.remover, self.stats, self.uploads)
+        self.accounts = Accounts(db, self.crew, self.remover, self.stats, self.uploads, self.private_data)
         self.record_deletion = RecordDeletion(self.repo, self.crew, self.remover)
         self.scheduler.add("uploads", MINUTE, self.uploads.sweep)
         self.scheduler.add("pull-counts", settings.stats.flush_interval, self.stats.publish_pulls)
@@ -177,6 +205,8 @@ class Hold:
         async with self.repo.start(self.handle) as change:
             await install_captain(change, self.access.captain, self.settings)
         await self.scheduler.register()
+        if await self.policy_file.note_start():
+            self.workers.append(self.watch.review_everyone)
         await self.collector.close_abandoned_reports()
         if isinstance(self.store, DiskStore):
             if not self.db.shared:
@@ -184,6 +214,10 @@ class Hold:
             await self._check_marker()
         else:
             self.workers.append(self._check_marker)  # an S3 outage must not hold up the start
+
+    async def after_rebuild(self, tx: Tx) -> None:
+        """Bring what follows the ledger in line with totals that were made afresh."""
+        await self.watch.after_rebuild(tx)
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:

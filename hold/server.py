@@ -18,13 +18,13 @@ from hold.clock import SECOND, Clock
 from hold.errors import SetupError
 from hold.logs import configure_logging
 from hold.settings import Settings
-from hold.xrpc import crew, downloads, firehose, gc, manifests, quota, repo, sync, uploads
+from hold.xrpc import crew, downloads, firehose, gc, manifests, quota, quota_policy, repo, sync, uploads
 from hold.xrpc.methods import MAX_BODY_BYTES
 from hold.xrpc.traffic import TRAFFIC, Traffic, log_request
 
 log = structlog.get_logger()
 
-_XRPC_MODULES = (crew, downloads, firehose, gc, manifests, quota, repo, sync, uploads)
+_XRPC_MODULES = (crew, downloads, firehose, gc, manifests, quota, quota_policy, repo, sync, uploads)
 _READ_BUFFER = 512 * 1024
 _FIRST_STEPS = """
 This is a new hold: {did}
@@ -89,7 +89,7 @@ async def _listen(runner: web.AppRunner, settings: Settings) -> web.TCPSite:
 
 
 def serve(settings: Settings) -> None:
-    """Run until SIGTERM or SIGINT."""
+    """Run until SIGTERM or SIGINT. SIGHUP reloads the quota file."""
     configure_logging(settings.log_level, settings.log_format)
     uvloop.run(_serve(settings))
 
@@ -98,11 +98,21 @@ async def _serve(settings: Settings) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    hung_up = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
     is_new = not settings.signing_key_path.exists()
     async with running(settings) as hold:
         _report_start(hold, is_new=is_new)
+        reloader = asyncio.create_task(_reload_on(hung_up, hold))
         await stop.wait()
         log.info("stopping")
+        reloader.cancel()
+
+
+async def _reload_on(signalled: asyncio.Event, hold: Hold) -> None:
+    while await signalled.wait():
+        signalled.clear()
+        await hold.policy_file.reload_on_signal()
 
 
 def _report_start(hold: Hold, *, is_new: bool) -> None:

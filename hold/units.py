@@ -67,6 +67,16 @@ def parse_limit(value: str | int) -> int | None:
     return parse_size(value)
 
 
+def parse_count_limit(value: str | int) -> int | None:
+    """Read a whole number, or `unlimited` as None."""
+    text = _tidy(value, "number")
+    if text.lower() == UNLIMITED:
+        return None
+    if not re.fullmatch(r"[0-9]{1,15}", text):
+        raise ValueError(f"{text!r} is not a whole number of up to 15 digits, or the word unlimited")
+    return int(text)
+
+
 def parse_duration(value: str | int) -> int:
     """Read `1h30m`, `7d` or `90 seconds` as milliseconds."""
     text = _tidy(value, "duration")

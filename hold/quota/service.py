@@ -1,87 +1,106 @@
-"""Gathers what the admission rules need. Called inside the transaction that writes, it cannot be raced."""
+"""Admitting pushes, uploads and members. Called inside the transaction that writes, it cannot be raced."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 
 import structlog
 
-from hold.crew.access import Access
-from hold.crew.members import find_member
-from hold.crew.tiers import Tiers
-from hold.db.base import Database, Sql
-from hold.inventory.catalog import stored_sizes
+from hold.audit import audit
+from hold.clock import Clock
+from hold.crew.members import Member, count_members
+from hold.db.base import Database, Sql, Tx
+from hold.inventory.catalog import physical_bytes, stored_sizes
 from hold.inventory.staged import unreferenced_bytes
-from hold.ledger.queries import UsageCounter, held_sizes
 from hold.ledger.totals import Plan, read_usage
-from hold.quota.admission import QuotaExceeded, churn_fits, fits, resolve_limit, upload_fits
-from hold.settings.quota import QuotaSettings
+from hold.notify.alerts import Alert, Alerts
+from hold.pds.writer import Change
+from hold.quota import pools
+from hold.quota.admission import Budget, QuotaExceeded
+from hold.quota.policy import resolve
+from hold.quota.resources import (
+    BLOB_SIZE,
+    CREW,
+    MANIFESTS,
+    PHYSICAL_STORAGE,
+    REPOSITORIES,
+    REPOSITORY_STORAGE,
+    STORAGE,
+)
+from hold.quota.terms import Terms, budget, largest_blob
+from hold.settings import Settings
 from hold.units import format_size
 
 log = structlog.get_logger()
 
-
-@dataclass(frozen=True)
-class Standing:
-    blobs: int
-    used: int
-    pending: int
-    limit: int | None
-    tier: str | None
-
-
-@dataclass(frozen=True)
-class Forecast:
-    allowed: bool
-    used: int
-    impact: int
-    limit: int | None
+Demand = tuple[Budget | None, int]
+"""A budget, or None for no limit, and how much a request adds to it."""
 
 
 class Quota:
-    def __init__(self, db: Database, access: Access, tiers: Tiers, settings: QuotaSettings) -> None:
+    def __init__(self, db: Database, clock: Clock, terms: Terms, alerts: Alerts, settings: Settings) -> None:
         self._db = db
-        self._access = access
-        self._tiers = tiers
-        self._settings = settings
-        self._counter = UsageCounter(db)
+        self._clock = clock
+        self._terms = terms
+        self._alerts = alerts
+        self._settings = settings.quota
+        self._alert_window = settings.alerts.refusal_window
 
-    async def standing(self, user: str) -> Standing:
-        blobs, used = await self._counter.count(user)
-        pending, _ = await unreferenced_bytes(self._db, user)
-        return Standing(blobs, used, pending, *await self._limit(self._db, user))
+    async def admit(self, tx: Tx, user: str, demands: Iterable[Demand]) -> list[str]:
+        """Raises QuotaExceeded at a hard limit. Returns a warning for each soft limit or grace passed."""
+        now = self._clock.now()
+        warnings = []
+        for allowed, impact in demands:
+            if allowed is None or impact <= 0 or allowed.used + impact <= allowed.limit:
+                continue
+            if allowed.fits(impact, now):
+                warnings.append(
+                    f"over the limit for {allowed.title}, within grace: {allowed.describe(impact)}"
+                )
+            elif allowed.mode == "hard":
+                raise QuotaExceeded(user, allowed, impact)
+            else:
+                excess = QuotaExceeded(user, allowed, impact, " (a soft limit, so it was admitted)")
+                await self._report(tx, "quota.exceeded", excess)
+                warnings.append(excess.message)
+        return warnings
 
-    async def forecast(self, user: str, claimed: Mapping[str, int], additional: int) -> Forecast:
-        async with self._db.snapshot() as sql:
-            sizes = {**claimed, **await stored_sizes(sql, claimed)}
-            held = await held_sizes(sql, user, claimed)
-            impact = additional + sum(size for digest, size in sizes.items() if digest not in held)
-            used = (await read_usage(sql, user)).used
-            limit, _ = await self._limit(sql, user)
-        return Forecast(fits(used, impact, limit), used, impact, limit)
+    async def admit_push(self, tx: Tx, plan: Plan) -> list[str]:
+        demands = await self._own_demands(tx, plan)
+        for pool in await pools.pools_of(tx, plan.user):
+            demands += await self._pool_demands(tx, pool, plan)
+        return await self.admit(tx, plan.user, demands)
 
-    async def admit_push(self, sql: Sql, plan: Plan) -> list[str]:
-        """Raises QuotaExceeded, or returns warnings for the pusher."""
-        used, impact = plan.usage_before.used, sum(plan.gained.values())
-        limit, _ = await self._limit(sql, plan.user)
-        if limit is not None and not fits(used, impact, limit):
-            raise QuotaExceeded(plan.user, "storage quota exceeded", used=used, impact=impact, limit=limit)
-        return []
+    async def admit_member(self, change: Change, before: Member | None, member: Member) -> None:
+        limit = self._terms.hold_limit(CREW)
+        if before is None and limit.value is not None:
+            others = await count_members(change.tx) - 2  # neither the newcomer nor the captain
+            await self.admit(change.tx, member.did, [(budget(CREW, limit, others), 1)])
 
-    async def admit_upload(self, sql: Sql, user: str, upload_id: str, new: int) -> None:
-        """`new` is all that this upload adds; the user's other uploads count as pending."""
-        limit, _ = await self._limit(sql, user)
-        if limit is None or not self._settings.check_uploads:
+    async def admit_upload(
+        self, sql: Sql, user: str, upload_id: str, new: int, digest: str | None = None
+    ) -> None:
+        """`new` is all that this upload adds; other uploads count as pending. Only hard limits refuse."""
+        entitlement = await self._terms.entitlement(sql, user)
+        largest = largest_blob(entitlement)
+        if largest and new > largest.limit:
+            raise QuotaExceeded(user, largest, new)
+        # An announced digest is believed only as far as the size of the blob that has it.
+        stored = digest if digest and new <= (await stored_sizes(sql, [digest])).get(digest, -1) else None
+        if not stored:
+            await self._require_physical_room(sql, user, upload_id, new)
+        if not self._settings.check_uploads:
             return
         used = (await read_usage(sql, user)).used
-        pending, released = await unreferenced_bytes(sql, user, apart_from=upload_id)
-        if not upload_fits(used, pending, new, limit):
-            what = f"storage quota exceeded, with {format_size(pending)} uploaded and not yet referenced"
-        elif not churn_fits(pending + released, new, limit, self._settings.uncollected_multiple):
-            what = f"{format_size(pending + released)} of unused uploads must be collected first"
-        else:
-            return
-        raise QuotaExceeded(user, what, used=used, impact=new, limit=limit, pending=pending)
+        own = await self._terms.storage_budget(sql, user, resolve(entitlement, STORAGE), used)
+        demands = [(own, 0, new)]
+        for pool in await pools.pools_of(sql, user):
+            added = await pools.unshared_bytes(sql, pool.name, user, {stored: new}) if stored else new
+            if added or not new:
+                others = await pools.pending_of_others(sql, pool.name, user)
+                demands.append((await self._terms.pool_budget(sql, pool), others, added))
+        for allowed, others, added in demands:
+            if allowed and allowed.mode == "hard":
+                await self._require_upload_room(sql, user, upload_id, allowed, others, added)
 
     @asynccontextmanager
     async def recording_refusals(self) -> AsyncIterator[None]:
@@ -89,11 +108,82 @@ class Quota:
         try:
             yield
         except QuotaExceeded as refusal:
-            log.info("refused by quota", user=refusal.user, **refusal.fields)
+            async with self._db.write() as tx:
+                await self._report(tx, "quota.refused", refusal)
             raise
 
-    async def _limit(self, sql: Sql, user: str) -> tuple[int | None, str | None]:
-        if self._access.is_captain(user) or not self._settings.enabled:
-            return None, None
-        member = await find_member(sql, user)
-        return resolve_limit(self._tiers.table, member.tier if member else None)
+    async def _own_demands(self, sql: Sql, plan: Plan) -> list[Demand]:
+        entitlement = await self._terms.entitlement(sql, plan.user)
+        before, after = plan.usage_before, plan.usage_after
+        storage = await self._terms.storage_budget(sql, plan.user, resolve(entitlement, STORAGE), before.used)
+        demands: list[Demand] = [(storage, sum(plan.gained.values()))]
+        for resource, was, now in (
+            (REPOSITORIES, before.repositories, after.repositories),
+            (MANIFESTS, before.manifests, after.manifests),
+        ):
+            if now > was:
+                demands.append((budget(resource, resolve(entitlement, resource), was), now - was))
+        for name, repository in plan.repositories_after.items():
+            size = plan.repositories_before[name].size
+            if repository.size > size:
+                total, single = (resolve(entitlement, each, name) for each in (REPOSITORY_STORAGE, BLOB_SIZE))
+                demands.append(
+                    (budget(REPOSITORY_STORAGE, total, size, repository=name), repository.size - size)
+                )
+                demands.append(
+                    (budget(BLOB_SIZE, single, 0, repository=name), max(plan.gained.values(), default=0))
+                )
+        return demands
+
+    async def _pool_demands(self, sql: Sql, pool: pools.Pool, plan: Plan) -> list[Demand]:
+        limits = await self._terms.pool_limits(sql, pool)
+        storage = await self._terms.storage_budget(sql, pool.subject, limits[STORAGE], pool.used, pool.name)
+        repositories, manifests = await pools.pool_counts(sql, pool.name)
+        before, after = plan.usage_before, plan.usage_after
+        return [
+            (storage, await pools.unshared_bytes(sql, pool.name, plan.user, plan.gained)),
+            (
+                budget(REPOSITORIES, limits[REPOSITORIES], repositories, pool=pool.name),
+                after.repositories - before.repositories,
+            ),
+            (
+                budget(MANIFESTS, limits[MANIFESTS], manifests, pool=pool.name),
+                after.manifests - before.manifests,
+            ),
+        ]
+
+    async def _require_upload_room(
+        self, sql: Sql, user: str, upload_id: str, allowed: Budget, pending_of_others: int, new: int
+    ) -> None:
+        now = self._clock.now()
+        own_pending, released = await unreferenced_bytes(sql, user, apart_from=upload_id)
+        pending = own_pending + pending_of_others
+        if not allowed.fits_upload(pending, new, now):
+            note = f", with {format_size(pending)} more uploaded and not yet in a manifest" if pending else ""
+        elif not allowed.fits_uncollected(
+            own_pending + released + new, self._settings.uncollected_multiple, now
+        ):
+            note = f", but {format_size(own_pending + released)} of your unused blobs must be collected first"
+        else:
+            return
+        raise QuotaExceeded(user, allowed, new, note, pending=pending)
+
+    async def _require_physical_room(self, sql: Sql, user: str, upload_id: str, new: int) -> None:
+        limit = self._terms.hold_limit(PHYSICAL_STORAGE)
+        if limit.value is None or limit.mode != "hard":
+            return
+        staged = await sql.value(
+            "SELECT COALESCE(SUM(size), 0) FROM upload_parts WHERE upload_id <> $1", upload_id
+        )
+        allowed = Budget(PHYSICAL_STORAGE, limit.value, limit.mode, await physical_bytes(sql) + staged)
+        if not allowed.fits(new, self._clock.now()):
+            raise QuotaExceeded(user, allowed, new)
+
+    async def _report(self, tx: Tx, kind: str, excess: QuotaExceeded) -> None:
+        user = excess.user
+        log.warning(kind, user=user, **excess.fields)
+        await audit(tx, self._clock.now(), None, kind, user, **excess.fields)
+        if await self._alerts.once(tx, f"{kind} {user} {excess.resource}", self._alert_window):
+            data = {"userDid": user, **excess.fields}
+            await self._alerts.to_user(tx, user, Alert(kind, excess.message, data))
+            await self._alerts.to_operator(tx, Alert(kind, f"{user}: {excess.message}", data))

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, PrivateAttr
 
 from hold.clock import HOUR, MINUTE, SECOND
+from hold.settings.alerts import AlertSettings, AuditSettings
 from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section
 from hold.settings.quota import QuotaSettings
 from hold.settings.server import ServerSettings
@@ -67,6 +68,8 @@ class Settings(Section):
     quota: QuotaSettings = QuotaSettings()
     stats: StatsSettings = StatsSettings()
     gc: GcSettings = GcSettings()
+    alerts: AlertSettings = AlertSettings()
+    audit: AuditSettings = AuditSettings()
 
     _warnings: tuple[str, ...] = PrivateAttr(())
 

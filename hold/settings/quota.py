@@ -1,15 +1,44 @@
 """The `quota` section, and the part of it that may live in a file of its own."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from hold.settings.fields import Count, Limit, LocalPath, Named, Section, Size
+from hold.settings.fields import Choice, Count, Interval, Limit, LocalPath, Named, Section, Size
+from hold.units import parse_count_limit
+
+Mode = Literal["disabled", "soft", "hard"]
+CountLimit = Annotated[int | None, BeforeValidator(parse_count_limit)]
+
+
+def _without_percent_sign(value: Any) -> Any:
+    return value.removesuffix("%").strip() if isinstance(value, str) else value
+
+
+class UserLimits(Section):
+    """Limits on one user besides storage. A key that is left out is inherited, and in the end unlimited."""
+
+    repository_storage: Limit = None
+    blob_size: Limit = None
+    repositories: CountLimit = None
+    manifests: CountLimit = None
+    downloads: Limit = None
+
+    def given(self) -> dict[str, int | None]:
+        return {name: getattr(self, name) for name in self.model_fields_set}
+
+
+class HoldLimits(UserLimits):
+    crew: CountLimit = None
+    physical_storage: Limit = None
 
 
 class TierSettings(Section):
     # No default: a tier whose quota is missing or misspelt must not become unlimited.
     quota: Limit
+    mode: Choice[Mode] | None = None
+    limits: UserLimits = UserLimits()
+    unlimited_pulls: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -26,6 +55,7 @@ class TierFile(Section):
 
     tiers: Named[TierSettings] = Field(default_factory=dict)
     defaults: TierDefaults = TierDefaults()
+    limits: HoldLimits = HoldLimits()
 
     @field_validator("tiers")
     @classmethod
@@ -51,6 +81,9 @@ class TierFile(Section):
 
 class QuotaSettings(TierFile):
     enabled: bool = True
+    mode: Choice[Mode] = "hard"
+    grace_percent: Annotated[int, Field(ge=0, le=1000), BeforeValidator(_without_percent_sign)] = 0
+    grace_period: Interval | None = None
     # Kept as text, because only the tier table can tell a tier's name from a mistyped size.
     default_limit: str | None = Field(default=None, coerce_numbers_to_str=True)
     file: LocalPath | None = None

@@ -1,11 +1,12 @@
 """The table of quota tiers. Only the word `unlimited` means no limit; every mistake is an error."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from hold.errors import SetupError
 from hold.settings.draft import Draft
-from hold.settings.quota import QuotaSettings, TierFile
+from hold.settings.quota import Mode, QuotaSettings, TierFile
 from hold.units import parse_limit
 
 
@@ -13,6 +14,9 @@ from hold.units import parse_limit
 class Tier:
     name: str
     quota: int | None
+    mode: Mode | None = None
+    limits: Mapping[str, int | None] = field(default_factory=dict)
+    unlimited_pulls: bool = False
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class TierTable:
     tiers: tuple[Tier, ...] = ()
     default: Tier | None = None
     default_limit: int | None = None
+    limits: Mapping[str, int | None] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list, compare=False)
 
     def get(self, name: str | None) -> Tier | None:
@@ -35,14 +40,20 @@ class DefaultLimitError(SetupError):
 def load_tiers(quota: QuotaSettings) -> TierTable:
     """Take the inline tiers, or read `quota.file` afresh. Raises SetupError."""
     content, warnings = (quota, []) if quota.file is None else _read_file(quota.file)
-    tiers = {name: Tier(name, **dict(tier)) for name, tier in content.tiers.items()}
+    tiers = {
+        name: Tier(name, tier.quota, tier.mode, tier.limits.given(), tier.unlimited_pulls)
+        for name, tier in content.tiers.items()
+    }
     default = tiers.get(content.defaults.new_crew_tier or "")
     if tiers and default is None and quota.default_limit is None:
         problem = f"{quota.file or 'quota'}: defaults.new_crew_tier is not set"
         if warnings:  # an unknown key may be the default, misspelt
             raise SetupError("\n".join([problem, *warnings]))
         warnings.append(f"{problem}; crew with no tier are unlimited")
-    return TierTable(tuple(tiers.values()), default, _default_limit(quota.default_limit, content), warnings)
+    limits = quota.limits.given() | content.limits.given()
+    return TierTable(
+        tuple(tiers.values()), default, _default_limit(quota.default_limit, content), limits, warnings
+    )
 
 
 def _read_file(path: Path) -> tuple[TierFile, list[str]]:

@@ -1,5 +1,6 @@
-"""A user's usage and limit."""
+"""A user's usage and limits."""
 
+from hold.clock import format_instant
 from hold.digest import parse_digest
 from hold.errors import BadRequest
 from hold.ledger import queries
@@ -7,6 +8,7 @@ from hold.ledger.totals import read_usage
 from hold.repo.syntax import is_did
 from hold.xrpc.call import Call, present
 from hold.xrpc.methods import Methods, Output
+from hold.xrpc.quota_views import limit_view, pool_view
 
 methods = Methods()
 
@@ -16,16 +18,21 @@ async def get_quota(call: Call) -> Output:
     user = call.input.get("userDid") or call.input.get("did", "")
     if not is_did(user):
         raise BadRequest("InvalidUserDid", f"userDid must be a DID, not {user[:100]!r}")
-    standing = await call.hold.quota.standing(user)
+    standing = await call.hold.standings.of_user(user)
+    level = standing.level
     return present(
         userDid=user,
         uniqueBlobs=standing.blobs,
-        totalSize=standing.used,
-        used=standing.used,
+        totalSize=level.used,
+        used=level.used,
         pending=standing.pending,
-        limit=standing.limit,
-        available=None if standing.limit is None else max(0, standing.limit - standing.used),
-        tier=standing.tier,
+        limit=level.limit,
+        available=None if level.limit is None else max(0, level.limit - level.used),
+        ceiling=level.ceiling,
+        tier=standing.limit.tier,
+        mode=standing.limit.mode,
+        state=level.state,
+        graceEndsAt=level.grace_ends_at and format_instant(level.grace_ends_at),
     )
 
 
@@ -33,8 +40,21 @@ async def get_quota(call: Call) -> Output:
 async def check_quota(call: Call) -> Output:
     user = await call.subject()
     layers = {parse_digest(layer["digest"]): layer["size"] for layer in call.input.get("layers", ())}
-    forecast = await call.hold.quota.forecast(user, layers, call.input.get("additional", 0))
-    return present(allowed=forecast.allowed, used=forecast.used, impact=forecast.impact, limit=forecast.limit)
+    forecast = await call.hold.standings.forecast(user, layers, call.input.get("additional", 0))
+    return present(
+        allowed=forecast.refused_by is None,
+        used=forecast.used,
+        impact=forecast.impact,
+        limit=forecast.limit,
+        reason=forecast.refused_by and forecast.refused_by.title,
+    )
+
+
+@methods("explainQuota")
+async def explain_quota(call: Call) -> Output:
+    user = await call.subject()
+    limits, pools = await call.hold.standings.explain(user, call.input.get("repository", ""))
+    return {"userDid": user, "limits": list(map(limit_view, limits)), "pools": list(map(pool_view, pools))}
 
 
 @methods("getUserLayers")
