@@ -19,6 +19,20 @@ COMMANDS = MappingProxyType(
             "demo": "Play an example on a throw-away hold.",
             "crew": "List, add, change and remove members.",
             "gc": "Delete the blobs that nothing needs.",
+            "overview": "Show promised, used and physical bytes.",
+            "audit": "Show who changed what.",
+        },
+        "Limits": {
+            "override": "Raise, lower or replace single limits.",
+            "pool": "Manage quotas that teams share.",
+            "alerts": "Set where alerts go, and see failed ones.",
+        },
+        "Looking after the data": {
+            "doctor": "Test the settings, the storage and the public URL.",
+            "check": "Verify the repo, its indexes and the blobs.",
+            "backup": "Write the database and keys to a file.",
+            "restore": "Bring a backup back.",
+            "repo": "Export the repo, or move in from another hold.",
         },
         "Images": {
             "push": "Upload an OCI layout or a `docker save` archive.",

@@ -1,0 +1,38 @@
+"""Reading and showing limits, for the quota, override and pool commands."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import click
+
+from hold.cli.output import print_table, say
+from hold.quota.resources import COUNTED_RESOURCES, format_amount
+from hold.units import parse_count_limit, parse_limit
+
+
+def parse_amount(resource: str, text: str) -> int | None:
+    """A count or a size, as the resource is measured. None is unlimited."""
+    try:
+        return parse_count_limit(text) if resource in COUNTED_RESOURCES else parse_limit(text)
+    except ValueError as error:
+        raise click.UsageError(f"{resource}: {error}") from None
+
+
+def print_limits(limits: Sequence[Mapping[str, Any]]) -> None:
+    """Each resource, followed by the steps that led to its limit."""
+    rows = []
+    for limit in limits:
+        resource = limit["resource"]
+        used = format_amount(resource, limit["used"]) if "used" in limit else None
+        for number, step in enumerate(limit["steps"]):
+            heading = (" ", " ", " ") if number else (resource, used, limit["mode"])
+            rows.append((*heading, format_amount(resource, step.get("limit")), step["why"]))
+    print_table(("Resource", ">Used", "Mode", ">Limit", "Because"), rows)
+
+
+def print_pool(pool: Mapping[str, Any]) -> None:
+    say(f"Pool {pool['name']} ({pool['state']})", "bold")
+    if pool["description"]:
+        say(pool["description"])
+    print_limits(pool["limits"])
+    print_table(("Member",), ([member] for member in pool["members"]), empty="It has no members.")
