@@ -4,7 +4,6 @@ import pytest
 
 from hold.cli.gc import watch_progress
 from hold.client import HoldClient, KeyTokens
-from hold.clock import SECOND
 from tests.support.harness import eventually
 from tests.support.images import sha256
 
@@ -59,7 +58,6 @@ async def test_progress_shows_the_phase_of_a_running_collection(hold):
     shown = []
 
     async def slow_pds(reader, writer):
-        hold.clock.advance(5 * SECOND)  # the hold stores its progress on a timer
         await eventually(lambda: any(text.startswith("reconciling") for text in shown))
         writer.close()
 
