@@ -98,6 +98,27 @@ gc:
   reconcile_concurrency: 8 # users whose PDS is read at once
   keep_reports: 100
 
+alerts:
+  # Where the operator's alerts go. Users set their own with `hold alerts set`.
+  # webhook_url: https://example.com/hooks/hold
+  # webhook_secret: whsec_...  # echo whsec_$(openssl rand -base64 32)
+  # email: operator@example.com
+  # smtp:
+  #   host: smtp.example.com
+  #   port: 587
+  #   security: starttls # or tls, or none
+  #   ca_file: ca.pem
+  #   username: hold
+  #   password: ...
+  #   sender: hold@example.com
+  thresholds: [80, 90, 95] # per cent of a limit
+  operator_thresholds: [60, 80, 90, 95]
+  # Refusals within this time of an alerted one send no more alerts.
+  refusal_window: 1h
+
+audit:
+  retention: 365d
+
 firehose:
   # How far back a subscriber can resume.
   retention: 72h

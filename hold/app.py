@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import structlog
 
 from hold.accounts import Accounts, PrivateData
+from hold.audit import AuditLog
 from hold.blobs.disk import DiskStore
 from hold.blobs.signed_urls import UrlSigner
 from hold.blobs.store import BlobStore
@@ -38,6 +39,12 @@ from hold.manifests.recorder import Recorder
 from hold.manifests.remover import Remover
 from hold.manifests.stats import Stats
 from hold.notify.alerts import Alerts
+from hold.notify.contacts import Contacts
+from hold.notify.courier import Courier
+from hold.notify.mail import MailSender
+from hold.notify.model import EMAIL, WEBHOOK, Sender, operator_destinations
+from hold.notify.outbox import Outbox
+from hold.notify.webhook import WebhookSender
 from hold.pds.events import EventLog
 from hold.pds.writer import Repo
 from hold.quota.admin import QuotaAdmin
@@ -106,6 +113,7 @@ class Hold:
         self._wire_quota()
         self._wire_images()
         self._wire_gc()
+        self._wire_audit()  # last, so that it is the last to be erased
 
     def _wire_identity(self) -> None:
         settings, clock = self.settings, self.clock
@@ -136,7 +144,25 @@ class Hold:
         self.scheduler.add("firehose-window", min(HOUR, settings.firehose.retention), self.events.prune)
 
     def _wire_alerts(self) -> None:
-        self.alerts = Alerts(self.settings.alerts, self.clock)
+        settings, db, clock = self.settings.alerts, self.db, self.clock
+        senders: dict[str, Sender] = {
+            WEBHOOK: WebhookSender(self.outbound, clock, self.did),
+            EMAIL: MailSender(settings.smtp, self.url),
+        }
+        self.alerts = Alerts(settings, clock)
+        self.contacts = Contacts(
+            db, clock, can_mail=bool(settings.smtp.host), allow_private=self.outbound.allow_private
+        )
+        self.outbox = Outbox(db, clock, self.alerts)
+        self.private_data.update(alertContacts=self.contacts, alerts=self.outbox)
+        self.workers.append(Courier(db, clock, senders, operator_destinations(settings)).run)
+        self.scheduler.add("alert-contacts", HOUR, self.contacts.prune)
+        self.scheduler.add("alert-outbox", HOUR, self.outbox.prune)
+
+    def _wire_audit(self) -> None:
+        self.audit_log = AuditLog(self.db, self.clock, self.settings.audit.retention)
+        self.private_data["auditLog"] = self.audit_log
+        self.scheduler.add("audit-log", HOUR, self.audit_log.prune)
 
     def _wire_quota(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
@@ -197,6 +223,7 @@ class Hold:
             uploads=self.uploads,
         )
         self.gc = Controls(db, clock, self.catalog, self.marker, reconciler, self.sweeper, settings.gc.grace)
+        self.collector.listeners.append(self.alerts.gc_ended)
         if settings.gc.enabled:
             self.scheduler.add("gc", settings.gc.interval, self.collector.run)
 

@@ -18,13 +18,39 @@ from hold.clock import SECOND, Clock
 from hold.errors import SetupError
 from hold.logs import configure_logging
 from hold.settings import Settings
-from hold.xrpc import crew, downloads, firehose, gc, manifests, quota, quota_policy, repo, sync, uploads
+from hold.xrpc import (
+    alerts,
+    audit,
+    crew,
+    downloads,
+    firehose,
+    gc,
+    manifests,
+    quota,
+    quota_policy,
+    repo,
+    sync,
+    uploads,
+)
 from hold.xrpc.methods import MAX_BODY_BYTES
 from hold.xrpc.traffic import TRAFFIC, Traffic, log_request
 
 log = structlog.get_logger()
 
-_XRPC_MODULES = (crew, downloads, firehose, gc, manifests, quota, quota_policy, repo, sync, uploads)
+_XRPC_MODULES = (
+    alerts,
+    audit,
+    crew,
+    downloads,
+    firehose,
+    gc,
+    manifests,
+    quota,
+    quota_policy,
+    repo,
+    sync,
+    uploads,
+)
 _READ_BUFFER = 512 * 1024
 _FIRST_STEPS = """
 This is a new hold: {did}
