@@ -54,7 +54,9 @@ class Scheduler:
             await self._clock.sleep(wait)
 
     async def _time_left(self, job: Job) -> int:
-        return (await self.due_at(job.name) or 0) - self._clock.now()
+        left = (await self.due_at(job.name) or 0) - self._clock.now()
+        # A last run far in the future was timed by a wrong clock, and must not put the job off until then.
+        return 0 if left > 2 * job.interval else left
 
     async def _run_if_due(self, job: Job) -> int:
         """Returns how long to wait before asking again."""

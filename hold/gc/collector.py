@@ -15,7 +15,8 @@ from hold.gc.reconcile import Reconciler
 from hold.gc.report import Report, mark_interrupted, open_report, save_report
 from hold.gc.survey import Survey
 from hold.gc.sweeper import Sweeper
-from hold.gc.verdict import KEEP_REASON, Criteria
+from hold.gc.verdict import KEEP_REASON, Criteria, Preview
+from hold.inventory.catalog import recount_physical_bytes
 from hold.inventory.marker import Marker
 from hold.ledger.recount import miscounted_users, recount_user
 from hold.settings.model import GcSettings
@@ -39,7 +40,7 @@ ReportListener = Callable[[Tx, Report], Awaitable[None]]
 
 
 class _Halt(Exception):
-    """A guard stopped the run before it deleted anything."""
+    """A guard stopped the run."""
 
 
 class Collector:
@@ -107,25 +108,38 @@ class Collector:
         report.phase = "listing"
         await self._survey.run(report)
         report.phase = "reconciling"
-        findings = await self._reconciler.everyone(report) if reconcile else None
-        report.phase = "marking"
+        # Grace must end before the PDSes are read, or a manifest written meanwhile would go unseen.
         cutoff = self._clock.now() - report.grace
-        criteria = Criteria(cutoff, findings.spared, findings.unreadable) if findings else Criteria(cutoff)
+        preview = await self._reconciler.everyone(report) if reconcile else Preview()
+        report.phase = "marking"
+        criteria = Criteria(cutoff if report.grace else self._clock.now(), preview)
         blobs, size = await self._tally(report, criteria)
         if report.dry_run:
             report.deleted_blobs, report.reclaimed_bytes = blobs, size
-        if not await self._marker.is_ours():
-            raise _Halt(NOT_ADOPTED)
-        report.aborted_uploads = await self._uploads.sweep(dry_run=report.dry_run)
-        report.aborted_uploads += await self._uploads.sweep_strays(dry_run=report.dry_run)
+        await self._require_our_storage()
+        await self._abort_stale_uploads(report)
         if report.trigger == "schedule":
             _refuse_mass_deletion(report, blobs, size)
         if not report.dry_run:
             report.phase = "deleting"
             await self._sweep(report, criteria)
-            await self._lapse_claims(criteria)
+            await self._lapse_claims(criteria.touched_by if reconcile else 0)
+
+    async def _require_our_storage(self) -> None:
+        if not await self._marker.is_ours():
+            raise _Halt(NOT_ADOPTED)
+
+    async def _abort_stale_uploads(self, report: Report) -> None:
+        """A store that will not list or abort uploads still has its blobs collected."""
+        for sweep in (self._uploads.sweep, self._uploads.sweep_strays):
+            try:
+                report.aborted_uploads += await sweep(dry_run=report.dry_run)
+            except Unavailable as fault:
+                report.add_error(f"stale uploads were not aborted: {fault.message}")
 
     async def _recount(self, report: Report) -> None:
+        if not report.dry_run:
+            await recount_physical_bytes(self._db)
         async with self._db.snapshot() as snapshot:
             users = await miscounted_users(snapshot)
         for user in users:
@@ -138,21 +152,28 @@ class Collector:
     async def _tally(self, report: Report, criteria: Criteria) -> tuple[int, int]:
         """Notes what stays and why. Returns the number and bytes of the blobs that can go."""
         unused = (0, 0)
-        for reason, blobs, size in await self._db.scan(
-            f"SELECT {KEEP_REASON} AS reason, COUNT(*), SUM(size) FROM blobs b GROUP BY 1", *criteria.args
+        for reason, in_doubt, blobs, size in await self._db.scan(
+            f"""SELECT {KEEP_REASON}, COALESCE(condemned_until, 0) >= $7, COUNT(*), SUM(size)
+                FROM blobs b GROUP BY 1, 2""",
+            *criteria.args,
+            self._clock.now(),
         ):
-            if reason is None:
-                unused = (blobs, size)
-            else:
+            if reason:
                 report.add_kept(reason, blobs, size)
+            elif not in_doubt:
+                unused = (blobs, size)
+            elif report.dry_run:  # a real run deletes these again, and counts them then
+                report.add_kept("delete-in-doubt", blobs, size)
         return unused
 
     async def _sweep(self, report: Report, criteria: Criteria) -> None:
         query = (
-            f"SELECT digest FROM blobs b WHERE digest > $4 AND {KEEP_REASON} IS NULL ORDER BY digest LIMIT $5"
+            f"SELECT digest FROM blobs b WHERE digest > $7 AND {KEEP_REASON} IS NULL ORDER BY digest LIMIT $8"
         )
         after = ""
         while digests := [row[0] for row in await self._db.scan(query, *criteria.args, after, DELETE_BATCH)]:
+            if after:
+                await self._require_our_storage()
             swept = await self._sweeper.delete(digests, criteria)
             report.deleted_blobs += len(swept.deleted)
             report.reclaimed_bytes += sum(swept.deleted.values())
@@ -165,8 +186,11 @@ class Collector:
                 raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
             after = digests[-1]
 
-    async def _lapse_claims(self, criteria: Criteria) -> None:
-        """End the claims that collecting never would: on blobs that are gone, or that others keep alive."""
+    async def _lapse_claims(self, made_by: int) -> None:
+        """End the claims that collecting never would: on blobs that are gone, or that others keep alive.
+
+        The second kind stands in for an unreported manifest, so it ends only after its user's PDS was read.
+        """
         lapsed = """(NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = claims.digest) OR (
             at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest = claims.digest)
             AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
@@ -174,13 +198,9 @@ class Collector:
         ))"""
         query = f"SELECT DISTINCT digest FROM claims WHERE digest > $2 AND {lapsed} ORDER BY digest LIMIT $3"
         after = ""
-        while digests := [
-            row[0] for row in await self._db.scan(query, criteria.touched_by, after, DELETE_BATCH)
-        ]:
+        while digests := [row[0] for row in await self._db.scan(query, made_by, after, DELETE_BATCH)]:
             async with self._db.write() as tx:
-                await tx.run(
-                    f"DELETE FROM claims WHERE digest = ANY($2) AND {lapsed}", criteria.touched_by, digests
-                )
+                await tx.run(f"DELETE FROM claims WHERE digest = ANY($2) AND {lapsed}", made_by, digests)
             after = digests[-1]
 
     @asynccontextmanager

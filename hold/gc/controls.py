@@ -7,13 +7,13 @@ from hold.audit import audit
 from hold.blobs.store import DELETE_BATCH
 from hold.clock import Clock, format_instant
 from hold.db.base import Database
-from hold.errors import BadRequest
+from hold.errors import BadRequest, Unavailable
 from hold.gc import doubts
 from hold.gc.collector import NOT_ADOPTED
 from hold.gc.reconcile import Reconciler
 from hold.gc.report import Report
 from hold.gc.sweeper import Sweeper
-from hold.gc.verdict import KEEP_REASON, REASONS, Criteria
+from hold.gc.verdict import KEEP_REASON, REASONS, Criteria, Preview
 from hold.inventory.catalog import Catalog, blob_row, is_referenced
 from hold.inventory.claims import release_claims
 from hold.inventory.marker import Marker
@@ -43,10 +43,14 @@ class Controls:
     grace: int
 
     async def explain(self, digest: str) -> Explanation:
-        size = await self.catalog.locate(digest)
+        # Before `locate`, which would give a blob whose delete failed a new grace.
         row = await blob_row(self.db, digest)
         if row and row.condemned_until is not None:
-            return Explanation("condemned", "it is being deleted", row.size)
+            return Explanation(
+                "condemned", "its delete has begun: this run or the next finishes it", row.size
+            )
+        size = await self.catalog.locate(digest)
+        row = await blob_row(self.db, digest)
         manifests = await self._manifests_using(digest)
         if size is None or row is None:
             if await is_referenced(self.db, digest):
@@ -56,7 +60,7 @@ class Controls:
             return Explanation("absent", "it is not stored here")
         criteria = Criteria(self.clock.now() - self.grace)
         reason = await self.db.value(
-            f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $4", *criteria.args, digest
+            f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $7", *criteria.args, digest
         )
         claimants = await self.db.column(
             "SELECT user_did FROM claims WHERE digest = $1 LIMIT $2", digest, _LISTED
@@ -72,9 +76,9 @@ class Controls:
         )
 
     async def reconcile_user(self, user: str) -> Report:
-        report = Report("request", False, self.grace, self.clock.now())
-        await self.reconciler.one(user, report)
-        return report
+        if not user.startswith("did:key:") and not await doubts.is_known(self.db, user):
+            raise BadRequest("UserNotFound", f"{user} is not crew and has no records here")
+        return await self._reconcile(user)
 
     async def release_pending(self, user: str) -> tuple[int, int]:
         """Returns the bytes released, and how many blobs could be deleted at once."""
@@ -83,7 +87,7 @@ class Controls:
         ):
             return 0, 0
         # A pending blob may belong to a manifest whose notification was lost.
-        await self.reconcile_user(user)
+        await self._reconcile(user)
         may_delete = await self.marker.is_ours()
         async with self.db.write() as tx:
             released = await release_claims(tx, user)
@@ -111,6 +115,14 @@ class Controls:
                 raise BadRequest("UserNotFound", f"GC is not waiting for {unknown[0]}")
             for user in set(users):
                 await audit(tx, self.clock.now(), actor, "gc.waived", user)
+
+    async def _reconcile(self, user: str) -> Report:
+        report = Report("request", False, self.grace, self.clock.now())
+        async with self.db.exclusive(f"reconcile:{user}") as mine:
+            if not mine:
+                raise Unavailable("ReconciliationRunning", f"the PDS of {user} is being read: try again")
+            await self.reconciler.one(user, report, Preview())
+        return report
 
     async def _manifests_using(self, digest: str) -> list[str]:
         rows = await self.db.all(

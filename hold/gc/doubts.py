@@ -12,6 +12,8 @@ IMPORTED_FACT = "imported_at"
 _KNOWN_USERS = """SELECT did FROM (
     SELECT did FROM crew UNION SELECT user_did FROM usage UNION SELECT did FROM gc_unreconciled WHERE awaited = 1
 ) AS known WHERE did NOT LIKE 'did:key:%'"""
+_DEPARTED = """awaited = 0 AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = gc_unreconciled.did)
+    AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)"""
 
 
 class Doubt(NamedTuple):
@@ -25,9 +27,14 @@ async def users_to_reconcile(sql: Sql) -> list[str]:
     return await sql.column(f"{_KNOWN_USERS} ORDER BY did")
 
 
+async def is_known(sql: Sql, did: str) -> bool:
+    return await sql.one(f"{_KNOWN_USERS} AND did = $1", did) is not None
+
+
 async def await_everyone(tx: Tx, now: int, occasion: str) -> None:
     """After a restore, import or adoption, storage may hold blobs of manifests that have no record here."""
-    await tx.run("UPDATE blobs SET found = 1, uploader = NULL")
+    # Grace restarts too: a push may have checked any of them since this database last heard of it.
+    await tx.run("UPDATE blobs SET found = 1, uploader = NULL, touched_at = GREATEST(touched_at, $1)", now)
     await write_fact(tx, IMPORTED_FACT, str(now))
     await tx.run_many(
         """INSERT INTO gc_unreconciled (did, reason, awaited, waived) VALUES ($1, $2, 1, 0)
@@ -59,8 +66,11 @@ async def note_failure(tx: Tx, did: str, reason: str) -> None:
     )
 
 
-async def note_success(tx: Tx, did: str) -> None:
-    await tx.run("DELETE FROM gc_unreconciled WHERE did = $1", did)
+async def note_success(tx: Tx, doubt: Doubt) -> None:
+    """A reading that began before the user was awaited does not end the wait."""
+    await tx.run(
+        "DELETE FROM gc_unreconciled WHERE did = $1 AND awaited <= $2", doubt.did, int(doubt.awaited)
+    )
 
 
 async def waive(tx: Tx, dids: Sequence[str]) -> list[str]:
@@ -70,10 +80,10 @@ async def waive(tx: Tx, dids: Sequence[str]) -> list[str]:
     )
 
 
+async def departed(sql: Sql) -> list[str]:
+    """Users in doubt who are neither crew nor have records. They are no longer read."""
+    return await sql.column(f"SELECT did FROM gc_unreconciled WHERE {_DEPARTED}")
+
+
 async def forget_departed(tx: Tx) -> None:
-    """Someone who is neither crew nor has records is no longer read, so their last failure must not linger."""
-    await tx.run(
-        """DELETE FROM gc_unreconciled WHERE awaited = 0
-           AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = gc_unreconciled.did)
-           AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)"""
-    )
+    await tx.run(f"DELETE FROM gc_unreconciled WHERE {_DEPARTED}")

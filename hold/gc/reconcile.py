@@ -6,18 +6,21 @@ and the account is active. After any error nothing of that user's is removed or 
 
 import asyncio
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
+
+import structlog
 
 from hold.audit import audit
 from hold.clock import Clock
 from hold.crew.access import Access
 from hold.db.base import Database
 from hold.digest import PREFIX, is_digest
-from hold.errors import BadRequest
+from hold.errors import BadRequest, Unavailable
 from hold.gc import doubts
 from hold.gc.report import Report
 from hold.gc.user_pds import PdsError, UserPds, UserRecord
+from hold.gc.verdict import Preview
 from hold.identity.outbound import Outbound
 from hold.identity.resolver import DidResolver
 from hold.inventory.catalog import stored_sizes
@@ -26,13 +29,7 @@ from hold.manifests.push import Push, parse_push
 from hold.manifests.recorder import Recorder
 from hold.manifests.remover import Remover
 
-
-@dataclass
-class Findings:
-    """What a dry run would have written, for its preview to allow for."""
-
-    spared: set[str] = field(default_factory=set)
-    unreadable: set[str] = field(default_factory=set)
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -41,6 +38,8 @@ class _Ours:
 
     complete: bool
     removable: bool
+    """From at least one of its repositories."""
+    wholly_removable: bool
 
 
 class HoldNames:
@@ -62,6 +61,14 @@ def _comparable(name: str) -> str:
     return name.removesuffix(":443")
 
 
+def _cause(user: str, error: Exception) -> str:
+    """Whatever one user's PDS provokes is that user's failure, not the run's."""
+    if isinstance(error, PdsError):
+        return str(error).replace("\0", "")
+    log.error("reconciling a user failed", user=user, exc_info=error)
+    return "an internal error: see the log"
+
+
 @dataclass(frozen=True)
 class Reconciler:
     db: Database
@@ -75,9 +82,11 @@ class Reconciler:
     names: HoldNames
     concurrency: int
 
-    async def everyone(self, report: Report) -> Findings:
-        findings = Findings()
-        if not report.dry_run:
+    async def everyone(self, report: Report) -> Preview:
+        preview = Preview()
+        if report.dry_run:
+            preview.cleared.update(await doubts.departed(self.db))
+        else:
             async with self.db.write() as tx:
                 await doubts.forget_departed(tx)
         async with self.db.snapshot() as snapshot:
@@ -85,38 +94,46 @@ class Reconciler:
 
         async def work() -> None:
             for user in users:
-                await self.one(user, report, findings)
+                await self.one(user, report, preview)
 
         # A fault of our own database or storage ends the run, but only once every worker has stopped.
         for fault in await asyncio.gather(*(work() for _ in range(self.concurrency)), return_exceptions=True):
             if fault is not None:
                 raise fault
-        return findings
+        return preview
 
-    async def one(self, user: str, report: Report, findings: Findings | None = None) -> None:
+    async def one(self, user: str, report: Report, preview: Preview) -> None:
         if user.startswith("did:key:"):
             return
-        findings = findings or Findings()
         report.reconciled.users += 1
         doubt = await doubts.find_doubt(self.db, user)
         try:
-            await self._reconcile(user, report, findings, awaited=doubt is not None and doubt.awaited)
-        except PdsError as error:
-            report.reconciled.failed += 1
-            waived = doubt is not None and doubt.waived
-            outcome = "their records are kept (waived)" if waived else "everything of theirs is kept"
-            report.add_error(f"{user} was not reconciled, so {outcome}: {error}")
-            if not report.dry_run:
-                async with self.db.write() as tx:
-                    await doubts.note_failure(tx, user, str(error).replace("\0", ""))
-            elif not waived:
-                findings.unreadable.add(user)
+            await self._reconcile(user, report, preview, awaited=doubt is not None and doubt.awaited)
+        except Unavailable:
+            raise
+        except Exception as error:
+            await self._note_failure(user, _cause(user, error), report, preview, doubt)
             return
-        if doubt and not report.dry_run:
+        if doubt and report.dry_run:
+            preview.cleared.add(user)
+        elif doubt:
             async with self.db.write() as tx:
-                await doubts.note_success(tx, user)
+                await doubts.note_success(tx, doubt)
 
-    async def _reconcile(self, user: str, report: Report, findings: Findings, *, awaited: bool) -> None:
+    async def _note_failure(
+        self, user: str, cause: str, report: Report, preview: Preview, doubt: doubts.Doubt | None
+    ) -> None:
+        report.reconciled.failed += 1
+        waived = doubt is not None and doubt.waived
+        outcome = "their records are kept (waived)" if waived else "everything of theirs is kept"
+        report.add_error(f"{user} was not reconciled, so {outcome}: {cause}")
+        if not report.dry_run:
+            async with self.db.write() as tx:
+                await doubts.note_failure(tx, user, cause)
+        elif not waived:
+            preview.unreadable.add(user)
+
+    async def _reconcile(self, user: str, report: Report, preview: Preview, *, awaited: bool) -> None:
         renewed_by = self.clock.now() - report.grace
         ours = await self._ours(user, renewed_by)
         may_add = awaited or (await self.access.actor(self.db, user)).is_writer
@@ -131,7 +148,7 @@ class Reconciler:
             lacking = not known.complete if known else may_add and self.names.named_by(record.value)
             if lacking:
                 try:
-                    await self._record(pds, user, record, report, findings, known=known is not None)
+                    await self._record(pds, user, record, report, preview, known=known is not None)
                 except (LexiconError, BadRequest) as error:
                     unreadable = PdsError(f"its manifest record {record.rkey[:80]!r} is invalid: {error}")
         if unreadable:
@@ -139,24 +156,30 @@ class Reconciler:
         confirmed = [
             digest for digest in sorted(absent) if not await pds.has_record(digest.removeprefix(PREFIX))
         ]
-        if confirmed:
-            await pds.require_active()
+        if not confirmed:
+            return
+        await pds.require_active()
+        if report.dry_run:
+            await self._preview_removal(user, {digest: ours[digest] for digest in confirmed}, report, preview)
+        else:
             await self._remove(user, confirmed, renewed_by, report)
 
     async def _ours(self, user: str, renewed_by: int) -> dict[str, _Ours]:
         rows = await self.db.scan(
-            """SELECT digest, MIN(config_known), MIN(rkey), MIN(CASE WHEN direct = 0 THEN renewed_at END)
+            """SELECT digest, MIN(config_known), MIN(rkey), COUNT(*),
+                      COUNT(CASE WHEN direct = 0 AND renewed_at <= $2 THEN 1 END)
                FROM manifests WHERE user_did = $1 GROUP BY digest""",
             user,
+            renewed_by,
         )
         return {
-            digest: _Ours(bool(config_known and rkey), renewed_at is not None and renewed_at <= renewed_by)
-            for digest, config_known, rkey, renewed_at in rows
+            digest: _Ours(bool(config_known and rkey), stale > 0, stale == placements)
+            for digest, config_known, rkey, placements, stale in rows
             if is_digest(digest)
         }
 
     async def _record(
-        self, pds: UserPds, user: str, record: UserRecord, report: Report, findings: Findings, *, known: bool
+        self, pds: UserPds, user: str, record: UserRecord, report: Report, preview: Preview, *, known: bool
     ) -> None:
         push = self._as_push(user, record.value)
         if not self.names.named_by(record.value):
@@ -164,7 +187,9 @@ class Reconciler:
         if report.dry_run:
             stored = await stored_sizes(self.db, [push.digest, *(blob.digest for blob in push.blobs)])
             recorded = known or all(blob.foreign or blob.digest in stored for blob in push.blobs)
-            findings.spared.update(stored if recorded else ())
+            preview.spared.update(stored if recorded else ())
+            if known and (push.config or push.children):
+                preview.settled.add((user, push.digest))
         elif known or await pds.has_record(record.rkey):  # the user may have deleted it since the listing
             recorded = await self.recorder.recover(push, only_if_known=known)
         else:
@@ -182,10 +207,20 @@ class Reconciler:
         self.lexicons.check_input("io.atcr.hold.notifyManifest", notification)
         return parse_push(notification)
 
+    async def _preview_removal(
+        self, user: str, gone: Mapping[str, _Ours], report: Report, preview: Preview
+    ) -> None:
+        links = await self.db.scan("SELECT parent, child FROM manifest_children WHERE user_did = $1", user)
+        going = {digest for digest, manifest in gone.items() if manifest.wholly_removable}
+        while going & (named := {child for parent, child in links if parent not in going}):
+            going -= named
+        report.reconciled.removed += len(gone.keys() - named)
+        manifests = {(user, digest) for digest in going}
+        preview.settled |= manifests
+        if report.grace == 0:
+            preview.removed |= manifests
+
     async def _remove(self, user: str, digests: list[str], renewed_by: int, report: Report) -> None:
-        if report.dry_run:
-            report.reconciled.removed += len(digests)
-            return
         # A child can go only after its index, so go round until nothing more does.
         while removed := {d for d in digests if await self.remover.remove_if_stale(user, d, renewed_by)}:
             report.reconciled.removed += len(removed)

@@ -2,6 +2,9 @@
 
 No lock can fence S3. So a condemned row carries the last instant at which a delete request for it could
 still take effect, and stays condemned until then unless every such request is known to have ended.
+
+A run takes over the rows of an earlier run, which has ended or is dead. A release goes on beside runs, so
+the two leave each other's rows alone: a row that changes hands keeps pushes waiting until it lapses.
 """
 
 import secrets
@@ -16,6 +19,7 @@ from hold.gc.verdict import KEEP_REASON, Criteria
 from hold.inventory.catalog import remove_rows
 
 _TIME_TO_START = MINUTE
+_RELEASE = "release-"
 
 
 class _Condemned(NamedTuple):
@@ -43,10 +47,11 @@ class Sweeper:
 
         With `sole_uploader`, only blobs that this user first uploaded and that nobody else has a claim on.
         """
-        token = secrets.token_hex(8)
+        token = (_RELEASE if sole_uploader else "run-") + secrets.token_hex(8)
         async with self._db.write() as tx:
-            start_by = self._clock.now() + _TIME_TO_START
-            condemned = await _still_unused(tx, digests, criteria, sole_uploader)
+            now = self._clock.now()
+            start_by = now + _TIME_TO_START
+            condemned = await _still_unused(tx, digests, criteria, sole_uploader, now)
             await tx.run(
                 """UPDATE blobs SET condemned_until = GREATEST(COALESCE(condemned_until, 0), $2), condemned_by = $3
                    WHERE digest = ANY($1)""",
@@ -68,16 +73,19 @@ class Sweeper:
 
 
 async def _still_unused(
-    tx: Tx, digests: Sequence[str], criteria: Criteria, sole_uploader: str | None
+    tx: Tx, digests: Sequence[str], criteria: Criteria, sole_uploader: str | None, now: int
 ) -> dict[str, _Condemned]:
     query = (
-        f"SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($4) AND {KEEP_REASON} IS NULL"
+        f"SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($7) AND {KEEP_REASON} IS NULL"
     )
     args = [*criteria.args, list(digests)]
     if sole_uploader:
-        query += """ AND uploader = $5 AND NOT EXISTS (
-            SELECT 1 FROM claims c WHERE c.digest = b.digest AND (c.user_did <> $5 OR c.state = 'pending'))"""
+        query += """ AND uploader = $8 AND condemned_until IS NULL AND NOT EXISTS (
+            SELECT 1 FROM claims c WHERE c.digest = b.digest AND (c.user_did <> $8 OR c.state = 'pending'))"""
         args.append(sole_uploader)
+    else:
+        query += f" AND (COALESCE(condemned_until, 0) < $8 OR condemned_by NOT LIKE '{_RELEASE}%')"
+        args.append(now)
     return {digest: _Condemned(size, until) for digest, size, until in await tx.all(query, *args)}
 
 

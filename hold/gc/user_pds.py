@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
+from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 
 from hold.clock import MINUTE, SECOND, Clock
@@ -16,6 +17,7 @@ _ATTEMPTS = 5
 _LONGEST_WAIT = 5 * MINUTE
 _TIME_PER_USER = 30 * MINUTE
 _NOT_IMPLEMENTED = (404, 501)
+_LEAST_UNIX_TIME = 10**9
 
 
 class PdsError(Exception):
@@ -49,7 +51,10 @@ class UserPds:
 
     async def require_active(self) -> None:
         reply = await self._get("com.atproto.sync.getRepoStatus", {"did": self._did})
-        if reply.status not in _NOT_IMPLEMENTED and (status := _answer(reply)).get("active") is not True:
+        about_the_account = str(_body(reply).get("error")).startswith("Repo")
+        if reply.status in _NOT_IMPLEMENTED and not about_the_account:
+            return
+        if (status := _answer(reply)).get("active") is not True:
             raise PdsError(f"the account is not active ({str(status.get('status'))[:40]})")
 
     async def manifests(self) -> AsyncIterator[UserRecord]:
@@ -97,11 +102,17 @@ class UserPds:
         raise PdsError("it is limiting our requests")
 
     def _asked_wait(self, reply: Reply) -> int | None:
-        """From Retry-After in seconds, or the reference PDS's RateLimit-Reset, a Unix time."""
-        for header, origin in (("Retry-After", 0), ("RateLimit-Reset", self._clock.now())):
+        """Either header may hold seconds, a date, or a Unix time as the reference PDS sends."""
+        for header in ("Retry-After", "RateLimit-Reset"):
             text = reply.headers.get(header, "")
             if text.isascii() and text.isdigit() and len(text) < 16:
-                return max(1, int(text) * SECOND - origin)
+                seconds = int(text)
+            elif date := parsedate_tz(text):
+                seconds = mktime_tz(date)
+            else:
+                continue
+            origin = self._clock.now() if seconds >= _LEAST_UNIX_TIME else 0
+            return max(SECOND, seconds * SECOND - origin)
         return None
 
 

@@ -1,12 +1,12 @@
 """Why a blob stays. This one rule serves the preview, the explanation, and the transaction that condemns."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from hold.gc.doubts import IMPORTED_FACT
 
-POSSIBLE_CONFIG_SIZE = 4 * 1024 * 1024
+LARGEST_METADATA = 4 * 1024 * 1024
+"""A larger blob is not taken for a config or a manifest, unless a record charges for it."""
 
 REASONS = {
     "referenced": "a manifest references it",
@@ -18,40 +18,65 @@ REASONS = {
     "delete-in-doubt": "an earlier delete may still take effect, so it stays condemned until that has expired",
 }
 
-# An expression over `blobs b`: the first reason that applies, or NULL. It takes `Criteria.args` as $1 to $3.
+_IN_DOUBT = "SELECT 1 FROM gc_unreconciled u WHERE u.waived = 0 AND NOT (u.did = ANY($4))"
+_UNKNOWN_CONFIG = (
+    "SELECT 1 FROM manifests m WHERE m.config_known = 0 AND NOT (m.user_did || ' ' || m.digest = ANY($5))"
+)
+
+# An expression over `blobs b`: the first reason that applies, or NULL. It takes `Criteria.args` as $1 to $6.
 KEEP_REASON = f"""CASE
-    WHEN EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest = b.digest)
-      OR EXISTS (SELECT 1 FROM manifests m WHERE m.digest = b.digest)
-      OR b.digest = ANY($2) THEN 'referenced'
+    WHEN EXISTS (
+        SELECT 1 FROM blob_refs r WHERE r.digest = b.digest AND NOT (r.user_did || ' ' || r.manifest = ANY($6))
+    ) OR b.size <= {LARGEST_METADATA} AND EXISTS (
+        SELECT 1 FROM manifests m WHERE m.digest = b.digest AND NOT (m.user_did || ' ' || m.digest = ANY($6))
+    ) OR b.digest = ANY($2) THEN 'referenced'
     WHEN EXISTS (SELECT 1 FROM uploads u WHERE u.publishing = b.digest) THEN 'uploading'
-    WHEN b.size <= {POSSIBLE_CONFIG_SIZE} AND EXISTS (SELECT 1 FROM manifests WHERE config_known = 0) AND (
+    WHEN b.size <= {LARGEST_METADATA} AND EXISTS ({_UNKNOWN_CONFIG}) AND (
         (b.found = 1 AND EXISTS (SELECT 1 FROM facts WHERE name = '{IMPORTED_FACT}'))
         OR EXISTS (
             SELECT 1 FROM claims c WHERE c.digest = b.digest
-            AND EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = c.user_did AND m.config_known = 0)
+            AND EXISTS ({_UNKNOWN_CONFIG} AND m.user_did = c.user_did)
         )
     ) THEN 'unknown-config'
     WHEN EXISTS (
-        SELECT 1 FROM claims c WHERE c.digest = b.digest AND (
-            c.user_did = ANY($3)
-            OR EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = c.user_did AND u.waived = 0)
-        )
+        SELECT 1 FROM claims c WHERE c.digest = b.digest
+        AND (c.user_did = ANY($3) OR EXISTS ({_IN_DOUBT} AND u.did = c.user_did))
     ) THEN 'owner-not-reconciled'
-    WHEN b.found = 1 AND EXISTS (SELECT 1 FROM gc_unreconciled WHERE awaited = 1 AND waived = 0)
-        THEN 'unknown-owner'
+    WHEN b.found = 1 AND EXISTS ({_IN_DOUBT} AND u.awaited = 1) THEN 'unknown-owner'
     WHEN b.touched_at > $1 AND b.condemned_until IS NULL THEN 'grace'
 END"""
+
+
+@dataclass
+class Preview:
+    """What reconciliation would have written in a dry run. Empty in a real one, which writes it."""
+
+    spared: set[str] = field(default_factory=set)
+    """Blobs of the manifests that it would record."""
+    unreadable: set[str] = field(default_factory=set)
+    """Users that it would put in doubt."""
+    cleared: set[str] = field(default_factory=set)
+    """Users that would no longer be in doubt."""
+    settled: set[tuple[str, str]] = field(default_factory=set)
+    """Manifests, by user and digest, that would no longer have an unknown config."""
+    removed: set[tuple[str, str]] = field(default_factory=set)
+    """Manifests that would go, and whose blobs no grace would then keep."""
 
 
 @dataclass(frozen=True)
 class Criteria:
     touched_by: int
     """Grace has passed for blobs last touched at or before this instant."""
-    spared: Collection[str] = ()
-    """In a dry run: blobs of the manifests that reconciliation would record."""
-    unreadable: Collection[str] = ()
-    """In a dry run: users whose PDS could not be read."""
+    preview: Preview = field(default_factory=Preview)
 
     @property
     def args(self) -> tuple[Any, ...]:
-        return self.touched_by, list(self.spared), list(self.unreadable)
+        preview = self.preview
+        return (
+            self.touched_by,
+            list(preview.spared),
+            list(preview.unreadable),
+            list(preview.cleared),
+            [" ".join(manifest) for manifest in preview.settled],
+            [" ".join(manifest) for manifest in preview.removed],
+        )

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from hold.db.base import Sql
 from hold.errors import BadRequest
 from hold.inventory.catalog import Catalog, stored_sizes
 from hold.ledger.index import load_manifest
@@ -114,6 +115,7 @@ class Recorder:
 
     async def _plan(self, change: Change, push: Push, stored: Mapping[str, int]) -> Plan:
         tx = change.tx
+        await _require_no_cycle(tx, push)
         before = await load_manifest(tx, push.user, push.digest)
         free_room = self._free_metadata - (await read_usage(tx, push.user)).uncharged
         already_free = []
@@ -144,6 +146,23 @@ class Recorder:
             tagged = await load_manifest(change.tx, push.user, holder)
             plan = await make_plan(change.tx, tagged, without_tag(tagged, push.repository, tag))
             await self._ledger.apply(change, plan)
+
+
+async def _require_no_cycle(sql: Sql, push: Push) -> None:
+    """Real digests cannot form one. Indexes that named each other would keep each other from deletion."""
+    if not push.children:
+        return
+    ancestors = await sql.column(
+        """WITH RECURSIVE ancestors (digest) AS (
+               SELECT parent FROM manifest_children WHERE user_did = $1 AND child = $2
+               UNION SELECT c.parent FROM ancestors a CROSS JOIN manifest_children c
+               WHERE c.user_did = $1 AND c.child = a.digest
+           ) SELECT digest FROM ancestors""",
+        push.user,
+        push.digest,
+    )
+    if circular := set(ancestors).intersection(push.children):
+        raise BadRequest("InvalidManifest", f"{min(circular)} names this index, so it cannot be its child")
 
 
 def _require_stored(blobs: Sequence[Descriptor], stored: Mapping[str, int]) -> None:

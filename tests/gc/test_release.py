@@ -1,0 +1,95 @@
+"""releasePending deletes at once only what nobody else could need. An unadopted store is in test_guards."""
+
+import pytest
+
+from hold.digest import digest_of
+from tests.gc.helpers import Gate, as_if_restored, blob, on_sqlite, record_layers, unreported_push
+
+
+async def release(user):
+    answer = await user.call("releasePending")
+    assert (await user.quota())["pending"] == 0
+    return answer["released"], answer["deletedBlobs"]
+
+
+async def test_only_blobs_that_were_never_anyone_elses_are_deleted(hold, bucket):
+    member, other = await hold.member(), await hold.member()
+    await member.upload(blob())
+    checked_by_other = await member.upload(blob())
+    assert await other.exists(checked_by_other)
+    await other.upload(first_uploaded_by_other := blob())
+    await member.upload(first_uploaded_by_other)
+    await member.upload(referenced_by_other := blob())
+    await other.push(referenced_by_other)
+    once_referenced = await member.push(blob())
+    await member.delete(once_referenced)
+    await member.upload(once_referenced.layers[0])
+    bucket.plant(already_stored := blob())
+    await member.upload(already_stored)
+    before = await hold.stored()
+
+    assert await release(member) == (600, 1)
+    assert len(await hold.stored()) == len(before) - 1
+    assert await release(member) == (0, 0)
+    assert await release(other) == (200, 0)
+
+
+@on_sqlite
+async def test_a_blob_that_another_user_is_uploading_stays(hold):
+    member, other, data = await hold.member(), await hold.member(), blob()
+    await member.upload(data)
+    gate = Gate(hold.app.store, "publish", after=True)
+    upload = await gate.stop(other.upload(data))
+    assert await release(member) == (100, 0)
+    gate.open()
+    assert await other.download(await upload) == data
+
+
+@pytest.mark.parametrize("release_first", [True, False])
+async def test_a_release_and_a_run_that_overlap_leave_no_blob_condemned(hold, release_first):
+    member, data = await hold.member(), blob()
+    await member.upload(data)
+    first, second = (release(member), hold.gc())[:: 1 if release_first else -1]
+    gate = Gate(hold.app.store, "delete")
+    stopped = await gate.stop(first)
+    await second
+    gate.open()
+    await stopped
+    assert await hold.stored() == {}
+    assert await member.download(await member.upload(data)) == data
+
+
+@on_sqlite
+async def test_a_manifest_whose_notification_was_lost_is_recorded_first(hold, pds, user):
+    image = await unreported_push(user, blob())
+    pds.put(user, image)
+    await user.upload(blob(7))
+    assert await release(user) == (7, 1)
+    assert (await hold.stored()).keys() == image.blobs.keys()
+
+
+@on_sqlite
+async def test_nothing_goes_while_the_users_pds_cannot_be_read(hold, pds, user):
+    await user.upload(blob())
+    pds.fail()
+    assert await release(user) == (100, 0)
+    assert (await hold.gc())["deletedBlobs"] == 0
+    pds.heal()
+    assert (await hold.gc())["deletedBlobs"] == 1
+
+
+@on_sqlite
+async def test_what_could_be_an_unknown_config_stays(hold):
+    member = await hold.member()
+    image = await unreported_push(member, blob())
+    await record_layers(member, image)
+    assert await release(member) == (len(image.config), 0)
+    assert digest_of(image.config) in await hold.stored()
+
+
+@on_sqlite
+async def test_what_is_older_than_a_restore_stays(hold):
+    member = await hold.member()
+    await member.upload(blob())
+    await as_if_restored(hold)
+    assert await release(member) == (100, 0)

@@ -1,0 +1,111 @@
+"""A loopback stand-in for users' own PDS, which can be made to misbehave. It serves io.atcr.manifest only."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from aiohttp import web
+from aiohttp.test_utils import TestServer
+
+COLLECTION = "io.atcr.manifest"
+
+
+def manifest_record(image, repository="app", **fields):
+    """What an AppView writes for an image. `fields` name the hold: holdDid or holdEndpoint."""
+    fixed = {"schemaVersion": 2, "createdAt": "2026-01-01T00:00:00Z"}
+    return {"repository": repository, "digest": image.digest, **fixed, **image.manifest, **fields}
+
+
+def rkey_of(image):
+    return image.digest.removeprefix("sha256:")
+
+
+def xrpc_error(status, name, headers=None):
+    return web.json_response({"error": name, "message": name}, status=status, headers=headers)
+
+
+@dataclass
+class _Fault:
+    answer: object
+    method: str | None
+    did: str | None
+    skip: int
+    times: float
+
+
+class StandInPds:
+    """`calls` lists each (method, did). Methods go by their last word, such as "listRecords"."""
+
+    def __init__(self):
+        self.records = defaultdict(dict)
+        self.deactivated = set()
+        self.page_size = 100
+        self.calls = []
+        self._faults = []
+        app = web.Application()
+        app.router.add_get("/xrpc/{nsid}", self._handle)
+        self._server = TestServer(app, host="127.0.0.1")
+
+    async def __aenter__(self):
+        await self._server.start_server()
+        self.url = f"http://127.0.0.1:{self._server.port}"
+        return self
+
+    async def __aexit__(self, *_):
+        await self._server.close()
+
+    def put(self, user, image, **fields):
+        """The record names the user's hold, unless `fields` name one."""
+        if not fields.keys() & {"holdDid", "holdEndpoint"}:
+            fields["holdDid"] = user.target.did
+        self.records[user.did][rkey_of(image)] = manifest_record(image, **fields)
+
+    def delete(self, user, image):
+        del self.records[user.did][rkey_of(image)]
+
+    def inject(self, answer, method=None, *, user=None, skip=0, times=math.inf):
+        """`answer` is async, of the request. If it returns None, the usual answer follows."""
+        self._faults.append(_Fault(answer, method, user and user.did, skip, times))
+
+    def fail(self, method=None, status=500, error="InternalServerError", headers=None, **when):
+        async def answer(_):
+            return xrpc_error(status, error, headers)
+
+        self.inject(answer, method, **when)
+
+    def heal(self):
+        self._faults.clear()
+
+    async def _handle(self, request):
+        method = request.match_info["nsid"].rpartition(".")[2]
+        did = request.query.get("repo") or request.query["did"]
+        self.calls.append((method, did))
+        for fault in self._faults:
+            if fault.method in (None, method) and fault.did in (None, did) and fault.times > 0:
+                fault.skip -= 1
+                if fault.skip < 0:
+                    fault.times -= 1
+                    if (response := await fault.answer(request)) is not None:
+                        return response
+        return self._answer(method, did, request.query)
+
+    def _answer(self, method, did, query):
+        if method == "getRepoStatus":
+            status = (
+                {"active": False, "status": "deactivated"} if did in self.deactivated else {"active": True}
+            )
+            return web.json_response({"did": did, **status})
+        # The worst that a PDS could do with a deactivated account is to show it as empty.
+        records = {} if did in self.deactivated or query["collection"] != COLLECTION else self.records[did]
+
+        def entry(rkey):
+            return {"uri": f"at://{did}/{COLLECTION}/{rkey}", "value": records[rkey]}
+
+        if method == "getRecord":
+            found = query["rkey"] in records
+            return web.json_response(entry(query["rkey"])) if found else xrpc_error(400, "RecordNotFound")
+        keys = sorted((key for key in records if key < query.get("cursor", "~")), reverse=True)
+        keys = keys[: min(self.page_size, int(query["limit"]))]
+        return web.json_response(
+            {"records": list(map(entry, keys)), **({"cursor": keys[-1]} if keys else {})}
+        )
