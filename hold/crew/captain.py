@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from hold.audit import audit
 from hold.crew.members import PERMISSIONS, READ, WRITE, Member, find_member, save_member
+from hold.errors import SetupError
+from hold.lexicon import LexiconError
 from hold.pds.records import get_record
 from hold.pds.writer import Change
 from hold.repo.syntax import hashed_key, is_datetime
@@ -25,7 +27,10 @@ async def install_captain(change: Change, owner: str, settings: Settings) -> Non
     }
     if changed := {name: value for name, value in wanted.items() if before.get(name) != value}:
         deployed_at = before["deployedAt"] if is_datetime(str(before.get("deployedAt"))) else change.timestamp
-        change.put(COLLECTION, "self", {**wanted, "deployedAt": deployed_at})
+        try:
+            change.put(COLLECTION, "self", {**wanted, "deployedAt": deployed_at})
+        except LexiconError as error:
+            raise SetupError(f"the server settings do not fit the captain record: {error}") from None
         await audit(change.tx, change.now, None, "settings.changed", None, **changed)
 
     if "owner" in changed and (former := await find_member(change.tx, str(before.get("owner")))):

@@ -6,6 +6,7 @@ from typing import Any
 import orjson
 
 from hold.db.base import Row, Sql, Tx
+from hold.db.search import containing
 from hold.pds.writer import Change
 
 COLLECTION = "io.atcr.hold.crew"
@@ -47,13 +48,12 @@ async def find_member(sql: Sql, did: str) -> Member | None:
 
 
 async def list_members(sql: Sql, *, limit: int, after: str = "", search: str = "") -> list[Member]:
-    pattern = "%" + search.lower().replace("!", "!!").replace("%", "!%").replace("_", "!_") + "%"
     rows = await sql.all(
         f"""SELECT {_COLUMNS} FROM crew
             WHERE did > $1 AND LOWER(did || ' ' || role || ' ' || COALESCE(tier, '')) LIKE $2 ESCAPE '!'
             ORDER BY did LIMIT $3""",
         after,
-        pattern,
+        containing(search),
         limit,
     )
     return [_member(row) for row in rows]

@@ -1,4 +1,8 @@
-"""Joining, changing and leaving the crew. What the operator restricted outlives the crew record."""
+"""Joining, changing and leaving the crew. What the operator restricted outlives the crew record.
+
+`crew_restrictions` holds the most that enrolling may grant a DID. A member has a row only if they asked for
+less than that, so that their own choice is not taken for the operator's when they leave.
+"""
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
@@ -19,7 +23,7 @@ from hold.crew.members import (
     save_member,
 )
 from hold.crew.tiers import Tiers
-from hold.db.base import Database, Tx
+from hold.db.base import Database, Sql, Tx
 from hold.errors import BadRequest, Forbidden, Unavailable
 from hold.pds.records import get_record
 from hold.pds.writer import Change, Repo
@@ -53,10 +57,7 @@ class Crew:
         async with self._repo.write() as change:
             if member := await find_member(change.tx, actor.did):
                 return member, False
-            row = await change.tx.one(
-                "SELECT permissions, tier FROM crew_restrictions WHERE did = $1", actor.did
-            )
-            allowed, tier = (tuple(orjson.loads(row[0])), row[1]) if row else (_ORDINARY, None)
+            allowed, tier = await _restriction(change.tx, actor.did) or (_ORDINARY, None)
             if not allowed:
                 raise Forbidden(
                     "RegistrationDisabled", "you were removed from this hold: ask an admin to add you"
@@ -66,6 +67,8 @@ class Crew:
                 actor.did, hashed_key(actor.did), role or "member", granted, tier, change.timestamp
             )
             await self._save(change, actor.did, None, member)
+            if granted != allowed:
+                await _restrict(change.tx, actor.did, allowed, tier)
             return member, True
 
     async def put(
@@ -129,10 +132,13 @@ class Crew:
             if member is None or did == self._access.captain:
                 return False
             await delete_member(change, member)
-            allowed = _ORDINARY if WRITE in member.permissions else tuple({READ} & set(member.permissions))
+            held, _ = await _restriction(change.tx, did) or (member.permissions, None)
+            allowed = _ORDINARY if WRITE in held else tuple({READ} & set(held))
             tier = member.tier if self._tiers.is_below_default(member.tier) else None
             if allowed != _ORDINARY or tier:
                 await _restrict(change.tx, did, allowed, tier)
+            else:
+                await _lift_restriction(change.tx, did)
             return True
 
     async def record_cid(self, member: Member) -> bytes:
@@ -142,13 +148,13 @@ class Crew:
         return record.cid
 
     async def is_restricted(self, did: str) -> bool:
-        return await self._db.one("SELECT 1 FROM crew_restrictions WHERE did = $1", did) is not None
+        return await _restriction(self._db, did) is not None
 
     async def _save(self, change: Change, actor: str, before: Member | None, member: Member) -> None:
+        await _lift_restriction(change.tx, member.did)
         if member == before:
             return
         await save_member(change, member)
-        await change.tx.run("DELETE FROM crew_restrictions WHERE did = $1", member.did)
         await audit(
             change.tx,
             change.now,
@@ -161,6 +167,15 @@ class Crew:
         )
         for listener in self.listeners:
             await listener(change, before, member)
+
+
+async def _restriction(sql: Sql, did: str) -> tuple[tuple[str, ...], str | None] | None:
+    row = await sql.one("SELECT permissions, tier FROM crew_restrictions WHERE did = $1", did)
+    return (tuple(orjson.loads(row[0])), row[1]) if row else None
+
+
+async def _lift_restriction(tx: Tx, did: str) -> None:
+    await tx.run("DELETE FROM crew_restrictions WHERE did = $1", did)
 
 
 async def _restrict(tx: Tx, did: str, permissions: Sequence[str], tier: str | None) -> None:

@@ -92,7 +92,7 @@ def resolve(entitlement: Entitlement, resource: str, repository: str = "") -> Li
         if (extra := grant.extra.get(resource)) and (value := steps[-1].value) is not None:
             steps.append(Step(f"{grant.source}: added", min(value + extra, MAX_SIZE)))
     mode = (tier and tier.mode) or entitlement.mode
-    return _finish(steps, mode if entitlement.enabled else "disabled", tier and tier.name)
+    return _finish(steps, mode if entitlement.enabled else "disabled", tier.name if tier else None)
 
 
 def resolve_shared(

@@ -8,10 +8,11 @@ from contextlib import asynccontextmanager, suppress
 
 import structlog
 
+from hold.blobs.layout import check_part_number
 from hold.blobs.store import Assembled, BlobStore, Part
 from hold.clock import Clock
 from hold.db.base import Database, Sql
-from hold.digest import PREFIX, parse_digest
+from hold.digest import PREFIX, digest_of, parse_digest
 from hold.errors import BadRequest, RateLimited, TooLarge, Unavailable
 from hold.inventory import staged
 from hold.inventory.catalog import blob_row, drop_lapsed, record_upload
@@ -23,7 +24,6 @@ from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
 
-MAX_PARTS = 10_000
 MAX_PART_SIZE = 5 * 1024**3
 
 _TEMPORARY_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9_][A-Za-z0-9_.:/=+-]*")
@@ -76,7 +76,7 @@ class Uploads:
         return upload
 
     async def part_url(self, upload: Upload, number: int) -> str:
-        _require_part_number(number)
+        check_part_number(number)
         await self._refresh(upload)
         async with self._quota.recording_refusals(), self._db.write() as tx:
             await self._admit(tx, upload, sum((await staged.part_sizes(tx, upload.id)).values()))
@@ -87,7 +87,7 @@ class Uploads:
         self, upload: Upload, number: int, chunks: AsyncIterable[bytes], length: int | None
     ) -> Part:
         """Room is reserved before the bytes are taken, so parallel parts cannot pass the limit together."""
-        _require_part_number(number)
+        check_part_number(number)
         before = (await staged.part_sizes(self._db, upload.id)).get(number, 0)
         await self._reserve(upload, number, length or 0)
 
@@ -109,10 +109,15 @@ class Uploads:
             raise
 
     async def complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
-        """A refusal by quota drops the upload. After any other error it can be tried again."""
+        """A refusal by quota drops the upload. After any other error it can be tried again.
+
+        Joining the parts cannot be undone, so whatever can be refused without it is refused first.
+        """
         parse_digest(digest)
+        if not parts and digest != digest_of(b""):
+            raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
         for number, _ in parts:
-            _require_part_number(number)
+            check_part_number(number)
         if len({number for number, _ in parts}) < len(parts):
             raise BadRequest("InvalidPartNumber", "a part number is listed twice")
         async with self._sole_use(upload):
@@ -155,8 +160,7 @@ class Uploads:
         await self._admit(self._db, upload, sum(sizes.get(number, 0) for number, _ in parts))
         blob = await self._store.assemble(upload.staging, parts)
         if blob.digest != digest:
-            if not parts:
-                raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
+            await self._count_joined(upload, blob.size)
             raise BadRequest("InvalidDigest", f"the uploaded bytes hash to {blob.digest}, not {digest}")
         await self._marker.claim_if_empty()
         await self._pin(upload, blob)
@@ -168,6 +172,13 @@ class Uploads:
             await record_upload(tx, upload.user, digest, blob.size, self._clock.now(), existed=existed)
         await self._discard(upload)
         return blob
+
+    async def _count_joined(self, upload: Upload, size: int) -> None:
+        """Storage lists no parts once they are joined, so one that grew at the last moment would go uncounted."""
+        async with self._db.write() as tx:
+            sizes = await staged.part_sizes(tx, upload.id)
+            if (uncounted := size - sum(sizes.values())) > 0:
+                await staged.set_part_sizes(tx, upload.id, {1: sizes.get(1, 0) + uncounted})
 
     async def _pin(self, upload: Upload, blob: Assembled) -> None:
         """Admit the blob and shield its digest from GC, after any delete that is under way."""
@@ -188,7 +199,7 @@ class Uploads:
     async def _admit(self, sql: Sql, upload: Upload, size: int) -> None:
         had = await staged.size_already_had(sql, upload.user, upload.digest)
         if had is None or size > had:
-            await self._quota.admit_upload(sql, upload.user, upload.id, size)
+            await self._quota.admit_upload(sql, upload.user, upload.id, size, upload.digest)
 
     async def _reserve(self, upload: Upload, number: int, size: int) -> None:
         if size > MAX_PART_SIZE:
@@ -254,11 +265,6 @@ def _announced_digest(name: str) -> str | None:
     if not _TEMPORARY_NAME.fullmatch(name):
         raise BadRequest("InvalidDigest", f"{name[:100]!r} is neither a digest nor a temporary name")
     return None
-
-
-def _require_part_number(number: int) -> None:
-    if not 1 <= number <= MAX_PARTS:
-        raise BadRequest("InvalidPartNumber", f"part numbers run from 1 to {MAX_PARTS}, not {number}")
 
 
 def _no_such_upload() -> BadRequest:

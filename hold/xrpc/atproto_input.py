@@ -1,9 +1,11 @@
 """What the hold accepts as input to the `com.atproto` methods that it serves."""
 
 from typing import Any
+from urllib.parse import urlsplit
 
 from hold.app import Hold
 from hold.errors import BadRequest
+from hold.identity.document import INVALID_HANDLE
 from hold.lexicon import Lexicons
 
 _TEXT = {"type": "string", "maxLength": 2048}
@@ -65,7 +67,13 @@ ATPROTO_INPUT = Lexicons(
 )
 
 
+def is_own_handle(hold: Hold, name: str) -> bool:
+    """The public URL's host, which counts even where it is no valid handle, as `localhost` is not."""
+    return name.lower() in {hold.handle, urlsplit(hold.url).hostname} - {INVALID_HANDLE}
+
+
 def require_own_repo(hold: Hold, name: str) -> None:
     """A did:web's `%3A` arrives as a plain colon when a client does not escape it twice."""
-    if name.lower() not in (hold.did.lower(), hold.did.replace("%3A", ":").lower(), hold.handle):
+    spellings = (hold.did.lower(), hold.did.replace("%3A", ":").lower())
+    if name.lower() not in spellings and not is_own_handle(hold, name):
         raise BadRequest("RepoNotFound", f"this server has one repo, {hold.did}")

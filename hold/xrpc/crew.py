@@ -6,7 +6,7 @@ from hold.errors import Unauthenticated
 from hold.repo.cid import format_cid
 from hold.units import format_size
 from hold.xrpc.call import Call, present
-from hold.xrpc.methods import Methods, Output, json_response
+from hold.xrpc.methods import Methods, Output, failing_as, json_response
 
 methods = Methods()
 
@@ -18,9 +18,10 @@ async def _reference(call: Call, member: Member) -> dict[str, str]:
 
 @methods("requestCrew")
 async def request_crew(call: Call) -> Output:
-    member, created = await call.hold.crew.enrol(
-        await call.user(), call.input.get("role"), call.input.get("permissions", ())
-    )
+    async with call.hold.quota.recording_refusals():
+        member, created = await call.hold.crew.enrol(
+            await call.user(), call.input.get("role"), call.input.get("permissions", ())
+        )
     answer = {"status": "created" if created else "already_member", **await _reference(call, member)}
     return json_response(answer, 201 if created else 200)
 
@@ -28,7 +29,8 @@ async def request_crew(call: Call) -> Output:
 @methods("putCrew")
 async def put_crew(call: Call) -> Output:
     changes = {name: call.input.get(name) for name in ("role", "permissions", "tier")}
-    member = await call.hold.crew.put(await call.admin(), call.input["member"], **changes)
+    async with call.hold.quota.recording_refusals():
+        member = await call.hold.crew.put(await call.admin(), call.input["member"], **changes)
     return {**await _reference(call, member), "crew": member.to_json()}
 
 
@@ -90,7 +92,8 @@ async def export_user_data(call: Call) -> Output:
 
 @methods("deleteUserData", also="DELETE")
 async def delete_user_data(call: Call) -> Output:
-    deletion = await call.hold.accounts.delete((await call.user()).did)
+    with failing_as("DeletionFailed"):
+        deletion = await call.hold.accounts.delete((await call.user()).did)
     return {
         "success": True,
         "crewDeleted": deletion.crew_deleted,

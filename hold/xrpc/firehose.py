@@ -41,11 +41,12 @@ async def subscribe_repos(call: Call) -> Output:
     except HoldError as error:
         await socket.prepare(call.request)
         await _until_one_ends(_send_error(call.request, socket, error), closing.wait())
+    if _has_unsent(call.request):
+        # A polite close would keep the socket and its buffer until the reader came back.
+        raise ConnectionAbortedError("the subscriber stalled")
     with suppress(TimeoutError):
         async with asyncio.timeout(_CLOSE_SECONDS):
             await socket.close(code=WSCloseCode.GOING_AWAY)
-    if _has_unsent(call.request):
-        raise ConnectionAbortedError("the subscriber stalled")
     return socket
 
 
@@ -57,7 +58,7 @@ async def _until_one_ends(*work: Coroutine[Any, Any, object]) -> None:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-    ended.pop().result()
+    next(task for task in tasks if task in ended).result()
 
 
 async def _answer_pings(socket: web.WebSocketResponse) -> None:

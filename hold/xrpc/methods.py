@@ -1,6 +1,7 @@
 """Declaring XRPC methods, and turning each into an HTTP route. A method's lexicon decides its verb."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import orjson
 from aiohttp import web
 
 from hold.app import Hold
-from hold.errors import BadRequest, TooLarge
+from hold.errors import BadRequest, TooLarge, Unavailable
 from hold.lexicon import LexiconError, Lexicons
 from hold.xrpc.call import Call
 
@@ -66,6 +67,15 @@ def json_response(
     return web.Response(
         body=orjson.dumps(body), status=status, headers=headers, content_type="application/json"
     )
+
+
+@contextmanager
+def failing_as(name: str) -> Iterator[None]:
+    """Some methods have their own error name for an outage. The message still gives the cause."""
+    try:
+        yield
+    except Unavailable as error:
+        raise Unavailable(name, error.message, headers=error.headers) from error
 
 
 def _route(hold: Hold, lexicons: Lexicons, method: _Method) -> RouteHandler:

@@ -1,7 +1,6 @@
 """The hold's identity, and its records as JSON."""
 
 from typing import Any
-from urllib.parse import urlsplit
 
 from aiohttp import web
 
@@ -10,7 +9,7 @@ from hold.app import Hold
 from hold.errors import BadRequest
 from hold.pds import records
 from hold.repo.cid import format_cid
-from hold.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
+from hold.xrpc.atproto_input import ATPROTO_INPUT, is_own_handle, require_own_repo
 from hold.xrpc.call import Call, present
 from hold.xrpc.methods import CORS, Methods, Output, json_response
 
@@ -45,7 +44,7 @@ async def describe_server(call: Call) -> Output:
 
 @methods("identity.resolveHandle", token_first=False)
 async def resolve_handle(call: Call) -> Output:
-    if call.input["handle"].lower() != urlsplit(call.hold.url).hostname:
+    if not is_own_handle(call.hold, call.input["handle"]):
         raise BadRequest("HandleNotFound", "this server resolves only its own handle")
     return {"did": call.hold.did}
 
@@ -59,7 +58,7 @@ async def describe_repo(call: Call) -> Output:
         "did": hold.did,
         "didDoc": hold.document,
         "collections": await records.list_collections(hold.db),
-        "handleIsCorrect": hold.handle == urlsplit(hold.url).hostname,
+        "handleIsCorrect": is_own_handle(hold, hold.handle),
     }
 
 

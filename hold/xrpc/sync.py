@@ -1,12 +1,13 @@
 """The repo as CAR files, and its status."""
 
 import asyncio
-from contextlib import aclosing
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
 
 from aiohttp import web
 
 from hold.clock import SECOND
-from hold.errors import BadRequest
+from hold.errors import BadRequest, Unavailable
 from hold.pds.export import export_blocks, export_proof, export_repo
 from hold.pds.head import Head, read_head
 from hold.repo.cid import format_cid, parse_cid
@@ -14,6 +15,7 @@ from hold.repo.errors import RepoError
 from hold.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
 from hold.xrpc.call import Call
 from hold.xrpc.methods import CORS, Methods, Output
+from hold.xrpc.traffic import MAX_EXPORTS, TRAFFIC
 
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 
@@ -25,6 +27,20 @@ async def _head(call: Call) -> Head:
     return await read_head(call.hold.db)
 
 
+@asynccontextmanager
+async def _export_turn(call: Call, patience: float) -> AsyncIterator[None]:
+    turns = call.request.app[TRAFFIC].export_turns
+    try:
+        async with asyncio.timeout(patience):
+            await turns.acquire()
+    except TimeoutError:
+        raise Unavailable("TooManyExports", f"{MAX_EXPORTS} exports are under way: try again") from None
+    try:
+        yield
+    finally:
+        turns.release()
+
+
 @methods("getRepo", token_first=False)
 async def get_repo(call: Call) -> Output:
     require_own_repo(call.hold, call.input["did"])
@@ -33,7 +49,8 @@ async def get_repo(call: Call) -> Output:
         return response
     # A reader that stalls would pin a snapshot of the database for ever.
     patience = call.hold.settings.firehose.stall_timeout / SECOND
-    async with aclosing(export_repo(call.hold.db, call.input.get("since"))) as chunks:
+    chunks = export_repo(call.hold.db, call.input.get("since"))
+    async with _export_turn(call, patience), aclosing(chunks):
         async for chunk in chunks:
             await response.prepare(call.request)
             try:

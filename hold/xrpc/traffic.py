@@ -18,6 +18,9 @@ log = structlog.get_logger()
 Observer = Callable[[web.Request, int, float], None]
 """Told of each request, its status and its seconds."""
 
+MAX_EXPORTS = 3
+"""Each export holds a database connection for as long as its reader takes, and other requests need some."""
+
 _CLIENT_WENT_AWAY = 499
 _DRAIN_POLL_SECONDS = 0.02
 
@@ -26,6 +29,7 @@ class Traffic:
     def __init__(self) -> None:
         self.closing = asyncio.Event()
         self.observers: list[Observer] = []
+        self.export_turns = asyncio.Semaphore(MAX_EXPORTS)
         self._in_flight = 0
 
     @web.middleware
@@ -69,7 +73,7 @@ def _answer_error(request: web.Request, error: Exception) -> web.StreamResponse:
         if request.transport is not None:
             request.transport.abort()
         return web.Response(status=_CLIENT_WENT_AWAY)
-    headers = {**(CORS if request.method == "GET" else {}), **known.headers}
+    headers = {**(CORS if request.method in ("GET", "HEAD") else {}), **known.headers}
     if isinstance(known, Unavailable):
         headers.setdefault("Retry-After", "1")
         log.warning("a request must be tried again", path=request.path, error=known.name, cause=known.message)

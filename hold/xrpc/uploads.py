@@ -12,7 +12,7 @@ from hold.digest import parse_digest
 from hold.errors import BadRequest
 from hold.inventory.staged import Upload
 from hold.xrpc.call import Call
-from hold.xrpc.methods import CORS, Methods, Output, json_response
+from hold.xrpc.methods import CORS, Methods, Output, failing_as, json_response
 
 methods = Methods()
 
@@ -55,13 +55,16 @@ async def upload_part(call: Call) -> Output:
 async def complete_upload(call: Call) -> Output:
     upload = await _own_upload(call, call.input["uploadId"])
     parts = [_listed_part(part) for part in call.input.get("parts", ())]
-    blob = await call.hold.uploads.complete(upload, call.input["digest"], parts)
+    with failing_as("CompletionFailed"):
+        blob = await call.hold.uploads.complete(upload, call.input["digest"], parts)
     return {"status": "completed", "digest": blob.digest, "size": blob.size}
 
 
 @methods("abortUpload")
 async def abort_upload(call: Call) -> Output:
-    await call.hold.uploads.abort(await _own_upload(call, call.input["uploadId"]))
+    upload = await _own_upload(call, call.input["uploadId"])
+    with failing_as("AbortFailed"):
+        await call.hold.uploads.abort(upload)
     return {"status": "aborted"}
 
 
@@ -72,9 +75,10 @@ def _listed_part(part: Mapping[str, Any]) -> tuple[int, str]:
 async def _receive_part(hold: Hold, request: web.Request, upload: Upload, number: str) -> web.Response:
     if not re.fullmatch(r"[0-9]{1,9}", number):
         raise BadRequest("InvalidPartNumber", f"{number[:20]!r} is not a part number")
-    part = await hold.uploads.write_part(
-        upload, int(number), request.content.iter_any(), request.content_length
-    )
+    with failing_as("UploadFailed"):
+        part = await hold.uploads.write_part(
+            upload, int(number), request.content.iter_any(), request.content_length
+        )
     return json_response({"etag": part.etag}, headers={"ETag": f'"{part.etag}"'})
 
 
