@@ -1,0 +1,1 @@
+"""Storage over time, downloaded bytes, partners, and the reports made from them."""
