@@ -1,7 +1,7 @@
 """Exporting and deleting everything that the hold knows about one user."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from hold.crew.access import Actor
@@ -44,6 +44,8 @@ class Accounts:
     uploads: Uploads
     private: Mapping[str, PrivateData]
     """By topic, in the order of erasure."""
+    before_deletion: list[Callable[[str], Awaitable[None]]] = field(default_factory=list)
+    """Each is told of the user first, and may refuse by raising."""
 
     async def export(self, actor: Actor) -> dict[str, Any]:
         user = actor.did
@@ -69,6 +71,8 @@ class Accounts:
 
     async def delete(self, user: str) -> Deletion:
         """Each step can be repeated, so a call that failed halfway is finished by the next."""
+        for prepare in self.before_deletion:
+            await prepare(user)
         crew_deleted = await self.crew.leave(user)
         await self.uploads.abort_all(user)
         removal = await self.remover.remove_all(user)
