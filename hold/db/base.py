@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from hold.errors import Unavailable
 
@@ -40,12 +40,20 @@ class Sql(ABC):
         return [row[0] for row in await self.all(query, *args)]
 
 
+class Unfinished(Protocol):
+    """Work that several writers in a row leave to be done once, for them all."""
+
+    async def finish(self) -> None: ...
+
+
 class Tx(Sql):
     """The write transaction. Do no network or storage I/O inside one: every other writer is waiting."""
 
     def __init__(self) -> None:
         self.channels: set[str] = set()
         self.callbacks: list[Callable[[], object]] = []
+        self.unfinished: Unfinished | None = None
+        """Finished before the commit, and before any writer that has not asked to join it."""
 
     @abstractmethod
     async def run(self, statement: str, *args: Any) -> int:
@@ -85,7 +93,7 @@ class Database(Sql):
         self._listeners: defaultdict[str, list[asyncio.Event]] = defaultdict(list)
 
     @asynccontextmanager
-    async def write(self) -> AsyncIterator[Tx]:
+    async def write(self, *, join_unfinished: bool = False) -> AsyncIterator[Tx]:
         """All or nothing, and on disk when the block ends. Writers that queue together share one sync."""
         if self._writer is asyncio.current_task():
             raise RuntimeError("write transactions do not nest")
@@ -93,13 +101,16 @@ class Database(Sql):
             self._writer = asyncio.current_task()
             try:
                 batch = self._batch or await self._start_batch()
-                callbacks = len(batch.tx.callbacks)
+                if batch.tx.unfinished and not join_unfinished:
+                    await self._finish(batch)
+                callbacks, unfinished = len(batch.tx.callbacks), batch.tx.unfinished
                 try:
                     await batch.tx.run("SAVEPOINT change")
                     yield batch.tx
                     await batch.tx.run("RELEASE change")
                 except BaseException:
                     del batch.tx.callbacks[callbacks:]
+                    batch.tx.unfinished = unfinished
                     await self._undo_change(batch)
                     raise
             finally:
@@ -159,6 +170,15 @@ class Database(Sql):
         committer.add_done_callback(self._committers.discard)
         return batch
 
+    async def _finish(self, batch: _Batch) -> None:
+        unfinished, batch.tx.unfinished = batch.tx.unfinished, None
+        try:
+            if unfinished:
+                await unfinished.finish()
+        except BaseException as fault:
+            await self._fail(batch, fault)
+            raise
+
     async def _undo_change(self, batch: _Batch) -> None:
         try:
             await batch.tx.run("ROLLBACK TO change")
@@ -167,6 +187,8 @@ class Database(Sql):
             await self._fail(batch, fault)
 
     async def _fail(self, batch: _Batch, fault: BaseException) -> None:
+        if batch.fault is not None:
+            return
         self._batch = None
         batch.fault = fault
         batch.ended.set()
@@ -178,6 +200,7 @@ class Database(Sql):
             if batch.fault is not None:
                 return
             try:
+                await self._finish(batch)
                 await self._commit(batch.tx)
             except Exception as fault:
                 await self._fail(batch, fault)

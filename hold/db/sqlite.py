@@ -26,6 +26,7 @@ _WRITER_PRAGMAS = (
     "synchronous = FULL",
     "cache_size = -32000",
     "temp_store = MEMORY",
+    "secure_delete = FAST",
     "wal_autocheckpoint = 8000",
     "journal_size_limit = 67108864",
 )

@@ -18,6 +18,7 @@ from hold.gc.sweeper import Sweeper
 from hold.gc.verdict import KEEP_REASON, Criteria, Preview
 from hold.inventory.catalog import recount_physical_bytes
 from hold.inventory.marker import Marker
+from hold.inventory.numbering import drop_unused_ids
 from hold.ledger.recount import miscounted_users, recount_user
 from hold.settings.model import GcSettings
 from hold.units import format_size
@@ -124,6 +125,7 @@ class Collector:
             report.phase = "deleting"
             await self._sweep(report, criteria)
             await self._lapse_claims(criteria.touched_by if reconcile else 0)
+            await drop_unused_ids(self._db)
 
     async def _require_our_storage(self) -> None:
         if not await self._marker.is_ours():
@@ -191,17 +193,19 @@ class Collector:
 
         The second kind stands in for an unreported manifest, so it ends only after its user's PDS was read.
         """
-        lapsed = """(NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = claims.digest) OR (
-            at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest = claims.digest)
+        lapsed = """(NOT EXISTS (
+            SELECT 1 FROM digests d JOIN blobs b ON b.digest = d.digest WHERE d.id = claims.digest_id
+        ) OR (
+            at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = claims.digest_id)
             AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
             AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
         ))"""
-        query = f"SELECT DISTINCT digest FROM claims WHERE digest > $2 AND {lapsed} ORDER BY digest LIMIT $3"
-        after = ""
-        while digests := [row[0] for row in await self._db.scan(query, made_by, after, DELETE_BATCH)]:
+        query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {lapsed} ORDER BY 1 LIMIT $3"
+        after = 0
+        while ids := [row[0] for row in await self._db.scan(query, made_by, after, DELETE_BATCH)]:
             async with self._db.write() as tx:
-                await tx.run(f"DELETE FROM claims WHERE digest = ANY($2) AND {lapsed}", made_by, digests)
-            after = digests[-1]
+                await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {lapsed}", made_by, ids)
+            after = ids[-1]
 
     @asynccontextmanager
     async def _showing_progress(self, report: Report) -> AsyncIterator[None]:

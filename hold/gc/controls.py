@@ -17,6 +17,7 @@ from hold.gc.verdict import KEEP_REASON, REASONS, Criteria, Preview
 from hold.inventory.catalog import Catalog, blob_row, is_referenced
 from hold.inventory.claims import release_claims
 from hold.inventory.marker import Marker
+from hold.inventory.numbering import id_of
 from hold.ledger.model import Manifest
 
 _LISTED = 20
@@ -63,7 +64,7 @@ class Controls:
             f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $7", *criteria.args, digest
         )
         claimants = await self.db.column(
-            "SELECT user_did FROM claims WHERE digest = $1 LIMIT $2", digest, _LISTED
+            f"SELECT user_did FROM claims WHERE digest_id = {id_of('$1')} LIMIT $2", digest, _LISTED
         )
         if reason not in (None, "grace"):
             return Explanation(reason, f"it stays: {REASONS[reason]}", size, None, manifests, claimants)
@@ -126,7 +127,7 @@ class Controls:
 
     async def _manifests_using(self, digest: str) -> list[str]:
         rows = await self.db.all(
-            """SELECT user_did, manifest FROM blob_refs WHERE digest = $1
+            f"""SELECT user_did, manifest FROM blob_refs WHERE digest_id = {id_of("$1")}
                UNION ALL SELECT user_did, digest FROM manifests WHERE digest = $1 LIMIT $2""",
             digest,
             _LISTED,

@@ -49,8 +49,9 @@ class Survey:
         while digests := [
             row[0]
             for row in await self._db.scan(
-                """SELECT DISTINCT digest FROM blob_refs r WHERE digest > $1
-                   AND NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = r.digest) ORDER BY digest LIMIT $2""",
+                """SELECT digest FROM digests d WHERE digest > $1
+                   AND NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = d.digest)
+                   AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = d.id) ORDER BY digest LIMIT $2""",
                 after,
                 _PAGE,
             )

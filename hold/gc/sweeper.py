@@ -81,7 +81,7 @@ async def _still_unused(
     args = [*criteria.args, list(digests)]
     if sole_uploader:
         query += """ AND uploader = $8 AND condemned_until IS NULL AND NOT EXISTS (
-            SELECT 1 FROM claims c WHERE c.digest = b.digest AND (c.user_did <> $8 OR c.state = 'pending'))"""
+            SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id AND (c.user_did <> $8 OR c.state = 'pending'))"""
         args.append(sole_uploader)
     else:
         query += f" AND (COALESCE(condemned_until, 0) < $8 OR condemned_by NOT LIKE '{_RELEASE}%')"
@@ -93,9 +93,8 @@ async def _settle(
     tx: Tx, token: str, condemned: Mapping[str, _Condemned], outcome: Deletion, started_at: int
 ) -> Swept:
     # A collector that was paused finds that its rows have lapsed or changed hands, and leaves them.
-    mine = await tx.column(
-        "SELECT digest FROM blobs WHERE digest = ANY($1) AND condemned_by = $2", list(condemned), token
-    )
+    query = "SELECT digest, digest_id FROM blobs WHERE digest = ANY($1) AND condemned_by = $2"
+    mine = {row[0]: row[1] for row in await tx.all(query, list(condemned), token)}
     gone = set(outcome.deleted)
     deleted, in_doubt, restored = {}, {}, []
     for digest in mine:
@@ -112,6 +111,6 @@ async def _settle(
             restored.append((digest, 0))
     await tx.run_many("UPDATE blobs SET condemned_until = $2 WHERE digest = $1", restored)
     if deleted:
-        await tx.run("DELETE FROM claims WHERE digest = ANY($1)", list(deleted))
+        await tx.run("DELETE FROM claims WHERE digest_id = ANY($1)", [mine[digest] for digest in deleted])
         await remove_rows(tx, list(deleted))
     return Swept(deleted, in_doubt, {**outcome.failed, **outcome.unknown})

@@ -26,7 +26,8 @@ _UNKNOWN_CONFIG = (
 # An expression over `blobs b`: the first reason that applies, or NULL. It takes `Criteria.args` as $1 to $6.
 KEEP_REASON = f"""CASE
     WHEN EXISTS (
-        SELECT 1 FROM blob_refs r WHERE r.digest = b.digest AND NOT (r.user_did || ' ' || r.manifest = ANY($6))
+        SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id
+        AND NOT (r.user_did || ' ' || r.manifest = ANY($6))
     ) OR b.size <= {LARGEST_METADATA} AND EXISTS (
         SELECT 1 FROM manifests m WHERE m.digest = b.digest AND NOT (m.user_did || ' ' || m.digest = ANY($6))
     ) OR b.digest = ANY($2) THEN 'referenced'
@@ -34,12 +35,12 @@ KEEP_REASON = f"""CASE
     WHEN b.size <= {LARGEST_METADATA} AND EXISTS ({_UNKNOWN_CONFIG}) AND (
         (b.found = 1 AND EXISTS (SELECT 1 FROM facts WHERE name = '{IMPORTED_FACT}'))
         OR EXISTS (
-            SELECT 1 FROM claims c WHERE c.digest = b.digest
+            SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id
             AND EXISTS ({_UNKNOWN_CONFIG} AND m.user_did = c.user_did)
         )
     ) THEN 'unknown-config'
     WHEN EXISTS (
-        SELECT 1 FROM claims c WHERE c.digest = b.digest
+        SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id
         AND (c.user_did = ANY($3) OR EXISTS ({_IN_DOUBT} AND u.did = c.user_did))
     ) THEN 'owner-not-reconciled'
     WHEN b.found = 1 AND EXISTS ({_IN_DOUBT} AND u.awaited = 1) THEN 'unknown-owner'

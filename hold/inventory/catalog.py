@@ -14,6 +14,7 @@ from hold.db.base import Database, Sql, Tx
 from hold.db.facts import read_fact, write_fact
 from hold.errors import Unavailable
 from hold.inventory.claims import claim, claim_state
+from hold.inventory.numbering import assign_ids, id_of
 
 _REMOVALS = "blob_removals"
 _BYTES = "physical_bytes"
@@ -41,10 +42,10 @@ async def stored_sizes(sql: Sql, digests: Collection[str]) -> dict[str, int]:
 
 
 async def is_referenced(sql: Sql, digest: str, user: str | None = None) -> bool:
+    query = f"SELECT 1 FROM blob_refs WHERE digest_id = {id_of('$1')}"
     if user is None:
-        return await sql.one("SELECT 1 FROM blob_refs WHERE digest = $1 LIMIT 1", digest) is not None
-    query = "SELECT 1 FROM blob_refs WHERE digest = $1 AND user_did = $2 LIMIT 1"
-    return await sql.one(query, digest, user) is not None
+        return await sql.one(f"{query} LIMIT 1", digest) is not None
+    return await sql.one(f"{query} AND user_did = $2 LIMIT 1", digest, user) is not None
 
 
 async def _count(sql: Sql, name: str) -> int:
@@ -101,13 +102,14 @@ async def record_upload(tx: Tx, user: str, digest: str, size: int, now: int, *, 
     if await blob_row(tx, digest) is None:
         await _add(tx, _BYTES, size)
     await tx.run(
-        """INSERT INTO blobs (digest, size, touched_at, found, uploader) VALUES ($1, $2, $3, $4, $5)
+        """INSERT INTO blobs (digest, size, touched_at, found, uploader, digest_id) VALUES ($1, $2, $3, $4, $5, $6)
            ON CONFLICT (digest) DO UPDATE SET touched_at = GREATEST(blobs.touched_at, $3)""",
         digest,
         size,
         now,
         int(existed),
         None if existed else user,
+        (await assign_ids(tx, [digest]))[digest],
     )
     if not await is_referenced(tx, digest, user):
         await claim(tx, user, {digest: size}, "pending", now)
@@ -140,11 +142,12 @@ class Catalog:
                 return False
             now = self._clock.now()
             known = set(await tx.column("SELECT digest FROM blobs WHERE digest = ANY($1)", list(sizes)))
-            rows = [(digest, size, now) for digest, size in sizes.items() if digest not in known]
+            ids = await assign_ids(tx, [digest for digest in sizes if digest not in known])
             await tx.run_many(
-                "INSERT INTO blobs (digest, size, touched_at, found) VALUES ($1, $2, $3, 1)", rows
+                "INSERT INTO blobs (digest, digest_id, size, touched_at, found) VALUES ($1, $2, $3, $4, 1)",
+                [(digest, number, sizes[digest], now) for digest, number in ids.items()],
             )
-            await _add(tx, _BYTES, sum(size for _, size, _ in rows))
+            await _add(tx, _BYTES, sum(sizes[digest] for digest in ids))
             return True
 
     async def locate(self, digest: str) -> int | None:

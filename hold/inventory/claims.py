@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from hold.db.base import Sql, Tx
+from hold.inventory.numbering import id_of
 
 State = Literal["pending", "released", "seen"]
 
@@ -21,15 +22,15 @@ class Claimed(NamedTuple):
 
 async def claim(tx: Tx, user: str, sizes: Mapping[str, int], state: State, now: int) -> None:
     await tx.run_many(
-        """INSERT INTO claims (user_did, digest, size, state, at) VALUES ($1, $2, $3, $4, $5)
-           ON CONFLICT (digest, user_did) DO UPDATE SET size = $3, state = $4, at = $5""",
+        f"""INSERT INTO claims (user_did, digest_id, size, state, at) VALUES ($1, {id_of("$2")}, $3, $4, $5)
+           ON CONFLICT (digest_id, user_did) DO UPDATE SET size = $3, state = $4, at = $5""",
         [(user, digest, size, state, now) for digest, size in sizes.items()],
     )
 
 
 async def claim_state(sql: Sql, user: str, digest: str) -> State | None:
     state: State | None = await sql.value(
-        "SELECT state FROM claims WHERE digest = $1 AND user_did = $2", digest, user
+        f"SELECT state FROM claims WHERE digest_id = {id_of('$1')} AND user_did = $2", digest, user
     )
     return state
 
@@ -47,21 +48,19 @@ async def claimed_bytes(sql: Sql, user: str) -> Claimed:
 async def release_claims(tx: Tx, user: str) -> dict[str, int]:
     """Turn a user's pending claims into released ones. Returns the blobs and their sizes."""
     rows = await tx.all(
-        "UPDATE claims SET state = 'released' WHERE user_did = $1 AND state = 'pending' RETURNING digest, size",
+        """UPDATE claims SET state = 'released' WHERE user_did = $1 AND state = 'pending'
+           RETURNING (SELECT digest FROM digests WHERE id = digest_id), size""",
         user,
     )
     return {row[0]: row[1] for row in rows}
 
 
-async def on_referenced(tx: Tx, user: str, digests: list[str]) -> None:
+async def on_referenced(tx: Tx, user: str, digest_ids: list[int]) -> None:
     """The user's own claims are settled, and what others released is no longer waiting to be collected."""
-    claimants = await tx.column("SELECT user_did FROM claims WHERE digest = ANY($1)", digests)
-    if user in claimants:
-        await tx.run("DELETE FROM claims WHERE digest = ANY($1) AND user_did = $2", digests, user)
-    if set(claimants) - {user}:
-        await tx.run(
-            "UPDATE claims SET state = 'seen' WHERE digest = ANY($1) AND state = 'released'", digests
-        )
+    await tx.run("DELETE FROM claims WHERE digest_id = ANY($1) AND user_did = $2", digest_ids, user)
+    await tx.run(
+        "UPDATE claims SET state = 'seen' WHERE digest_id = ANY($1) AND state = 'released'", digest_ids
+    )
 
 
 async def restart_grace(tx: Tx, digests: list[str], now: int) -> None:
@@ -77,9 +76,9 @@ async def on_dereferenced(tx: Tx, user: str, sizes: Mapping[str, int], now: int)
     """One of the user's manifests no longer references these blobs."""
     await restart_grace(tx, list(sizes), now)
     rows = await tx.all(
-        """SELECT digest, EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest = b.digest) FROM blobs b
+        """SELECT digest, EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id) FROM blobs b
            WHERE digest = ANY($1)
-           AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest = b.digest AND r.user_did = $2)""",
+           AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id AND r.user_did = $2)""",
         list(sizes),
         user,
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from hold.blobs.store import Staging
 from hold.db.base import Sql, Tx
 from hold.inventory.claims import claimed_bytes
+from hold.inventory.numbering import id_of
 
 _COLUMNS = "id, user_did, handle, digest, touched_at"
 
@@ -45,8 +46,7 @@ async def uploads_of(sql: Sql, user: str) -> list[Upload]:
 
 
 async def all_uploads(sql: Sql) -> list[Upload]:
-    """The most recently used first."""
-    return [Upload(*row) for row in await sql.all(f"SELECT {_COLUMNS} FROM uploads ORDER BY touched_at DESC")]
+    return [Upload(*row) for row in await sql.all(f"SELECT {_COLUMNS} FROM uploads")]
 
 
 async def touch_upload(tx: Tx, upload_id: str, now: int) -> bool:
@@ -83,8 +83,8 @@ async def size_already_had(sql: Sql, user: str, digest: str | None) -> int | Non
     if digest is None:
         return None
     size: int | None = await sql.value(
-        """SELECT size FROM blob_refs WHERE digest = $1 AND user_did = $2
-           UNION ALL SELECT size FROM claims WHERE digest = $1 AND user_did = $2 AND state = 'pending'
+        f"""SELECT size FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2
+           UNION ALL SELECT size FROM claims WHERE digest_id = {id_of("$1")} AND user_did = $2 AND state = 'pending'
            LIMIT 1""",
         digest,
         user,
@@ -92,14 +92,19 @@ async def size_already_had(sql: Sql, user: str, digest: str | None) -> int | Non
     return size
 
 
-async def unreferenced_bytes(sql: Sql, user: str, *, apart_from: str = "") -> Unreferenced:
-    """`apart_from` names an upload to leave out."""
-    pending, released = await claimed_bytes(sql, user)
+async def staged_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
+    """What the user's open uploads add to their pending bytes. `apart_from` names one to leave out."""
+    total = 0
     for digest, size in await sql.all(
         """SELECT u.digest, SUM(p.size) FROM uploads u JOIN upload_parts p ON p.upload_id = u.id
            WHERE u.user_did = $1 AND u.id <> $2 GROUP BY u.id, u.digest""",
         user,
         apart_from,
     ):
-        pending += max(0, size - (await size_already_had(sql, user, digest) or 0))
-    return Unreferenced(pending, released)
+        total += max(0, size - (await size_already_had(sql, user, digest) or 0))
+    return total
+
+
+async def unreferenced_bytes(sql: Sql, user: str, *, apart_from: str = "") -> Unreferenced:
+    pending, released = await claimed_bytes(sql, user)
+    return Unreferenced(pending + await staged_bytes(sql, user, apart_from=apart_from), released)

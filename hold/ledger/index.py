@@ -1,6 +1,7 @@
 """The SQL index of layer and manifest records."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from hold.db.base import Sql, Tx
@@ -17,7 +18,10 @@ async def load_manifest(sql: Sql, user: str, digest: str) -> Manifest:
     if not rows:
         return Manifest(user, digest)
     refs = await sql.all(
-        "SELECT rkey, digest, size FROM blob_refs WHERE user_did = $1 AND manifest = $2", user, digest
+        """SELECT rkey, (SELECT digest FROM digests WHERE id = digest_id), size FROM blob_refs
+           WHERE user_did = $1 AND manifest = $2""",
+        user,
+        digest,
     )
     children = await sql.column(
         "SELECT child FROM manifest_children WHERE user_did = $1 AND parent = $2", user, digest
@@ -58,20 +62,20 @@ class _Table:
         if gone := before - after:
             await tx.run_many(self._delete, [row[: self._key_width] for row in gone])
         if added := after - before:
-            await tx.run_many(self._insert, list(added))
+            await tx.run_many(self._insert, sorted(added))
 
 
 _TABLES = (
     _Table(
         "manifests", "user_did digest repository rkey config config_known direct created_at renewed_at", 3
     ),
-    _Table("blob_refs", "user_did manifest digest rkey size", 4),
+    _Table("blob_refs", "user_did manifest digest_id rkey size", 4),
     _Table("manifest_children", "user_did parent child", 3),
     _Table("manifest_tags", "user_did repository tag digest", 3),
 )
 
 
-def _rows(manifest: Manifest) -> tuple[set[tuple[Any, ...]], ...]:
+def _rows(manifest: Manifest, ids: Mapping[str, int]) -> tuple[set[tuple[Any, ...]], ...]:
     """One set for each of _TABLES."""
     user, digest, places = manifest.user, manifest.digest, manifest.placements.items()
     config = (manifest.config, int(manifest.config_known))
@@ -80,13 +84,15 @@ def _rows(manifest: Manifest) -> tuple[set[tuple[Any, ...]], ...]:
             (user, digest, name, p.rkey, *config, int(p.direct), p.created_at, p.renewed_at)
             for name, p in places
         },
-        {(user, digest, layer.digest, layer.rkey, layer.size) for layer in manifest.layers}
-        | {(user, digest, blob, "", size) for blob, size in manifest.uncharged.items()},
+        {(user, digest, ids[layer.digest], layer.rkey, layer.size) for layer in manifest.layers}
+        | {(user, digest, ids[blob], "", size) for blob, size in manifest.uncharged.items()},
         {(user, digest, child) for child in manifest.children},
         {(user, name, tag, digest) for name, place in places for tag in place.tags},
     )
 
 
-async def write_index(tx: Tx, before: Manifest, after: Manifest) -> None:
-    for table, old, new in zip(_TABLES, _rows(before), _rows(after), strict=True):
-        await table.update(tx, old, new)
+async def write_index(tx: Tx, before: Manifest, after: Manifest, ids: Mapping[str, int]) -> None:
+    """`ids` has the number of each digest that either references."""
+    for table, old, new in zip(_TABLES, _rows(before, ids), _rows(after, ids), strict=True):
+        if old != new:
+            await table.update(tx, old, new)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from hold.clock import format_instant
 from hold.db.base import Database, Sql
+from hold.inventory.numbering import find_ids
 from hold.ledger.index import load_manifest
 from hold.ledger.model import LAYERS, MANIFESTS, Manifest
 from hold.pds.records import get_records
@@ -15,6 +16,12 @@ _CACHED_USERS = 20_000
 class Count(NamedTuple):
     blobs: int = 0
     size: int = 0
+
+
+class HeldLayer(NamedTuple):
+    position: int
+    digest: str
+    size: int
 
 
 class RepositoryUsage(NamedTuple):
@@ -40,7 +47,7 @@ class UsageCounter:
             return cached[1]
         [(stamp, blobs, size)] = await self._db.scan(
             """SELECT (SELECT stamp FROM usage WHERE user_did = $1), COUNT(*), COALESCE(SUM(size), 0)
-               FROM (SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 GROUP BY digest) AS layers""",
+               FROM (SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 GROUP BY digest_id) AS layers""",
             user,
         )
         if len(self._counts) >= _CACHED_USERS:
@@ -49,23 +56,23 @@ class UsageCounter:
         return Count(blobs, size)
 
 
-async def held_sizes(sql: Sql, user: str, digests: Collection[str]) -> dict[str, int]:
-    """Those of the digests that the user is already charged for."""
-    rows = await sql.all(
-        "SELECT digest, size FROM holdings WHERE user_did = $1 AND digest = ANY($2)", user, list(digests)
-    )
-    return {row[0]: row[1] for row in rows}
+async def held_digests(sql: Sql, user: str, digests: Collection[str]) -> set[str]:
+    """Those that the user is already charged for."""
+    by_id = {number: digest for digest, number in (await find_ids(sql, digests)).items()}
+    query = "SELECT digest_id FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)"
+    return {by_id[number] for number in await sql.column(query, user, list(by_id))}
 
 
-async def user_layers(sql: Sql, user: str, *, after: str, limit: int) -> dict[str, int]:
+async def user_layers(sql: Sql, user: str, *, after: int, limit: int) -> list[HeldLayer]:
+    """In the order in which the hold first saw them."""
     rows = await sql.all(
-        """SELECT digest, MAX(size) FROM holdings WHERE user_did = $1 AND digest > $2
-           GROUP BY digest ORDER BY digest LIMIT $3""",
+        """SELECT digest_id, (SELECT digest FROM digests WHERE id = digest_id), MAX(size) FROM holdings
+           WHERE user_did = $1 AND digest_id > $2 GROUP BY digest_id ORDER BY digest_id LIMIT $3""",
         user,
         after,
         limit,
     )
-    return {row[0]: row[1] for row in rows}
+    return [HeldLayer(*row) for row in rows]
 
 
 async def repository_usage(sql: Sql, user: str, *, start: str, limit: int) -> list[RepositoryUsage]:
@@ -79,7 +86,7 @@ async def repository_usage(sql: Sql, user: str, *, start: str, limit: int) -> li
     rows = await sql.all(
         """SELECT repository, SUM(size) FROM (
                SELECT MIN(repository) AS repository, MAX(size) AS size FROM holdings WHERE user_did = $1
-               GROUP BY digest HAVING COUNT(*) = 1
+               GROUP BY digest_id HAVING COUNT(*) = 1
            ) AS unshared GROUP BY repository""",
         user,
     )
@@ -117,11 +124,11 @@ async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> di
     placement = manifest.placements[repository]
     exclusive = await sql.value(
         """SELECT COALESCE(SUM(size), 0) FROM (
-               SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 AND digest = ANY($2)
-               GROUP BY digest HAVING SUM(manifests) = 1
+               SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)
+               GROUP BY digest_id HAVING SUM(manifests) = 1
            ) AS unshared""",
         manifest.user,
-        list(manifest.charged),
+        list((await find_ids(sql, manifest.charged)).values()),
     )
     return {
         "digest": manifest.digest,

@@ -4,10 +4,10 @@ from hold.db.base import Sql, Tx
 from hold.ledger.totals import Usage, write_usage
 
 _REFERENCED = """SELECT user_did, SUM(size) FROM (
-    SELECT user_did, MAX(size) AS size FROM blob_refs WHERE rkey <> '' GROUP BY digest, user_did
+    SELECT user_did, MAX(size) AS size FROM blob_refs WHERE rkey <> '' GROUP BY digest_id, user_did
 ) AS layers GROUP BY user_did"""
 _HELD = """SELECT user_did, SUM(size) FROM (
-    SELECT user_did, MAX(size) AS size FROM holdings GROUP BY user_did, digest
+    SELECT user_did, MAX(size) AS size FROM holdings GROUP BY user_did, digest_id
 ) AS layers GROUP BY user_did"""
 _TOTALS = (
     _HELD,
@@ -30,10 +30,10 @@ async def recount_user(tx: Tx, user: str) -> None:
     """Rewrite a user's holdings, repositories and usage. Repositories that exist keep their seniority."""
     await tx.run("DELETE FROM holdings WHERE user_did = $1", user)
     await tx.run(
-        """INSERT INTO holdings (user_did, digest, repository, size, manifests)
-           SELECT r.user_did, r.digest, m.repository, MAX(r.size), COUNT(DISTINCT r.manifest)
+        """INSERT INTO holdings (user_did, digest_id, repository, size, manifests)
+           SELECT r.user_did, r.digest_id, m.repository, MAX(r.size), COUNT(DISTINCT r.manifest)
            FROM blob_refs r JOIN manifests m ON m.digest = r.manifest AND m.user_did = r.user_did
-           WHERE r.user_did = $1 AND r.rkey <> '' GROUP BY r.user_did, r.digest, m.repository""",
+           WHERE r.user_did = $1 AND r.rkey <> '' GROUP BY r.user_did, r.digest_id, m.repository""",
         user,
     )
     await _recount_repositories(tx, user)
@@ -64,7 +64,7 @@ async def _recount_repositories(tx: Tx, user: str) -> None:
     sums = await tx.all(
         """SELECT repository, SUM(size), SUM(CASE WHEN age_rank = 1 THEN size ELSE 0 END) FROM (
                SELECT h.repository, h.size,
-                      ROW_NUMBER() OVER (PARTITION BY h.digest ORDER BY r.seniority) AS age_rank
+                      ROW_NUMBER() OVER (PARTITION BY h.digest_id ORDER BY r.seniority) AS age_rank
                FROM holdings h JOIN repositories r ON r.user_did = h.user_did AND r.name = h.repository
                WHERE h.user_did = $1
            ) AS ranked GROUP BY repository""",

@@ -24,9 +24,9 @@ class Ledger:
         """`media_types` describes the new layers, by digest."""
         _write_layer_records(change, plan.before, plan.after, media_types or {})
         _write_manifest_records(change, plan.before, plan.after)
-        await write_index(change.tx, plan.before, plan.after)
+        await write_index(change.tx, plan.before, plan.after, plan.ids)
         await write_totals(change.tx, plan)
-        await _update_claims(change, plan.before, plan.after)
+        await _update_claims(change, plan)
         for listener in self.listeners:
             await listener(change, plan)
 
@@ -75,10 +75,10 @@ def _write_manifest_records(change: Change, before: Manifest, after: Manifest) -
             change.put(MANIFESTS, rkey, record)
 
 
-async def _update_claims(change: Change, before: Manifest, after: Manifest) -> None:
-    tx, user = change.tx, after.user
+async def _update_claims(change: Change, plan: Plan) -> None:
+    tx, user, before, after = change.tx, plan.user, plan.before, plan.after
     if added := after.referenced.keys() - before.referenced.keys():
-        await claims.on_referenced(tx, user, list(added))
+        await claims.on_referenced(tx, user, [plan.ids[digest] for digest in added])
     dropped = {digest: size for digest, size in before.referenced.items() if digest not in after.referenced}
     if not after.placements and before.placements:
         # A manifest protects its own bytes even when they were stored after it was recorded.

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hold.db.base import Sql, Tx
+from hold.inventory.numbering import assign_ids
 from hold.ledger.model import Manifest
 
 _YOUNGEST = "~"  # sorts after every record key
@@ -50,6 +51,8 @@ class Plan:
     repositories_after: Mapping[str, Repository]
     """Only those that change. One with no manifests is gone."""
     holdings: list[Holding]
+    ids: Mapping[str, int]
+    """The number of each digest that is referenced before or after."""
 
     @property
     def user(self) -> str:
@@ -63,16 +66,18 @@ async def read_usage(sql: Sql, user: str) -> Usage:
     return Usage(*row) if row else Usage()
 
 
-async def make_plan(sql: Sql, before: Manifest, after: Manifest) -> Plan:
+async def make_plan(tx: Tx, before: Manifest, after: Manifest) -> Plan:
     user = after.user
-    rows = await sql.all(
-        "SELECT digest, repository, size, manifests FROM holdings WHERE user_did = $1 AND digest = ANY($2)",
+    ids = await assign_ids(tx, before.referenced | after.referenced)
+    charged = {ids[digest]: digest for digest in before.charged | after.charged}
+    rows = await tx.all(
+        "SELECT digest_id, repository, size, manifests FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)",
         user,
-        list(before.charged | after.charged),
+        list(charged),
     )
-    held = [Holding(*row) for row in rows]
+    held = [Holding(charged[number], *rest) for number, *rest in rows]
     names = {*before.placements, *after.placements, *(holding.repository for holding in held)}
-    rows = await sql.all(
+    rows = await tx.all(
         "SELECT name, seniority, manifests, size, booked FROM repositories WHERE user_did = $1 AND name = ANY($2)",
         user,
         list(names),
@@ -81,11 +86,16 @@ async def make_plan(sql: Sql, before: Manifest, after: Manifest) -> Plan:
     for name in names - repositories.keys():
         placement = after.placements.get(name)
         repositories[name] = Repository(placement.rkey if placement and placement.rkey else _YOUNGEST)
-    return _plan(before, after, await read_usage(sql, user), held, repositories)
+    return _plan(before, after, await read_usage(tx, user), held, repositories, ids)
 
 
 def _plan(
-    before: Manifest, after: Manifest, usage: Usage, held: list[Holding], repositories: dict[str, Repository]
+    before: Manifest,
+    after: Manifest,
+    usage: Usage,
+    held: list[Holding],
+    repositories: dict[str, Repository],
+    ids: Mapping[str, int],
 ) -> Plan:
     sizes = before.charged | after.charged | {holding.digest: holding.size for holding in held}
     counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
@@ -125,7 +135,7 @@ def _plan(
         + sum((now.manifests > 0) - (repositories[name].manifests > 0) for name, now in changed.items()),
         usage.uncharged + sum(after.uncharged.values()) - sum(before.uncharged.values()),
     )
-    return Plan(before, after, usage, usage_after, gained, lost, repositories, changed, holdings)
+    return Plan(before, after, usage, usage_after, gained, lost, repositories, changed, holdings, ids)
 
 
 def _recount(counts: Mapping[str, int], before: Manifest, after: Manifest, digest: str) -> dict[str, int]:
@@ -140,14 +150,15 @@ def _recount(counts: Mapping[str, int], before: Manifest, after: Manifest, diges
 
 async def write_totals(tx: Tx, plan: Plan) -> None:
     user = plan.user
+    rows = [(user, plan.ids[digest], name, size, count) for digest, name, size, count in plan.holdings]
     await tx.run_many(
-        """INSERT INTO holdings (user_did, digest, repository, size, manifests) VALUES ($1, $2, $3, $4, $5)
-           ON CONFLICT (user_did, digest, repository) DO UPDATE SET manifests = $5""",
-        [(user, *holding) for holding in plan.holdings if holding.manifests],
+        """INSERT INTO holdings (user_did, digest_id, repository, size, manifests) VALUES ($1, $2, $3, $4, $5)
+           ON CONFLICT (user_did, digest_id, repository) DO UPDATE SET manifests = $5""",
+        [row for row in rows if row[-1]],
     )
     await tx.run_many(
-        "DELETE FROM holdings WHERE user_did = $1 AND digest = $2 AND repository = $3",
-        [(user, holding.digest, holding.repository) for holding in plan.holdings if not holding.manifests],
+        "DELETE FROM holdings WHERE user_did = $1 AND digest_id = $2 AND repository = $3",
+        [row[:3] for row in rows if not row[-1]],
     )
     for name, repository in plan.repositories_after.items():
         if repository.manifests > 0:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from itertools import islice
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -73,6 +74,8 @@ def _integer(schema: Schema) -> Check:
 def _string(schema: Schema) -> Check:
     least, most = length_limits(schema)
     has_format, format_name = FORMATS[schema["format"]] if "format" in schema else (None, "")
+    if has_format is not None:
+        has_format = lru_cache(maxsize=1)(has_format)  # a push's records repeat their URI, DID and time
     check_graphemes = _graphemes(schema) if "minGraphemes" in schema or "maxGraphemes" in schema else None
 
     def check(value: Any) -> None:

@@ -1,12 +1,14 @@
 """Recording manifests. Finding the blobs, admission and the write are one transaction."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import TypeVar
 
 from hold.db.base import Sql
 from hold.errors import BadRequest
 from hold.inventory.catalog import Catalog, stored_sizes
+from hold.inventory.numbering import id_of
 from hold.ledger.index import load_manifest
 from hold.ledger.model import LAYERS
 from hold.ledger.queries import tagged_digest
@@ -58,7 +60,7 @@ class Recorder:
             await count_push(change, push.user, push.repository)
             return Recorded(len(plan.after.layers) - len(plan.before.layers), warnings)
 
-        return await self._with_blobs(push.blobs, push.digest, record)
+        return await self._with_blobs(push.blobs, push.digest, self._repo.write_shared, record)
 
     async def recover(self, push: Push, *, only_if_known: bool) -> bool:
         """Record a manifest found in its owner's PDS, whatever their limit. Returns whether it was recorded.
@@ -74,7 +76,7 @@ class Recorder:
             await self._apply(change, push, plan)
             return True
 
-        return await self._with_blobs(push.blobs, push.digest, record)
+        return await self._with_blobs(push.blobs, push.digest, self._repo.write, record)
 
     async def add_layer(self, user: str, manifest: str, layer: Descriptor) -> tuple[str, bytes]:
         """Returns the key and CID of the layer record, which may have been there before."""
@@ -89,19 +91,20 @@ class Recorder:
             rkey = next(known.rkey for known in after.layers if known.digest == layer.digest)
             return rkey, await change.cid(LAYERS, rkey)
 
-        return await self._with_blobs([layer], manifest, record)
+        return await self._with_blobs([layer], manifest, self._repo.write, record)
 
     async def _with_blobs(
         self,
         blobs: Sequence[Descriptor],
         manifest: str,
+        write: Callable[[], AbstractAsyncContextManager[Change]],
         record: Callable[[Change, Mapping[str, int]], Awaitable[T]],
     ) -> T:
         """Call `record` in a transaction, with the sizes of the blobs that are stored at that moment."""
         wanted = {blob.digest for blob in blobs}
 
         async def attempt(*, storage_asked: bool) -> T:
-            async with self._quota.recording_refusals(), self._repo.write() as change:
+            async with self._quota.recording_refusals(), write() as change:
                 stored = await stored_sizes(change.tx, [*wanted, manifest])
                 if not storage_asked and not wanted <= stored.keys():
                     raise _NotCatalogued
@@ -121,7 +124,8 @@ class Recorder:
         already_free = []
         if free_room < FREE_BLOB_SIZE and push.config:
             already_free = await tx.column(
-                "SELECT digest FROM blob_refs WHERE digest = $1 AND user_did = $2 AND rkey = '' LIMIT 1",
+                f"""SELECT CAST($1 AS TEXT) FROM blob_refs
+                    WHERE digest_id = {id_of("$1")} AND user_did = $2 AND rkey = '' LIMIT 1""",
                 push.config.digest,
                 push.user,
             )

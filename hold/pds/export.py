@@ -5,13 +5,18 @@ from collections.abc import AsyncGenerator, Sequence
 from hold.db.base import Database
 from hold.errors import BadRequest
 from hold.pds.head import read_head
-from hold.pds.nodes import load_paths
-from hold.pds.records import get_record
+from hold.pds.nodes import load_paths, node_block
+from hold.pds.records import get_record, record_block
 from hold.repo import mst
 from hold.repo.car import car_block, car_header, write_car
 from hold.repo.cid import format_cid
 
 _PAGE = 2000
+_SOURCES = (
+    ("repo_nodes WHERE settled = 0 AND", "cid", b""),
+    ("repo_nodes WHERE settled = 1 AND", "cid", b""),
+    ("repo_records WHERE", "path", ""),
+)
 
 
 async def export_repo(db: Database, since: str | None = None) -> AsyncGenerator[bytes, None]:
@@ -19,10 +24,8 @@ async def export_repo(db: Database, since: str | None = None) -> AsyncGenerator[
     async with db.snapshot() as sql:
         head = await read_head(sql)
         yield car_header(head.cid) + car_block(head.cid, head.block)
-        for table, key, after in (("repo_nodes", "cid", b""), ("repo_records", "path", "")):
-            query = (
-                f"SELECT {key}, cid, block FROM {table} WHERE {key} > $1 AND rev > $2 ORDER BY {key} LIMIT $3"
-            )
+        for rows_of, key, after in _SOURCES:
+            query = f"SELECT {key}, cid, block FROM {rows_of} {key} > $1 AND rev > $2 ORDER BY {key} LIMIT $3"
             while rows := await sql.all(query, after, since or "", _PAGE):
                 yield b"".join([car_block(cid, block) for _, cid, block in rows])
                 after = rows[-1][0]
@@ -48,15 +51,8 @@ async def export_blocks(db: Database, cids: Sequence[bytes]) -> bytes:
         head = await read_head(sql)
         blocks = {}
         for cid in dict.fromkeys(cids):
-            blocks[cid] = (
-                head.block
-                if cid == head.cid
-                else await sql.value(
-                    """SELECT block FROM repo_nodes WHERE cid = $1
-                   UNION ALL SELECT block FROM repo_records WHERE cid = $1 LIMIT 1""",
-                    cid,
-                )
-            )
-            if blocks[cid] is None:
+            block = head.block if cid == head.cid else await node_block(sql, cid)
+            if (block := block or await record_block(sql, cid, head.written)) is None:
                 raise BadRequest("BlockNotFound", f"the repo has no block {format_cid(cid)}")
+            blocks[cid] = block
     return write_car(head.cid, blocks.items())

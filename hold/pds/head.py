@@ -13,6 +13,7 @@ class Head(NamedTuple):
     block: bytes
     seq: int
     pruned_seq: int
+    written: int = 0
 
     @property
     def cid(self) -> bytes:
@@ -20,7 +21,7 @@ class Head(NamedTuple):
 
 
 async def find_head(sql: Sql) -> Head | None:
-    row = await sql.one("SELECT did, rev, root, block, seq, pruned_seq FROM repo_head")
+    row = await sql.one("SELECT did, rev, root, block, seq, pruned_seq, written FROM repo_head")
     return Head(*row) if row else None
 
 
@@ -33,7 +34,8 @@ async def read_head(sql: Sql) -> Head:
 
 async def write_head(tx: Tx, head: Head) -> None:
     await tx.run(
-        """INSERT INTO repo_head (did, rev, root, block, seq, pruned_seq) VALUES ($1, $2, $3, $4, $5, $6)
-           ON CONFLICT (did) DO UPDATE SET rev = $2, root = $3, block = $4, seq = $5, pruned_seq = $6""",
+        """INSERT INTO repo_head (did, rev, root, block, seq, pruned_seq, written)
+           VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (did)
+           DO UPDATE SET rev = $2, root = $3, block = $4, seq = $5, pruned_seq = $6, written = $7""",
         *head,
     )

@@ -1,12 +1,17 @@
-"""Reading stored records."""
+"""Stored records.
 
-from collections.abc import AsyncIterator, Iterable
+Only sync.getBlocks finds a record by its CID. That index is split into eras of so many writes, so that a commit
+dirties a few pages of the current era instead of one page for each record. A look-up tries every era.
+"""
+
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from hold.db.base import Sql
+from hold.db.base import Sql, Tx
 from hold.repo.cbor import to_json
 
 _PAGE = 1000
+_ERA = 4096
 
 
 class StoredRecord(NamedTuple):
@@ -21,6 +26,23 @@ class StoredRecord(NamedTuple):
     @property
     def value(self) -> Any:
         return to_json(self.block)
+
+
+async def store_records(tx: Tx, records: Sequence[tuple[str, bytes, bytes]], rev: str, written: int) -> int:
+    """Create or replace each (path, CID, block). Takes the head's `written`, and returns its next value."""
+    era = written // _ERA
+    await tx.run_many(
+        """INSERT INTO repo_records (path, cid, block, rev, era) VALUES ($1, $2, $3, $4, $5)
+           ON CONFLICT (path) DO UPDATE SET cid = $2, block = $3, rev = $4, era = $5""",
+        [(*record, rev, era) for record in records],
+    )
+    return written + len(records)
+
+
+async def record_block(sql: Sql, cid: bytes, written: int) -> bytes | None:
+    query = "SELECT block FROM repo_records WHERE era = ANY($1) AND cid = $2 LIMIT 1"
+    block: bytes | None = await sql.value(query, list(range(written // _ERA + 1)), cid)
+    return block
 
 
 async def get_record(sql: Sql, collection: str, rkey: str) -> StoredRecord | None:

@@ -1,8 +1,9 @@
 """Writing the repo. Records, tree nodes, the signed commit and its frame share the caller's transaction."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from hold.clock import Clock, format_instant
@@ -12,7 +13,8 @@ from hold.errors import SetupError
 from hold.lexicon import Lexicons
 from hold.pds.events import append_event
 from hold.pds.head import Head, find_head, read_head, write_head
-from hold.pds.nodes import Tree
+from hold.pds.nodes import Tree, store_nodes
+from hold.pds.records import store_records
 from hold.repo import frames, mst
 from hold.repo.cbor import encode_plain
 from hold.repo.cid import cid_of
@@ -40,6 +42,12 @@ class Change:
         # Keys and revs come from one rising sequence, whatever the clock does.
         self._microseconds = max(now * 1000, tid_microseconds(head.rev) if head.rev else 0)
 
+    def successor(self, now: int) -> "Change":
+        """A change that begins before this one is committed."""
+        change = Change(self.tx, self.head, now, self._lexicons)
+        change._microseconds = max(change._microseconds, self._microseconds)
+        return change
+
     def new_tid(self) -> str:
         self._microseconds += 1
         return make_tid(self._microseconds)
@@ -62,6 +70,25 @@ class Change:
         return bytes(await self.tx.value("SELECT cid FROM repo_records WHERE path = $1", path))
 
 
+@dataclass(frozen=True)
+class _Waiting:
+    """Changes whose records are not yet in the tree."""
+
+    changes: tuple[Change, ...]
+    commit: Callable[[Change], Awaitable[None]]
+
+    async def finish(self) -> None:
+        """In as few commits as will hold them, with no change split that would fit in one."""
+        last = self.changes[-1]
+        merged = last.successor(last.now)
+        for change in self.changes:
+            if len(merged.writes) + len(change.writes) > MAX_OPS:
+                await self.commit(merged)
+                merged.writes = {}
+            merged.writes |= change.writes
+        await self.commit(merged)
+
+
 class Repo:
     def __init__(self, db: Database, did: str, key: PrivateKey, clock: Clock, lexicons: Lexicons) -> None:
         self.did = did
@@ -81,6 +108,19 @@ class Repo:
             change = Change(tx, await read_head(tx), self._clock.now(), self._lexicons)
             yield change
             await self._commit_all(change)
+
+    @asynccontextmanager
+    async def write_shared(self) -> AsyncIterator[Change]:
+        """Like `write`, but those that queue together share a signed commit. The block must read no record."""
+        async with self._db.write(join_unfinished=True) as tx:
+            if isinstance(tx.unfinished, _Waiting):
+                earlier = tx.unfinished.changes
+                change = earlier[-1].successor(self._clock.now())
+            else:
+                earlier = ()
+                change = Change(tx, await read_head(tx), self._clock.now(), self._lexicons)
+            yield change
+            tx.unfinished = _Waiting((*earlier, change), self._commit_all)
 
     @asynccontextmanager
     async def start(self, handle: str) -> AsyncIterator[Change]:
@@ -106,14 +146,12 @@ class Repo:
         seq = max(change.now * 1000, change.head.seq + 1)
         await change.tx.run("DELETE FROM repo_events")
         await append_event(change.tx, seq, change.now, frames.sync_frame(seq, change.timestamp, commit))
-        change.head = Head(self.did, commit.rev, commit.data, commit.block, seq, seq - 1)
+        change.head = Head(self.did, commit.rev, commit.data, commit.block, seq, seq - 1, change.head.written)
         await write_head(change.tx, change.head)
 
     async def _create(self, change: Change, handle: str) -> None:
         tx, time = change.tx, change.timestamp
-        await tx.run(
-            "INSERT INTO repo_nodes (cid, rev, block) VALUES ($1, '', $2)", mst.EMPTY.cid, mst.EMPTY.block
-        )
+        await store_nodes(tx, [(mst.EMPTY.cid, mst.EMPTY.block)], "")
         await append_event(tx, 1, change.now, frames.identity_frame(1, time, self.did, handle))
         await append_event(tx, 2, change.now, frames.account_frame(2, time, self.did))
         await write_fact(tx, SIGNING_KEY_FACT, self.key.public.did_key)
@@ -151,9 +189,9 @@ class Repo:
         if not ops:
             return
         commit = sign_commit(self.did, change.new_tid(), edit.root, self.key)
-        written = [(op.path, op.cid, commit.rev, change.writes[op.path]) for op in ops if op.cid]
+        records = [(op.path, op.cid, block) for op in ops if op.cid and (block := change.writes[op.path])]
         blocks = {cid: node.block for cid, node in edit.proof.items()}
-        blocks.update((cid, block) for _, cid, _, block in written if block)
+        blocks.update((cid, block) for _, cid, block in records)
         seq = head.seq + 1
         frame = frames.commit_frame(
             seq, change.timestamp, commit, head.rev or None, head.root, ops, blocks.items()
@@ -163,10 +201,12 @@ class Repo:
             await self._commit(change, writes[len(writes) // 2 :])
             return
         await self._tree.store(tx, edit, commit.rev)
-        await tx.run_many("DELETE FROM repo_records WHERE path = $1", [(op.path,) for op in ops if op.prev])
-        await tx.run_many("INSERT INTO repo_records (path, cid, rev, block) VALUES ($1, $2, $3, $4)", written)
+        await tx.run_many(
+            "DELETE FROM repo_records WHERE path = $1", [(op.path,) for op in ops if not op.cid]
+        )
+        written = await store_records(tx, records, commit.rev, head.written)
         await append_event(tx, seq, change.now, frame)
-        change.head = Head(self.did, commit.rev, edit.root, commit.block, seq, head.pruned_seq)
+        change.head = Head(self.did, commit.rev, edit.root, commit.block, seq, head.pruned_seq, written)
         await write_head(tx, change.head)
         for listener in self.commit_listeners:
             tx.after_commit(listener)

@@ -52,7 +52,7 @@ class Overview:
             limits = await self._crew_limits(sql)
             [(referenced, unique)] = await sql.all(
                 """SELECT COALESCE(SUM(total), 0), COALESCE(SUM(once), 0) FROM (
-                       SELECT SUM(size) AS total, MAX(size) AS once FROM blob_refs WHERE rkey <> '' GROUP BY digest
+                       SELECT SUM(size) AS total, MAX(size) AS once FROM blob_refs WHERE rkey <> '' GROUP BY digest_id
                    ) AS layers"""
             )
             largest = await sql.all(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from hold.db.base import Row, Sql, Tx
 from hold.db.search import containing
+from hold.inventory.numbering import find_ids
 from hold.quota.overrides import POOL_PREFIX
 from hold.quota.resources import POOL_RESOURCES
 from hold.settings.quota import Mode
@@ -12,7 +13,7 @@ from hold.settings.quota import Mode
 _COLUMNS = "name, description, mode, storage_limit, repositories_limit, manifests_limit, used"
 _RECOUNT = """SELECT COALESCE(SUM(size), 0) FROM (
     SELECT MAX(h.size) AS size FROM pool_members m JOIN holdings h ON h.user_did = m.user_did
-    WHERE m.pool = $1 GROUP BY h.digest
+    WHERE m.pool = $1 GROUP BY h.digest_id
 ) AS layers"""
 
 
@@ -88,14 +89,15 @@ async def unshared_bytes(sql: Sql, name: str, user: str, sizes: Mapping[str, int
     """The bytes of those digests that no other member holds."""
     if not sizes:
         return 0
+    by_id = {number: sizes[digest] for digest, number in (await find_ids(sql, sizes)).items()}
     shared = await sql.column(
-        """SELECT DISTINCT h.digest FROM pool_members m CROSS JOIN holdings h
-           WHERE m.pool = $1 AND m.user_did <> $2 AND h.user_did = m.user_did AND h.digest = ANY($3)""",
+        """SELECT DISTINCT h.digest_id FROM pool_members m CROSS JOIN holdings h
+           WHERE m.pool = $1 AND m.user_did <> $2 AND h.user_did = m.user_did AND h.digest_id = ANY($3)""",
         name,
         user,
-        list(sizes),
+        list(by_id),
     )
-    return sum(sizes.values()) - sum(sizes[digest] for digest in shared)
+    return sum(sizes.values()) - sum(by_id[number] for number in shared)
 
 
 async def add_usage(tx: Tx, name: str, change: int) -> None:
@@ -120,8 +122,8 @@ async def pending_of_others(sql: Sql, name: str, user: str) -> int:
                    SELECT MAX(c.size) AS size FROM pool_members m JOIN claims c ON c.user_did = m.user_did
                    WHERE m.pool = $1 AND m.user_did <> $2 AND c.state = 'pending' AND NOT EXISTS (
                        SELECT 1 FROM pool_members o CROSS JOIN holdings h
-                       WHERE o.pool = $1 AND h.user_did = o.user_did AND h.digest = c.digest
-                   ) GROUP BY c.digest
+                       WHERE o.pool = $1 AND h.user_did = o.user_did AND h.digest_id = c.digest_id
+                   ) GROUP BY c.digest_id
                ) AS claimed
            ) + (
                SELECT COALESCE(SUM(p.size), 0) FROM pool_members m

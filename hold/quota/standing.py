@@ -7,7 +7,7 @@ from hold.clock import Clock
 from hold.db.base import Database, Sql
 from hold.inventory.catalog import stored_sizes
 from hold.inventory.staged import unreferenced_bytes
-from hold.ledger.queries import UsageCounter, held_sizes
+from hold.ledger.queries import UsageCounter, held_digests
 from hold.ledger.totals import read_usage
 from hold.quota import pools
 from hold.quota.admission import Budget, State
@@ -116,7 +116,7 @@ class Standings:
         """Whether these layers and further bytes would fit the user's storage, blob size and pools."""
         async with self._db.snapshot() as sql:
             sizes = {**claimed, **await stored_sizes(sql, claimed)}
-            held = await held_sizes(sql, user, claimed)
+            held = await held_digests(sql, user, claimed)
             new = {digest: size for digest, size in sizes.items() if digest not in held}
             impact = min(additional + sum(new.values()), MAX_SIZE)
             used = (await read_usage(sql, user)).used

@@ -4,6 +4,7 @@ An AppView reuses one token per user for every method, so a user's own rights ac
 another user's data and spending money need a token made for this very method.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from aiohttp import web
 
 from hold.app import Hold
 from hold.crew.access import Actor
-from hold.errors import Unauthenticated, Unavailable
+from hold.errors import BadRequest, Unauthenticated, Unavailable
 from hold.identity.tokens import Claims
 
 T = TypeVar("T")
@@ -94,6 +95,12 @@ class Call:
     @property
     def cursor(self) -> str:
         return str(self.input.get("cursor", ""))
+
+    @property
+    def number_cursor(self) -> int:
+        if not re.fullmatch(r"[0-9]{0,18}", self.cursor):
+            raise BadRequest("InvalidRequest", "the cursor must be one that this method gave")
+        return int(self.cursor or 0)
 
     def next_cursor(self, page: Sequence[T], key: Callable[[T], str]) -> str | None:
         """The cursor after a page, or None if the page was not full."""

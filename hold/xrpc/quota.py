@@ -59,11 +59,10 @@ async def explain_quota(call: Call) -> Output:
 
 @methods("getUserLayers")
 async def get_user_layers(call: Call) -> Output:
-    sizes = await queries.user_layers(
-        call.hold.db, await call.subject(), after=call.cursor, limit=call.input["limit"]
-    )
-    layers = [{"digest": digest, "size": size} for digest, size in sizes.items()]
-    return present(layers=layers, cursor=call.next_cursor(list(sizes), str))
+    user = await call.subject()
+    page = await queries.user_layers(call.hold.db, user, after=call.number_cursor, limit=call.input["limit"])
+    layers = [{"digest": layer.digest, "size": layer.size} for layer in page]
+    return present(layers=layers, cursor=call.next_cursor(page, lambda layer: str(layer.position)))
 
 
 @methods("getQuotaBreakdown")

@@ -11,20 +11,31 @@ CREATE TABLE repo_head (
     root BLOB NOT NULL,
     block BLOB NOT NULL,
     seq BIGINT NOT NULL,
-    pruned_seq BIGINT NOT NULL  -- events up to here have left the firehose window
+    pruned_seq BIGINT NOT NULL,  -- events up to here have left the firehose window
+    written BIGINT NOT NULL  -- how many records have ever been written
 ) WITHOUT ROWID;
 
-CREATE TABLE repo_nodes (cid BLOB PRIMARY KEY, rev TEXT NOT NULL, block BLOB NOT NULL);
+CREATE TABLE repo_nodes (
+    settled BIGINT NOT NULL,  -- see hold/pds/nodes.py
+    cid BLOB NOT NULL,
+    rev TEXT NOT NULL,
+    block BLOB NOT NULL,
+    PRIMARY KEY (settled, cid)
+);
 
 CREATE TABLE repo_records (
     path TEXT PRIMARY KEY,
+    era BIGINT NOT NULL,  -- see hold/pds/records.py
     cid BLOB NOT NULL,
     rev TEXT NOT NULL,
     block BLOB NOT NULL
 );
-CREATE INDEX repo_records_by_cid ON repo_records (cid);
+CREATE INDEX repo_records_by_cid ON repo_records (era, cid);
 
 CREATE TABLE repo_events (seq BIGINT PRIMARY KEY, at BIGINT NOT NULL, frame BLOB NOT NULL);
+
+-- What every digest_id means. See hold/inventory/numbering.py.
+CREATE TABLE digests (id BIGINT PRIMARY KEY, digest TEXT NOT NULL UNIQUE);
 
 -- Indexes of the repo's records.
 
@@ -72,12 +83,12 @@ CREATE INDEX manifest_tags_by_digest ON manifest_tags (user_did, digest);
 CREATE TABLE blob_refs (
     user_did TEXT NOT NULL,
     manifest TEXT NOT NULL,
-    digest TEXT NOT NULL,
+    digest_id BIGINT NOT NULL,
     rkey TEXT NOT NULL,  -- the layer record, or empty for a blob that is stored free
     size BIGINT NOT NULL,
-    PRIMARY KEY (user_did, manifest, digest, rkey)
+    PRIMARY KEY (user_did, manifest, digest_id, rkey)
 ) WITHOUT ROWID;
-CREATE INDEX blob_refs_by_digest ON blob_refs (digest, user_did, size);
+CREATE INDEX blob_refs_by_digest ON blob_refs (digest_id, user_did, size);
 
 CREATE TABLE stats (
     owner_did TEXT NOT NULL,
@@ -97,11 +108,11 @@ CREATE INDEX stats_to_publish ON stats (owner_did) WHERE unpublished = 1;
 
 CREATE TABLE holdings (
     user_did TEXT NOT NULL,
-    digest TEXT NOT NULL,
+    digest_id BIGINT NOT NULL,
     repository TEXT NOT NULL,
     size BIGINT NOT NULL,
     manifests BIGINT NOT NULL,
-    PRIMARY KEY (user_did, digest, repository)
+    PRIMARY KEY (user_did, digest_id, repository)
 ) WITHOUT ROWID;
 
 CREATE TABLE repositories (
@@ -133,6 +144,7 @@ CREATE TABLE crew_restrictions (
 
 CREATE TABLE blobs (
     digest TEXT PRIMARY KEY,
+    digest_id BIGINT NOT NULL,
     size BIGINT NOT NULL,
     touched_at BIGINT NOT NULL,  -- where grace starts
     found BIGINT NOT NULL,  -- it was in storage before this database knew of it
@@ -143,13 +155,13 @@ CREATE TABLE blobs (
 
 CREATE TABLE claims (
     user_did TEXT NOT NULL,
-    digest TEXT NOT NULL,
+    digest_id BIGINT NOT NULL,
     size BIGINT NOT NULL,
     state TEXT NOT NULL,
     at BIGINT NOT NULL,
-    PRIMARY KEY (digest, user_did)
+    PRIMARY KEY (digest_id, user_did)
 ) WITHOUT ROWID;
-CREATE INDEX claims_by_user ON claims (user_did, state, size);
+CREATE INDEX claims_by_user ON claims (user_did, state, digest_id, size);
 
 CREATE TABLE uploads (
     id TEXT PRIMARY KEY,
