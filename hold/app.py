@@ -222,7 +222,9 @@ class Hold:
             sweeper=self.sweeper,
             uploads=self.uploads,
         )
-        self.gc = Controls(db, clock, self.catalog, self.marker, reconciler, self.sweeper, settings.gc.grace)
+        self.gc = Controls(
+            db, clock, self.catalog, self.marker, reconciler, self.sweeper, self.uploads, settings.gc.grace
+        )
         self.collector.listeners.append(self.alerts.gc_ended)
         if settings.gc.enabled:
             self.scheduler.add("gc", settings.gc.interval, self.collector.run)

@@ -19,6 +19,7 @@ from hold.inventory.claims import release_claims
 from hold.inventory.marker import Marker
 from hold.inventory.numbering import id_of
 from hold.ledger.model import Manifest
+from hold.uploads.service import Uploads
 
 _LISTED = 20
 
@@ -41,6 +42,7 @@ class Controls:
     marker: Marker
     reconciler: Reconciler
     sweeper: Sweeper
+    uploads: Uploads
     grace: int
 
     async def explain(self, digest: str) -> Explanation:
@@ -82,11 +84,12 @@ class Controls:
         return await self._reconcile(user)
 
     async def release_pending(self, user: str) -> tuple[int, int]:
-        """Returns the bytes released, and how many blobs could be deleted at once."""
+        """Returns the bytes released, open uploads included, and how many blobs could be deleted at once."""
+        aborted = await self.uploads.abort_all(user)
         if not await self.db.one(
             "SELECT 1 FROM claims WHERE user_did = $1 AND state = 'pending' LIMIT 1", user
         ):
-            return 0, 0
+            return aborted, 0
         # A pending blob may belong to a manifest whose notification was lost.
         await self._reconcile(user)
         may_delete = await self.marker.is_ours()
@@ -98,7 +101,7 @@ class Controls:
             batch = digests[start : start + DELETE_BATCH]
             swept = await self.sweeper.delete(batch, Criteria(self.clock.now()), sole_uploader=user)
             deleted += len(swept.deleted)
-        return sum(released.values()), deleted
+        return aborted + sum(released.values()), deleted
 
     async def adopt(self, actor: str) -> bool:
         """Returns False if the storage was already this database's."""
