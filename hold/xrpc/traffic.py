@@ -40,6 +40,10 @@ class Traffic:
             response = await handler(request)
         except Exception as error:
             response = _answer_error(request, error)
+            if request.content.exception():
+                # The rest of the body cannot be read, so aiohttp must neither try nor keep the connection.
+                request.content.feed_eof()
+                response.force_close()
         finally:
             self._in_flight -= 1
         if self.closing.is_set():
