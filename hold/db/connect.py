@@ -30,7 +30,7 @@ def sole_writer(database: Path) -> Iterator[None]:
         yield
 
 
-async def _connect_postgres(url: str) -> Database:
+async def connect_postgres(url: str) -> Database:
     try:
         from hold.db.postgres import PostgresDatabase
     except ImportError:
@@ -44,7 +44,7 @@ async def _connect_postgres(url: str) -> Database:
 async def connect(settings: Settings) -> AsyncIterator[Database]:
     """The database as it is, beside any running server. With SQLite, only read from it."""
     url = settings.postgres_url
-    db = await _connect_postgres(url) if url else SqliteDatabase(settings.sqlite_path)
+    db = await connect_postgres(url) if url else SqliteDatabase(settings.sqlite_path)
     try:
         yield db
     finally:

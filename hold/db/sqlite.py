@@ -72,7 +72,7 @@ def _fetch(connection: sqlite3.Connection, query: str, args: Sequence[Any]) -> S
         raise _classify(error) from error
 
 
-class _SqliteTx(Tx):
+class SqliteTx(Tx):
     def __init__(self, connection: sqlite3.Connection) -> None:
         super().__init__()
         self._connection = connection
@@ -169,7 +169,7 @@ class SqliteDatabase(Database):
 
     async def _begin(self) -> Tx:
         _fetch(self._connection, "BEGIN IMMEDIATE", ())
-        return _SqliteTx(self._connection)
+        return SqliteTx(self._connection)
 
     async def _commit(self, tx: Tx) -> None:
         await asyncio.get_running_loop().run_in_executor(self._syncer, _fetch, self._connection, "COMMIT", ())
