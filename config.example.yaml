@@ -119,6 +119,12 @@ alerts:
 audit:
   retention: 365d
 
+monitoring:
+  # Serves /metrics for Prometheus, with no password. Off by default.
+  # metrics_addr: 127.0.0.1:9464
+  # After SIGTERM, how long /xrpc/_ready fails while requests are still taken.
+  drain_delay: 0s
+
 firehose:
   # How far back a subscriber can resume.
   retention: 72h

@@ -57,6 +57,7 @@ from hold.quota.terms import Terms
 from hold.quota.watch import Watch
 from hold.record_deletion import RecordDeletion
 from hold.relays import Relays
+from hold.replicas import Replicas
 from hold.repo.keys import PrivateKey
 from hold.scheduler import Scheduler
 from hold.settings import Settings
@@ -174,6 +175,9 @@ class Hold:
         self.quota_admin = QuotaAdmin(db, clock, self.access, self.watch)
         self.overview = Overview(db, clock, self.access, terms)
         self.policy_file = PolicyFile(db, clock, self.tiers, terms, self.watch, settings.quota)
+        self.replicas = Replicas(db, clock, settings, self.access, self.policy_file, self.alerts)
+        self.policy_file.listeners.append(self.replicas.describe)
+        self.workers.append(self.replicas.run)
         self.ledger.listeners.append(self.watch.on_ledger_change)
         self.crew.listeners += [self.quota.admit_member, self.watch.on_member_change]
         self.private_data["quota"] = QuotaData(db, clock)
@@ -232,9 +236,11 @@ class Hold:
     async def prepare(self) -> None:
         """Bring the stored state in line with the settings, and tidy up after a crash."""
         async with self.repo.start(self.handle) as change:
+            await self.replicas.join(change.tx)
             await install_captain(change, self.access.captain, self.settings)
         await self.scheduler.register()
-        if await self.policy_file.note_start():
+        await self.policy_file.note_start()
+        if await self.replicas.audit_policy():
             self.workers.append(self.watch.review_everyone)
         await self.collector.close_abandoned_reports()
         if isinstance(self.store, DiskStore):
@@ -291,6 +297,6 @@ async def wire_hold(settings: Settings, db: Database, clock: Clock) -> AsyncIter
 
 @asynccontextmanager
 async def open_hold(settings: Settings, clock: Clock) -> AsyncIterator[Hold]:
-    async with open_database(settings) as db, wire_hold(settings, db, clock) as hold:
+    async with open_database(settings) as db, wire_hold(settings, db, clock) as hold, hold.replicas.present():
         await hold.prepare()
         yield hold

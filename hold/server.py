@@ -17,7 +17,9 @@ from hold.blobs.disk import DiskStore
 from hold.clock import SECOND, Clock
 from hold.errors import SetupError
 from hold.logs import configure_logging
+from hold.monitoring.readiness import READINESS, Readiness
 from hold.settings import Settings
+from hold.settings.server import split_address
 from hold.xrpc import (
     alerts,
     audit,
@@ -70,6 +72,8 @@ def make_application(hold: Hold) -> web.Application:
     traffic = Traffic()
     application = web.Application(middlewares=[traffic.handle], client_max_size=MAX_BODY_BYTES)
     application[TRAFFIC] = traffic
+    application[READINESS] = readiness = Readiness(hold.db)
+    application.router.add_get("/xrpc/_ready", readiness.handle)
     if hold.settings.log_level == "debug":
         traffic.observers.append(log_request)
     application.add_routes(repo.identity_routes(hold))
@@ -93,24 +97,43 @@ async def running(settings: Settings, clock: Clock | None = None) -> AsyncIterat
         )
         await runner.setup()
         try:
-            site = await _listen(runner, settings)
-            async with hold.working():
+            site = await _listen(runner, "server.addr", settings.server.addr)
+            async with _serving_metrics(hold, application[TRAFFIC]), hold.working():
                 try:
                     yield hold
                 finally:
+                    application[READINESS].stopping = True
+                    await hold.clock.sleep(settings.monitoring.drain_delay)
                     await site.stop()
                     await application[TRAFFIC].drain(patience)
         finally:
             await runner.cleanup()
 
 
-async def _listen(runner: web.AppRunner, settings: Settings) -> web.TCPSite:
-    site = web.TCPSite(runner, settings.server.host, settings.server.port, backlog=1024)
+@asynccontextmanager
+async def _serving_metrics(hold: Hold, traffic: Traffic) -> AsyncIterator[None]:
+    address = hold.settings.monitoring.metrics_addr
+    if address is None:
+        yield
+        return
+    from hold.monitoring.metrics import metrics_application
+
+    runner = web.AppRunner(metrics_application(hold, traffic), access_log=None)
+    await runner.setup()
+    try:
+        await _listen(runner, "monitoring.metrics_addr", address)
+        yield
+    finally:
+        await runner.cleanup()
+
+
+async def _listen(runner: web.AppRunner, setting: str, address: str) -> web.TCPSite:
+    site = web.TCPSite(runner, *split_address(address), backlog=1024)
     try:
         await site.start()
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-        raise SetupError(f"server.addr: cannot listen on {settings.server.addr}: {cause}") from error
+        raise SetupError(f"{setting}: cannot listen on {address}: {cause}") from error
     return site
 
 

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, PrivateAttr
 from hold.clock import HOUR, MINUTE, SECOND
 from hold.settings.alerts import AlertSettings, AuditSettings
 from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section
+from hold.settings.monitoring import MonitoringSettings
 from hold.settings.quota import QuotaSettings
 from hold.settings.server import ServerSettings
 from hold.settings.storage import DatabaseSettings, StorageSettings
@@ -70,6 +71,7 @@ class Settings(Section):
     gc: GcSettings = GcSettings()
     alerts: AlertSettings = AlertSettings()
     audit: AuditSettings = AuditSettings()
+    monitoring: MonitoringSettings = MonitoringSettings()
 
     _warnings: tuple[str, ...] = PrivateAttr(())
 

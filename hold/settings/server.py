@@ -13,7 +13,7 @@ from hold.settings.fields import BaseUrl, Did, Duration, Items, Section, check_b
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]*)):([0-9]{1,5})")
 
 
-def _split_address(text: str) -> tuple[str | None, int]:
+def split_address(text: str) -> tuple[str | None, int]:
     match = _ADDRESS.fullmatch(text)
     if match is None or int(match[3]) > 65535:
         raise ValueError(
@@ -23,8 +23,11 @@ def _split_address(text: str) -> tuple[str | None, int]:
 
 
 def _check_address(text: str) -> str:
-    _split_address(text)
+    split_address(text)
     return text
+
+
+ListenAddress = Annotated[str, AfterValidator(_check_address)]
 
 
 def _check_origin(url: str) -> str:
@@ -43,7 +46,7 @@ def _network(value: Any) -> IPv4Network | IPv6Network:
 
 
 class ServerSettings(Section):
-    addr: Annotated[str, AfterValidator(_check_address)] = "127.0.0.1:8080"
+    addr: ListenAddress = "127.0.0.1:8080"
     public_url: Annotated[BaseUrl, AfterValidator(_check_origin)] | None = None
     public: bool = False
     appview_did: Did | None = None
@@ -58,11 +61,11 @@ class ServerSettings(Section):
     @property
     def host(self) -> str | None:
         """None means all interfaces."""
-        return _split_address(self.addr)[0]
+        return split_address(self.addr)[0]
 
     @property
     def port(self) -> int:
-        return _split_address(self.addr)[1]
+        return split_address(self.addr)[1]
 
     @property
     def url(self) -> str:

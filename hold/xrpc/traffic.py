@@ -62,6 +62,8 @@ class Traffic:
 
 
 TRAFFIC = web.AppKey("traffic", Traffic)
+ERROR = web.RequestKey("error", HoldError)
+"""What a request was answered with, for observers."""
 
 
 def log_request(request: web.Request, status: int, seconds: float) -> None:
@@ -77,6 +79,7 @@ def _answer_error(request: web.Request, error: Exception) -> web.StreamResponse:
         if request.transport is not None:
             request.transport.abort()
         return web.Response(status=_CLIENT_WENT_AWAY)
+    request[ERROR] = known
     headers = {**(CORS if request.method in ("GET", "HEAD") else {}), **known.headers}
     if isinstance(known, Unavailable):
         headers.setdefault("Retry-After", "1")
