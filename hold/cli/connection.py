@@ -14,6 +14,7 @@ import click
 
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import F, given, json_option, refuse_options, runs_bare, shared_option
+from hold.cli.output import warn
 from hold.cli.params import DID
 from hold.cli.running import run
 from hold.client import FixedToken, HoldClient, KeyTokens, PrivateKey, TokenSource, XrpcError
@@ -23,6 +24,11 @@ from hold.identity.keyfiles import load_key
 def key_option(function: F) -> F:
     text = "The key file to sign in with. Default: HOLD_KEY, else the operator key."
     return shared_option("--key", type=click.Path(path_type=Path), help=text)(function)
+
+
+def pass_option(function: F) -> F:
+    text = "A pull pass, which raises the pull limit. Default: HOLD_PULL_PASS"
+    return shared_option("--pass", metavar="TOKEN", help=text)(function)
 
 
 def hold_options(function: F) -> F:
@@ -52,8 +58,9 @@ def connected(function: Callable[..., Awaitable[None]]) -> Callable[..., None]:
 
 def new_client(tokens: TokenSource | None = None) -> HoldClient:
     url = given("--url") or _variable("HOLD_URL") or local_settings().server.url
+    pull_pass = given("--pass") or _variable("HOLD_PULL_PASS")
     try:
-        return HoldClient(url, tokens, did=given("--did"))
+        return HoldClient(url, tokens, did=given("--did"), pull_pass=pull_pass, on_notice=warn)
     except ValueError as error:
         raise click.UsageError(f"--url or HOLD_URL: {error}") from None
 
@@ -76,7 +83,7 @@ async def _call(function: Callable[..., Awaitable[None]], arguments: dict[str, A
         async with new_client(tokens) as client:
             await function(client, **arguments)
     except XrpcError as error:
-        if error.status == 401 and tokens is None:
+        if error.name == "AuthRequired" and tokens is None:
             error.message += " (no operator key was found; give --key, --token or --data-dir)"
         raise
 

@@ -10,18 +10,11 @@ from hold.cli.limits import parse_amount
 from hold.cli.options import F
 from hold.cli.output import counted, print_table, report
 from hold.cli.paging import collect
-from hold.cli.params import DID, TEXT, Parsed
+from hold.cli.params import DID, EXPIRY, TEXT
 from hold.client import HoldClient
-from hold.clock import Clock, format_instant, parse_instant
 from hold.quota.resources import USER_RESOURCES, format_amount
-from hold.units import parse_duration
 
 _RULES = click.Choice(["max", "min", "set"])
-
-
-def _expiry(text: str) -> str:
-    is_date = text[:4].isdigit() and text[4:5] == "-"
-    return format_instant(parse_instant(text) if is_date else Clock().now() + parse_duration(text))
 
 
 def _whose(function: F) -> F:
@@ -55,7 +48,7 @@ async def command(client: HoldClient, user: str | None, pool: str | None) -> Non
 @click.argument("value")
 @click.option("--rule", type=_RULES, default="set", help="max only raises, min only lowers, set replaces.")
 @click.option("--reason", type=TEXT)
-@click.option("--expires", type=Parsed("when", _expiry), help="A duration from now, or a UTC date or time.")
+@click.option("--expires", type=EXPIRY, help="A duration from now, or a UTC date or time.")
 @connected
 async def put(client: HoldClient, resource: str, value: str, expires: str | None, **fields: Any) -> None:
     """Override a limit. VALUE is a size, a count or `unlimited`."""

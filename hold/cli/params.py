@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.clock import Clock, format_instant, parse_instant
 from hold.digest import PREFIX, is_digest
 from hold.oci.reference import parse_reference
 from hold.repo.syntax import is_did
@@ -46,8 +47,14 @@ def _text(text: str) -> str:
     return text
 
 
+def _expiry(text: str) -> str:
+    is_date = text[:4].isdigit() and text[4:5] == "-"
+    return format_instant(parse_instant(text) if is_date else Clock().now() + parse_duration(text))
+
+
 SIZE = Parsed("size", parse_size)
 DURATION = Parsed("duration", parse_duration)
+EXPIRY = Parsed("when", _expiry)
 DID = Parsed("did", _did)
 DIGEST = Parsed("digest", _digest)
 REFERENCE = Parsed("reference", parse_reference)

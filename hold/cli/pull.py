@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from hold.cli.connection import connected
+from hold.cli.connection import connected, pass_option
 from hold.cli.params import REFERENCE, user_option
 from hold.cli.progress import transfer_bars
 from hold.cli.transfers import report_transfer
@@ -17,6 +17,7 @@ from hold.oci.reference import Reference
 @click.argument("reference", metavar="REPOSITORY[:TAG|@DIGEST]", type=REFERENCE)
 @click.argument("directory", type=click.Path(path_type=Path))
 @user_option
+@pass_option
 @connected
 async def command(client: HoldClient, reference: Reference, directory: Path, user: str | None) -> None:
     """Download an image from `hold push` into an OCI layout.

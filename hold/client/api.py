@@ -6,7 +6,7 @@
 import asyncio
 import os
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing
 from pathlib import Path
 from typing import Any, Self
@@ -26,6 +26,7 @@ from hold.client.results import (
     ManifestInfo,
     Member,
     Notified,
+    PullStatus,
     Quota,
     QuotaCheck,
     RepositoryUsage,
@@ -60,6 +61,7 @@ class HoldClient:
         *,
         did: str | None = None,
         pull_pass: str | None = None,
+        on_notice: Callable[[str], None] | None = None,
         retry: Retry = _DEFAULT_RETRY,
         session: aiohttp.ClientSession | None = None,
     ) -> None:
@@ -69,7 +71,8 @@ class HoldClient:
             raise ValueError("the URL must have no user, password, query or fragment")
         self._tokens = tokens
         self._did = did
-        self._pull_headers = {"X-Pull-Pass": pull_pass} if pull_pass else {}
+        self._pull_headers = download.pass_headers(pull_pass)
+        self._on_notice = on_notice
         self._retry = retry
         self._lent_session = session
         self._opened: Xrpc | None = None
@@ -204,7 +207,7 @@ class HoldClient:
     async def _locate(self, verb: str, digest: str, owner: str | None, repository: str | None) -> URL:
         did = owner or await self.caller_did() or await self.hold_did()
         params = {"did": did, "cid": digest, "method": verb, "repository": repository}
-        return await download.locate(self._xrpc, params, self._pull_headers)
+        return await download.locate(self._xrpc, params, self._pull_headers, self._on_notice)
 
     # Manifests
 
@@ -278,6 +281,13 @@ class HoldClient:
     async def list_repositories(self, *, user: str | None = None) -> AsyncIterator[RepositoryUsage]:
         async for item in self.paginate("getQuotaBreakdown", "repositories", {"userDid": user}):
             yield RepositoryUsage.parse(item)
+
+    async def get_pull_status(self, *, user: str | None = None) -> PullStatus:
+        """Of this client's pull pass, else its DID, else its address."""
+        params = {"userDid": user}
+        return PullStatus.parse(
+            await self._xrpc.call("getPullStatus", params=params, headers=self._pull_headers)
+        )
 
     async def list_tiers(self) -> list[Tier]:
         return [Tier.parse(item) for item in _list_in(await self.query("listTiers"), "tiers")]

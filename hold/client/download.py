@@ -1,6 +1,6 @@
 """Reading a blob through its signed URL: verified, streamed, and resumed after a lost connection."""
 
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping
 
 from yarl import URL
 
@@ -14,8 +14,23 @@ from hold.client.xrpc import PATIENCE, Xrpc
 _AS_STORED = {"Accept-Encoding": "identity"}
 
 
-async def locate(xrpc: Xrpc, params: Mapping[str, str | None], headers: Mapping[str, str]) -> URL:
+def pass_headers(pull_pass: str | None) -> dict[str, str]:
+    token = (pull_pass or "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise ClientError("the pull pass holds characters that no pass has")
+    return {"X-Pull-Pass": token} if token else {}
+
+
+async def locate(
+    xrpc: Xrpc,
+    params: Mapping[str, str | None],
+    headers: Mapping[str, str],
+    on_notice: Callable[[str], None] | None,
+) -> URL:
     reply = await xrpc.call("com.atproto.sync.getBlob", params=params, headers=headers)
+    if on_notice:
+        for notice in filter(None, [reply.get("reminder"), *(reply.get("warnings") or ())]):
+            on_notice(str(notice))
     try:
         return parse_url(str(reply.get("url")))
     except ValueError:

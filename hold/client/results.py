@@ -55,6 +55,16 @@ class QuotaCheck(Result):
     limit: int | None = None
 
 
+class PullStatus(Result):
+    policy: str
+    used: int
+    window_seconds: int
+    extra: int = 0
+    limit: int | None = None
+    remaining: int | None = None
+    resets_at: datetime | None = None
+
+
 class RepositoryUsage(Result):
     repository: str
     size: int

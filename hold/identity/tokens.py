@@ -16,10 +16,11 @@ from hold.repo.keys import PrivateKey
 from hold.repo.syntax import is_did
 
 MAX_TOKEN_LENGTH = 4096
+PULL_PASS_TYPE = "pull-pass+jwt"
 
 _ALGORITHMS = ("ES256", "ES256K")
 # Tokens of these types are for other purposes, and may be signed with the same key.
-_REFUSED_TYPES = ("at+jwt", "refresh+jwt", "dpop+jwt")
+_REFUSED_TYPES = ("at+jwt", "refresh+jwt", "dpop+jwt", PULL_PASS_TYPE)
 _SIGNATURE_BYTES = 64
 _YEAR_10000_IN_SECONDS = 253_402_300_800
 
@@ -31,6 +32,14 @@ class Claims:
     issuer: str
     method: str | None
     expires_at: int
+
+
+@dataclass(frozen=True, slots=True)
+class Jwt:
+    header: dict[str, Any]
+    payload: dict[str, Any]
+    signed_bytes: bytes
+    signature: bytes
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,22 +70,31 @@ def mint_token(
     }
     if method is not None:
         payload["lxm"] = method
-    header = {"typ": "JWT", "alg": key.public.jwt_alg}
+    return sign_jwt(key, "JWT", payload)
+
+
+def sign_jwt(key: PrivateKey, kind: str, payload: dict[str, Any]) -> str:
+    header = {"typ": kind, "alg": key.public.jwt_alg}
     signed = f"{_encode(orjson.dumps(header))}.{_encode(orjson.dumps(payload))}"
     return f"{signed}.{_encode(key.sign(signed.encode()))}"
 
 
-def parse_token(token: str) -> UnverifiedToken:
-    """Checks the form alone. Raises InvalidToken."""
+def split_jwt(token: str) -> Jwt:
+    """Raises InvalidToken."""
     if len(token) > MAX_TOKEN_LENGTH:
         raise _invalid(f"is longer than {MAX_TOKEN_LENGTH} characters")
     parts = token.split(".")
     if len(parts) != 3:
         raise _invalid("is not a JWT of three parts")
-    algorithm = _algorithm_of(_decode_object(parts[0], "header"))
-    payload = _decode_object(parts[1], "payload")
-    signature = _decode(parts[2], "signature")
-    if len(signature) != _SIGNATURE_BYTES:
+    header, payload = _decode_object(parts[0], "header"), _decode_object(parts[1], "payload")
+    return Jwt(header, payload, f"{parts[0]}.{parts[1]}".encode(), _decode(parts[2], "signature"))
+
+
+def parse_token(token: str) -> UnverifiedToken:
+    """Checks the form alone. Raises InvalidToken."""
+    jwt = split_jwt(token)
+    algorithm, payload = _algorithm_of(jwt.header), jwt.payload
+    if len(jwt.signature) != _SIGNATURE_BYTES:
         raise _invalid(f"has a signature that is not {_SIGNATURE_BYTES} bytes long")
     issuer = _text(payload, "iss").partition("#")[0]
     if not is_did(issuer):
@@ -87,8 +105,8 @@ def parse_token(token: str) -> UnverifiedToken:
         audience=_text(payload, "aud"),
         not_before=_instant(payload, "nbf") if "nbf" in payload else None,
         algorithm=algorithm,
-        signed_bytes=f"{parts[0]}.{parts[1]}".encode(),
-        signature=signature,
+        signed_bytes=jwt.signed_bytes,
+        signature=jwt.signature,
     )
 
 

@@ -16,11 +16,11 @@ async def add_pulls(tx: Tx, did: str, count: int) -> None:
     )
 
 
-async def take_back_pulls(tx: Tx, did: str, count: int) -> int:
-    """Returns how many were taken, which is fewer than `count` if the rest are spent."""
-    left = await pulls_left(tx, did)
-    if left <= count:
+async def spend_pull(tx: Tx, did: str) -> bool:
+    """Returns whether there was one to spend."""
+    left = await tx.value(
+        "UPDATE pull_packs SET pulls = pulls - 1 WHERE user_did = $1 AND pulls > 0 RETURNING pulls", did
+    )
+    if left == 0:
         await tx.run("DELETE FROM pull_packs WHERE user_did = $1", did)
-        return left
-    await add_pulls(tx, did, -count)
-    return count
+    return left is not None
