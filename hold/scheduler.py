@@ -1,5 +1,6 @@
 """Periodic jobs. The time of each last run is stored, so a restart does not put the next one off."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
@@ -7,11 +8,27 @@ import structlog
 
 from hold.clock import MINUTE, SECOND, Clock
 from hold.db.base import Database
+from hold.errors import Unavailable
 
 log = structlog.get_logger()
 
 _RETRY = 5 * MINUTE
+_RETRY_IN_OUTAGE = 30 * SECOND
 _TAKEOVER_POLL = 5 * SECOND
+
+
+async def rest(clock: Clock, until: int, woken: asyncio.Event) -> None:
+    """Wait for an instant or an event, whichever comes first."""
+
+    async def alarm() -> None:
+        await clock.sleep(until - clock.now())
+        woken.set()
+
+    timer = asyncio.create_task(alarm())
+    try:
+        await woken.wait()
+    finally:
+        timer.cancel()
 
 
 @dataclass(frozen=True)
@@ -48,6 +65,9 @@ class Scheduler:
         while True:
             try:
                 wait = await self._run_if_due(job)
+            except Unavailable as error:
+                log.warning("a scheduled job must wait", job=job.name, cause=error.message)
+                wait = min(job.interval, _RETRY_IN_OUTAGE)
             except Exception:
                 log.exception("a scheduled job failed", job=job.name)
                 wait = min(job.interval, _RETRY)

@@ -1,7 +1,8 @@
 """PostgreSQL, shared by any number of replicas.
 
 Writers take turns through one advisory lock. Named locks and notifications live on one session, which the
-server ends when a replica dies or stops sending heartbeats, so that another can take over its jobs.
+server ends when a replica dies or stops sending heartbeats, so that another can take over its jobs. Work
+under a named lock is cancelled when its session ends.
 """
 
 import asyncio
@@ -10,6 +11,7 @@ import re
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, cast
+from weakref import WeakSet
 
 import asyncpg
 from asyncpg import exceptions
@@ -21,6 +23,7 @@ _CHANNEL = "hold"
 _POOL_SIZE = 6
 _CONNECT_SECONDS = 10
 _HEARTBEAT_SECONDS = 2
+_ANSWER_SECONDS = 10
 _SILENCE_ALLOWED = "20s"
 _SERVER_SETTINGS = {"application_name": "hold", "jit": "off"}
 # A prepared statement keeps its plan, and one made while a table was small would scan it for ever.
@@ -29,7 +32,10 @@ _WRITER_SETTINGS = {
     **_BY_INDEX,
     "idle_in_transaction_session_timeout": _SILENCE_ALLOWED,
     "lock_timeout": "60s",
+    "synchronous_commit": "on",
 }
+# At any stricter level, a writer would read from before the turn that it waited for.
+_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
 _FAULTS = (
     OSError,
     exceptions.ConnectionDoesNotExistError,
@@ -57,9 +63,29 @@ def _classified() -> Iterator[None]:
         raise database_fault(str(error) or type(error).__name__) from error
 
 
-async def _prepare(connection: Any) -> None:
-    # SUM of BIGINT is NUMERIC, which would arrive as a Decimal.
-    await connection.set_type_codec("numeric", schema="pg_catalog", encoder=str, decoder=int)
+@asynccontextmanager
+async def _while_open(session: Any) -> AsyncIterator[None]:
+    """Cancels the block if the session ends, and raises `Unavailable` in its place."""
+    deadline, inside = asyncio.timeout(None), True
+    lost = database_fault("the connection that held a lock was lost")
+
+    def interrupt(_: object) -> None:
+        if inside:
+            deadline.reschedule(0)
+
+    if session.is_closed():
+        raise lost
+    session.add_termination_listener(interrupt)
+    try:
+        async with deadline:
+            yield
+    except TimeoutError:
+        if deadline.expired():
+            raise lost from None
+        raise
+    finally:
+        inside = False
+        session.remove_termination_listener(interrupt)
 
 
 async def _keep_session_state(connection: Any) -> None:
@@ -99,9 +125,11 @@ class PostgresDatabase(Database):
         self._url = url
         self._lookups = self._make_pool(_BY_INDEX)
         self._snapshots = self._make_pool({})
+        self._connections: WeakSet[Any] = WeakSet()
         self._connection: Any = None
         self._session: Any = None
         self._session_turn = asyncio.Lock()
+        self._reconnecting = asyncio.Lock()
         self._locks: set[str] = set()
         self._heartbeat: asyncio.Task[None] | None = None
 
@@ -140,15 +168,16 @@ class PostgresDatabase(Database):
             yield False
             return
         self._locks.add(name)
-        taken = True  # until known otherwise: a cancelled request for the lock may have been granted
+        session, taken = None, True  # until known otherwise: a cancelled request may have been granted
         try:
-            taken = await self._ask_session("SELECT pg_try_advisory_lock($1)", _lock_key(name))
-            yield taken
+            session = await self._open_session()
+            taken = await self._ask(session, "SELECT pg_try_advisory_lock($1)", _lock_key(name))
+            async with _while_open(session):
+                yield taken
         finally:
             try:
-                if taken:
-                    with suppress(Unavailable):
-                        await self._ask_session("SELECT pg_advisory_unlock($1)", _lock_key(name))
+                if session and taken:
+                    await asyncio.shield(self._unlock(session, name))
             finally:
                 self._locks.remove(name)
 
@@ -161,7 +190,9 @@ class PostgresDatabase(Database):
             if self._connection is None or self._connection.is_closed():
                 self._connection = await self._connect(_WRITER_SETTINGS)
             try:
-                await self._connection.execute(f"BEGIN; SELECT pg_advisory_xact_lock({_lock_key('write')})")
+                await self._connection.execute(
+                    f"{_BEGIN}; SELECT pg_advisory_xact_lock({_lock_key('write')})"
+                )
             except BaseException:
                 self._connection.terminate()
                 raise
@@ -193,7 +224,7 @@ class PostgresDatabase(Database):
             min_size=0,
             max_size=_POOL_SIZE,
             timeout=_CONNECT_SECONDS,
-            init=_prepare,
+            init=self._prepare,
             reset=_keep_session_state,
             server_settings=_SERVER_SETTINGS | settings,
         )
@@ -205,23 +236,46 @@ class PostgresDatabase(Database):
             server_settings=_SERVER_SETTINGS | settings,
             statement_cache_size=512,
         )
-        await _prepare(connection)
+        await self._prepare(connection)
         return connection
+
+    async def _prepare(self, connection: Any) -> None:
+        self._connections.add(connection)
+        # SUM of BIGINT is NUMERIC, which would arrive as a Decimal.
+        await connection.set_type_codec("numeric", schema="pg_catalog", encoder=str, decoder=int)
 
     async def _connect_session(self) -> Any:
         session = await self._connect({"idle_session_timeout": _SILENCE_ALLOWED})
         await session.add_listener(_CHANNEL, lambda *notice: self._wake(notice[-1]))
         return session
 
-    async def _ask_session(self, query: str, *args: Any) -> Any:
-        async with self._session_turn:
-            with _classified():
+    async def _open_session(self) -> Any:
+        with _classified():
+            # Callers that queue behind a failing attempt must not each wait for one of their own.
+            async with asyncio.timeout(_CONNECT_SECONDS), self._reconnecting:
                 if self._session.is_closed():
                     self._session = await self._connect_session()
-                return await self._session.fetchval(query, *args, timeout=_CONNECT_SECONDS)
+        return self._session
+
+    async def _ask(self, session: Any, query: str, *args: Any) -> Any:
+        async with self._session_turn:
+            with _classified():
+                try:
+                    return await session.fetchval(query, *args, timeout=_ANSWER_SECONDS)
+                except TimeoutError:
+                    # The server may be gone without a word, and then no query would ever end by itself.
+                    for connection in list(self._connections):
+                        connection.terminate()
+                    raise
+
+    async def _unlock(self, session: Any, name: str) -> None:
+        try:
+            await self._ask(session, "SELECT pg_advisory_unlock($1)", _lock_key(name))
+        except Unavailable:
+            session.terminate()
 
     async def _beat(self) -> None:
         while True:
             await asyncio.sleep(_HEARTBEAT_SECONDS)
             with suppress(Unavailable):
-                await self._ask_session("SELECT 1")
+                await self._ask(await self._open_session(), "SELECT 1")

@@ -25,6 +25,7 @@ from hold.notify.model import (
     Undelivered,
 )
 from hold.notify.queue import QUEUED, Delivery, Pool, end_leases, lease, next_due, settle
+from hold.scheduler import rest
 
 log = structlog.get_logger()
 
@@ -60,23 +61,12 @@ class Courier:
                         await self._fill(pool)
                 except Unavailable as error:
                     log.warning("the alert queue cannot be read", cause=error.message)
-                await self._rest(next_poll)
+                await rest(self._clock, next_poll, self._woken)
         finally:
             tasks = [task for sending in self._sending.values() for task in sending]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _rest(self, until: int) -> None:
-        async def alarm() -> None:
-            await self._clock.sleep(until - self._clock.now())
-            self._woken.set()
-
-        timer = asyncio.create_task(alarm())
-        try:
-            await self._woken.wait()
-        finally:
-            timer.cancel()
 
     async def _fill(self, pool: Pool) -> None:
         sending = self._sending[pool]
