@@ -3,6 +3,7 @@
 import asyncio
 import re
 import secrets
+from collections import Counter
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
@@ -109,7 +110,7 @@ class Uploads:
             raise
 
     async def complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
-        """A refusal by quota drops the upload. After any other error it can be tried again.
+        """A refusal by quota or a wrong hash drops the upload. After any other error it can be tried again.
 
         Joining the parts cannot be undone, so whatever can be refused without it is refused first.
         """
@@ -132,18 +133,27 @@ class Uploads:
         async with self._sole_use(upload):
             await self._drop(upload)
 
-    async def abort_all(self, user: str) -> None:
+    async def abort_all(self, user: str) -> int:
+        """Returns the pending bytes that this frees."""
+        before = await staged.staged_bytes(self._db, user)
         for upload in await staged.uploads_of(self._db, user):
             await self._abort_if_idle(upload)
+        return max(0, before - await staged.staged_bytes(self._db, user))
 
     async def sweep(self, *, dry_run: bool = False) -> int:
-        """Abort the uploads that have expired, or that hold more than their owner has room for."""
-        aborted = 0
+        """Abort the uploads that have expired, and then, largest first, those that their owner has no room for."""
         async with self._db.snapshot() as snapshot:
             uploads = await staged.all_uploads(snapshot)
-        for upload in uploads:
-            if self._has_expired(upload) or await self._is_oversized(upload):
-                aborted += dry_run or await self._abort_if_idle(upload)
+        expired = {upload for upload in uploads if self._has_expired(upload)}
+        sizes = {upload: await self._size(upload, ask_storage=upload not in expired) for upload in uploads}
+        aborted = 0
+        # An upload that should go but stays, in a dry run or while it is busy, is not held against the rest.
+        excused: Counter[str] = Counter()
+        for upload in sorted(uploads, key=lambda upload: (upload not in expired, -sizes[upload])):
+            if upload in expired or await self._is_oversized(upload, sizes[upload] - excused[upload.user]):
+                gone = not dry_run and await self._abort_if_idle(upload)
+                aborted += gone or dry_run
+                excused[upload.user] += 0 if gone else sizes[upload]
         return aborted
 
     async def sweep_strays(self, *, dry_run: bool) -> int:
@@ -160,7 +170,7 @@ class Uploads:
         await self._admit(self._db, upload, sum(sizes.get(number, 0) for number, _ in parts))
         blob = await self._store.assemble(upload.staging, parts)
         if blob.digest != digest:
-            await self._count_joined(upload, blob.size)
+            await self._drop(upload)
             raise BadRequest("InvalidDigest", f"the uploaded bytes hash to {blob.digest}, not {digest}")
         await self._marker.claim_if_empty()
         await self._pin(upload, blob)
@@ -172,13 +182,6 @@ class Uploads:
             await record_upload(tx, upload.user, digest, blob.size, self._clock.now(), existed=existed)
         await self._discard(upload)
         return blob
-
-    async def _count_joined(self, upload: Upload, size: int) -> None:
-        """Storage lists no parts once they are joined, so one that grew at the last moment would go uncounted."""
-        async with self._db.write() as tx:
-            sizes = await staged.part_sizes(tx, upload.id)
-            if (uncounted := size - sum(sizes.values())) > 0:
-                await staged.set_part_sizes(tx, upload.id, {1: sizes.get(1, 0) + uncounted})
 
     async def _pin(self, upload: Upload, blob: Assembled) -> None:
         """Admit the blob and shield its digest from GC, after any delete that is under way."""
@@ -219,8 +222,12 @@ class Uploads:
                 await staged.set_part_sizes(tx, upload.id, grown)
         return known | grown | stored
 
-    async def _is_oversized(self, upload: Upload) -> bool:
-        if size := sum((await self._refresh(upload)).values()):
+    async def _size(self, upload: Upload, *, ask_storage: bool) -> int:
+        parts = await (self._refresh(upload) if ask_storage else staged.part_sizes(self._db, upload.id))
+        return sum(parts.values())
+
+    async def _is_oversized(self, upload: Upload, size: int) -> bool:
+        if size > 0:
             try:
                 await self._admit(self._db, upload, size)
             except QuotaExceeded:

@@ -34,6 +34,18 @@ async def test_only_blobs_that_were_never_anyone_elses_are_deleted(hold, bucket)
     assert await release(other) == (200, 0)
 
 
+@pytest.mark.parametrize("completed", [0, 1])
+async def test_the_users_abandoned_uploads_are_aborted(hold, completed):
+    member, other = await hold.member(), await hold.member()
+    for user in (member, other):
+        upload_id = (await user.call("initiateUpload", digest="temp"))["uploadId"]
+        await user.put_part(upload_id, 1, blob(7))
+    for _ in range(completed):
+        await member.upload(blob())
+    assert await release(member) == (7 + 100 * completed, completed)
+    assert (await other.quota())["pending"] == 7
+
+
 @on_sqlite
 async def test_a_blob_that_another_user_is_uploading_stays(hold):
     member, other, data = await hold.member(), await hold.member(), blob()

@@ -118,7 +118,6 @@ async def test_a_refused_completion_stores_nothing_and_can_be_put_right(hold, st
         (data, [part, part | {"partNumber": 2}], "MissingParts"),
         (data, [part, part], "InvalidPartNumber"),
         (data, [{"etag": part["etag"]}], "InvalidPartNumber"),
-        (b"other bytes", [part], "InvalidDigest"),
     ]:
         assert await outcome(complete(user, upload_id, claimed, parts)) == (400, error)
     assert await hold.stored() == {}
@@ -136,19 +135,30 @@ async def test_wrong_bytes_never_replace_a_blob(hold, storage):
 
 
 @sqlite_only
-async def test_joined_bytes_count_even_if_their_part_was_not_seen(hold, storage, monkeypatch):
+async def test_bytes_with_the_wrong_hash_are_dropped_at_once(hold, storage):
     user = await hold.member()
     upload_id = await start_upload(user)
-    staging = (await hold.app.uploads.find(upload_id, None)).staging
-    part = await hold.app.store.write_part(staging, 1, stream(b"x" * KB, 3))
+    parts = [await user.put_part(upload_id, 1, b"damaged")]
 
-    async def too_early(_):
-        return []
+    assert await outcome(complete(user, upload_id, b"intact", parts)) == (400, "InvalidDigest")
 
-    monkeypatch.setattr(hold.app.store, "list_parts", too_early)
-    parts = [{"partNumber": 1, "etag": part.etag}]
-    assert await outcome(complete(user, upload_id, b"other", parts)) == (400, "InvalidDigest")
-    assert await pending(user) == 3 * KB
+    assert (await pending(user), await hold.stored()) == (0, {})
+    assert await hold.app.store.sweep_uploads(2**53, frozenset(), dry_run=True) == 0
+    assert await outcome(complete(user, upload_id, b"damaged", parts)) == (400, "InvalidUploadId")
+
+
+@sqlite_only
+@pytest.mark.parametrize("sizes", [(3 * MB, 2 * KB, MB), (MB, 2 * KB, 3 * MB), (MB // 2, 2 * MB, MB)])
+async def test_the_sweep_aborts_the_largest_uploads_until_the_rest_fit(start_hold, s3_config, sizes):
+    hold = await start_hold(quota=TIERS, **s3_config)
+    user = await hold.member(tier="small")
+    uploads = [await start_upload(user) for _ in sizes]
+    urls = [(await user.call("getPartUploadUrl", uploadId=each, partNumber=1))["url"] for each in uploads]
+    for url, size in zip(urls, sizes, strict=True):
+        await hold.http.put(url, data=bytes(size), raise_for_status=True)
+
+    assert [await hold.app.uploads.sweep(dry_run=dry_run) for dry_run in (True, False)] == [1, 1]
+    assert await pending(user) == sum(sizes) - max(sizes)
 
 
 async def test_an_upload_and_its_urls_outlive_a_restart(hold, storage):
