@@ -1,5 +1,6 @@
 """Questions about one user's images."""
 
+import asyncio
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -36,24 +37,28 @@ class UsageCounter:
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._counts: dict[str, tuple[int, Count]] = {}
+        self._counts: dict[str, tuple[int, asyncio.Task[Count]]] = {}
 
     async def count(self, user: str) -> Count:
         stamp = await self._db.value("SELECT stamp FROM usage WHERE user_did = $1", user)
         if stamp is None:
             return Count()
-        cached = self._counts.get(user)
-        if cached and cached[0] == stamp:
-            return cached[1]
-        [(stamp, blobs, size)] = await self._db.scan(
-            """SELECT (SELECT stamp FROM usage WHERE user_did = $1), COUNT(*), COALESCE(SUM(size), 0)
+        counted_at, counting = self._counts.get(user, (None, None))
+        if counting is None or counted_at != stamp or (counting.done() and counting.exception()):
+            if len(self._counts) >= _CACHED_USERS:
+                self._counts.clear()
+            # Callers who ask meanwhile share it. It may see a later stamp, but then this one never returns.
+            counting = asyncio.create_task(self._sum(user))
+            self._counts[user] = (stamp, counting)
+        return await asyncio.shield(counting)
+
+    async def _sum(self, user: str) -> Count:
+        [row] = await self._db.scan(
+            """SELECT COUNT(*), COALESCE(SUM(size), 0)
                FROM (SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 GROUP BY digest_id) AS layers""",
             user,
         )
-        if len(self._counts) >= _CACHED_USERS:
-            self._counts.clear()
-        self._counts[user] = (stamp, Count(blobs, size))
-        return Count(blobs, size)
+        return Count(*row)
 
 
 async def held_digests(sql: Sql, user: str, digests: Collection[str]) -> set[str]:

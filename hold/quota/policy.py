@@ -53,6 +53,11 @@ class Entitlement:
         return self.table.get(self.member_tier) or self.table.default
 
     @property
+    def can_lapse(self) -> bool:
+        """Whether time alone may change it."""
+        return bool(self.grants) or any(override.expires_at is not None for override in self.overrides)
+
+    @property
     def unlimited_pulls(self) -> bool:
         tiers = (self.own_tier, *(self.table.get(grant.tier) for grant in self.grants))
         return self.is_captain or any(tier.unlimited_pulls for tier in tiers if tier)

@@ -20,7 +20,10 @@ from hold.quota.resources import (
     USER_RESOURCES,
 )
 from hold.quota.terms import Terms, largest_blob
+from hold.settings.tiers import TierTable
 from hold.units import MAX_SIZE
+
+_REMEMBERED_USERS = 5000
 
 
 @dataclass(frozen=True)
@@ -74,13 +77,25 @@ class Standings:
         self._terms = terms
         self._warning_percent = min(thresholds, default=100)
         self._counter = UsageCounter(db)
+        self._remembered: dict[str, tuple[int, TierTable, Standing]] = {}
 
     async def of_user(self, user: str) -> Standing:
+        """Remembered until the next commit, unless time or another replica could change it first."""
+        generation, table = self._db.generation, self._terms.table
+        known = self._remembered.get(user)
+        if known and known[0] == generation and known[1] is table:
+            return known[2]
         blobs, used = await self._counter.count(user)
         pending, _ = await unreferenced_bytes(self._db, user)
-        limit = resolve(await self._terms.entitlement(self._db, user), STORAGE)
+        entitlement = await self._terms.entitlement(self._db, user)
+        limit = resolve(entitlement, STORAGE)
         level = self._level(await self._terms.storage_budget(self._db, user, limit, used), used)
-        return Standing(level, limit, blobs, pending)
+        standing = Standing(level, limit, blobs, pending)
+        if not (self._db.shared or entitlement.can_lapse or level.grace_ends_at):
+            if len(self._remembered) >= _REMEMBERED_USERS:
+                self._remembered.clear()
+            self._remembered[user] = (generation, table, standing)
+        return standing
 
     async def of_pool(self, sql: Sql, pool: pools.Pool) -> PoolStanding:
         limits = await self._terms.pool_limits(sql, pool)

@@ -14,6 +14,7 @@ from hold.quota.policy import Entitlement, Grant, Limit, resolve, resolve_shared
 from hold.quota.pools import Pool
 from hold.quota.resources import BLOB_SIZE, POOL_RESOURCES, STORAGE
 from hold.settings.quota import Mode, QuotaSettings
+from hold.settings.tiers import TierTable
 
 
 class GrantSource(Protocol):
@@ -34,6 +35,10 @@ class Terms:
         self._access = access
         self._tiers = tiers
         self._settings = settings
+
+    @property
+    def table(self) -> TierTable:
+        return self._tiers.table
 
     def plain_entitlement(self, member_tier: str | None) -> Entitlement:
         """Of a member with no overrides and no grants."""
