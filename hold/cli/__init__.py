@@ -33,6 +33,7 @@ COMMANDS = MappingProxyType(
             "backup": "Write the database and keys to a file.",
             "restore": "Bring a backup back.",
             "repo": "Export the repo, or move in from another hold.",
+            "db": "Copy the database from SQLite to PostgreSQL.",
         },
         "Images": {
             "push": "Upload an OCI layout or a `docker save` archive.",
