@@ -90,6 +90,30 @@ uploads:
   max_open: 100 # for each user
   expiry: 24h
 
+pulls:
+  # A pull is a download of an image's config. Past the limit it is refused (reject) or made to wait (delay).
+  policy: off
+  anonymous: 100 # for each address
+  authenticated: 200 # for each signed-in DID
+  window: 6h # under reject; under delay it is the UTC day
+  reminder_from: 200
+  short_delay: 5s
+  short_delay_pulls: 30
+  long_delay: 60s
+  max_waiting: 1000
+  max_waiting_per_client: 10
+  ipv4_prefix: 32
+  ipv6_prefix: 64
+  # redis_url: redis://localhost:6379/0
+
+rate_limit:
+  # Costly public requests, for each client address.
+  enabled: true
+  window: 1m
+  exports: 120
+  firehose: 1000
+  lookups: 300 # DID look-ups for tokens that do not verify
+
 gc:
   enabled: true
   interval: 24h

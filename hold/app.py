@@ -19,7 +19,7 @@ from hold.crew.service import Crew
 from hold.crew.tiers import Tiers
 from hold.db.base import Database, Tx
 from hold.db.connect import open_database
-from hold.errors import Unavailable
+from hold.errors import SetupError, Unavailable
 from hold.gc.collector import NOT_ADOPTED, Collector
 from hold.gc.controls import Controls
 from hold.gc.reconcile import HoldNames, Reconciler
@@ -38,6 +38,11 @@ from hold.lexicon import Lexicons
 from hold.manifests.recorder import Recorder
 from hold.manifests.remover import Remover
 from hold.manifests.stats import Stats
+from hold.metering.downloads import DownloadMeter
+from hold.metering.partners import Partners
+from hold.metering.private import MeteringData
+from hold.metering.reports import Reports
+from hold.metering.storage import StorageMeter
 from hold.notify.alerts import Alerts
 from hold.notify.contacts import Contacts
 from hold.notify.courier import Courier
@@ -47,10 +52,17 @@ from hold.notify.outbox import Outbox
 from hold.notify.webhook import WebhookSender
 from hold.pds.events import EventLog
 from hold.pds.writer import Repo
+from hold.pulls.addresses import Addresses
+from hold.pulls.counters import Counters, SqlCounters
+from hold.pulls.limiter import Pulls
+from hold.pulls.outages import Outages
+from hold.pulls.passes import Passes
+from hold.pulls.rates import RequestRates
 from hold.quota.admin import QuotaAdmin
 from hold.quota.overview import Overview
 from hold.quota.private import QuotaData
 from hold.quota.reload import PolicyFile
+from hold.quota.resources import DOWNLOADS
 from hold.quota.service import Quota
 from hold.quota.standing import Standings
 from hold.quota.terms import Terms
@@ -96,6 +108,14 @@ def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore
     return S3Store(options, clock)
 
 
+def make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
+    try:
+        from hold.pulls.redis_counters import RedisCounters
+    except ImportError:
+        raise SetupError("pulls.redis_url needs the redis extra: pip install 'atcr-hold[redis]'") from None
+    return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)
+
+
 class Hold:
     """Every service of one hold. Making one starts nothing and writes nothing to the database."""
 
@@ -114,6 +134,8 @@ class Hold:
         self._wire_quota()
         self._wire_images()
         self._wire_gc()
+        self._wire_pulls()
+        self._wire_metering()
         self._wire_audit()  # last, so that it is the last to be erased
 
     def _wire_identity(self) -> None:
@@ -233,6 +255,41 @@ class Hold:
         if settings.gc.enabled:
             self.scheduler.add("gc", settings.gc.interval, self.collector.run)
 
+    def _wire_pulls(self) -> None:
+        settings, db, clock = self.settings.pulls, self.db, self.clock
+        self.addresses = Addresses(
+            self.settings.server.trusted_proxies, settings.ipv4_prefix, settings.ipv6_prefix
+        )
+        self.request_rates = RequestRates(self.settings.rate_limit, clock)
+        self.passes = Passes(db, clock, self.key)
+        stored, url = SqlCounters(db, clock), settings.redis_url
+        self.pulls = Pulls(
+            db,
+            clock,
+            settings,
+            terms=self.terms,
+            passes=self.passes,
+            counters=make_redis_counters(url.get_secret_value(), self.key, clock) if url else stored,
+            outages=Outages(db, clock, self.alerts),
+            salt=derive_secret(self.key, "pull counters"),
+        )
+        self.private_data["pulls"] = self.pulls
+        self.scheduler.add("pull-counters", HOUR, stored.prune)
+        self.scheduler.add("pull-passes", DAY, self.passes.prune)
+
+    def _wire_metering(self) -> None:
+        db, clock = self.db, self.clock
+        self.meter = StorageMeter(clock)
+        self.downloads = DownloadMeter(db, clock, self.terms, self.quota)
+        self.partners = Partners(db, clock)
+        self.reports = Reports(db, clock)
+        self.ledger.listeners.append(self.meter.on_ledger_change)
+        self.collector.listeners.append(self.meter.gc_ended)
+        self.recorder.listeners.append(self.partners.on_push)
+        self.standings.meters[DOWNLOADS] = self.downloads.this_month
+        self.private_data["metering"] = metered = MeteringData(db, clock, self.meter)
+        self.scheduler.add("monthly-downloads", DAY, metered.prune)
+
     async def prepare(self) -> None:
         """Bring the stored state in line with the settings, and tidy up after a crash."""
         async with self.repo.start(self.handle) as change:
@@ -253,6 +310,7 @@ class Hold:
     async def after_rebuild(self, tx: Tx) -> None:
         """Bring what follows the ledger in line with totals that were made afresh."""
         await self.watch.after_rebuild(tx)
+        await self.meter.follow_ledger(tx)
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
@@ -290,6 +348,7 @@ async def wire_hold(settings: Settings, db: Database, clock: Clock) -> AsyncIter
     hold = Hold(settings, db, clock)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(hold.outbound.close)
+        stack.push_async_callback(hold.pulls.counters.close)
         await hold.store.open()
         stack.push_async_callback(hold.store.close)
         yield hold

@@ -25,7 +25,13 @@ COMMANDS = MappingProxyType(
         "Limits": {
             "override": "Raise, lower or replace single limits.",
             "pool": "Manage quotas that teams share.",
+            "pulls": "Show and reset pull counters.",
+            "pass": "Issue, list and revoke pull passes.",
             "alerts": "Set where alerts go, and see failed ones.",
+        },
+        "Metering": {
+            "partner": "Register and list partners.",
+            "report": "Report byte-hours and downloaded bytes.",
         },
         "Looking after the data": {
             "doctor": "Test the settings, the storage and the public URL.",

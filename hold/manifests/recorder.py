@@ -22,8 +22,8 @@ from hold.quota.service import Quota
 
 T = TypeVar("T")
 
-PushListener = Callable[[Change, Push, Plan], Awaitable[None]]
-"""Told of each admitted push inside its transaction, before the ledger shows it."""
+PushListener = Callable[[Change, Push, Plan], Awaitable[list[str]]]
+"""Told of each admitted push inside its transaction, before the ledger shows it. Returns warnings."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Recorder:
             plan = await self._plan(change, push, stored)
             warnings = await self._quota.admit_push(change.tx, plan)
             for listener in self.listeners:
-                await listener(change, push, plan)
+                warnings += await listener(change, push, plan)
             await self._apply(change, push, plan)
             await count_push(change, push.user, push.repository)
             return Recorded(len(plan.after.layers) - len(plan.before.layers), warnings)

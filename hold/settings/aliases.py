@@ -40,4 +40,4 @@ UNUSED_KEYS = MappingProxyType(
     }
 )
 
-CLI_VARIABLES = frozenset({"HOLD_URL", "HOLD_KEY", "HOLD_TOKEN", "HOLD_CONFIG"})
+CLI_VARIABLES = frozenset({"HOLD_URL", "HOLD_KEY", "HOLD_TOKEN", "HOLD_PULL_PASS", "HOLD_CONFIG"})

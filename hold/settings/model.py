@@ -9,6 +9,7 @@ from hold.clock import HOUR, MINUTE, SECOND
 from hold.settings.alerts import AlertSettings, AuditSettings
 from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section
 from hold.settings.monitoring import MonitoringSettings
+from hold.settings.pulls import PullSettings, RateLimitSettings
 from hold.settings.quota import QuotaSettings
 from hold.settings.server import ServerSettings
 from hold.settings.storage import DatabaseSettings, StorageSettings
@@ -67,6 +68,8 @@ class Settings(Section):
     firehose: FirehoseSettings = FirehoseSettings()
     uploads: UploadSettings = UploadSettings()
     quota: QuotaSettings = QuotaSettings()
+    pulls: PullSettings = PullSettings()
+    rate_limit: RateLimitSettings = RateLimitSettings()
     stats: StatsSettings = StatsSettings()
     gc: GcSettings = GcSettings()
     alerts: AlertSettings = AlertSettings()

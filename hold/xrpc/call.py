@@ -12,8 +12,9 @@ from aiohttp import web
 
 from hold.app import Hold
 from hold.crew.access import Actor
-from hold.errors import BadRequest, Unauthenticated, Unavailable
+from hold.errors import BadRequest, RateLimited, Unauthenticated, Unavailable
 from hold.identity.tokens import Claims
+from hold.pulls.rates import LOOKUPS
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 
 class Call:
-    __slots__ = ("_claims", "hold", "input", "nsid", "request")
+    __slots__ = ("_claims", "_lookups", "hold", "input", "nsid", "request")
 
     def __init__(self, hold: Hold, request: web.Request, nsid: str) -> None:
         self.hold = hold
@@ -31,6 +32,11 @@ class Call:
         self.input: dict[str, Any] = {}
         """A query's parameters or a procedure's body, checked against its lexicon."""
         self._claims: Claims | None = None
+        self._lookups = 0
+
+    @property
+    def client(self) -> str:
+        return self.hold.addresses.client_of(self.request)
 
     async def claims(self, *, any_p256_key_of: str | None = None) -> Claims:
         if self._claims is None:
@@ -38,8 +44,16 @@ class Call:
             if scheme.lower() != "bearer" or not token:
                 message = f"{self.nsid} needs a service token: Authorization: Bearer <token>"
                 raise Unauthenticated("AuthRequired", message, headers=_CHALLENGE)
-            self._claims = await self.hold.verifier.verify(token.strip(), any_p256_key_of=any_p256_key_of)
+            self._claims = await self.hold.verifier.verify(
+                token.strip(), any_p256_key_of=any_p256_key_of, before_lookup=self._spend_lookup
+            )
+            if self._lookups:  # good tokens are free, because an AppView sends everyone's from one address
+                self.hold.request_rates.refund(LOOKUPS, self.client, self._lookups)
         return self._claims
+
+    def _spend_lookup(self) -> None:
+        self.hold.request_rates.spend(LOOKUPS, self.client)
+        self._lookups += 1
 
     async def user(self) -> Actor:
         claims = await self.claims()
@@ -61,7 +75,7 @@ class Call:
             return None
         try:
             actor = await self.user()
-        except Unavailable:
+        except (Unavailable, RateLimited):
             if anonymous_in_outage:
                 return None
             raise

@@ -9,6 +9,7 @@ from aiohttp import WSCloseCode, web
 
 from hold.clock import SECOND
 from hold.errors import BadRequest, HoldError, Unavailable
+from hold.pulls.rates import FIREHOSE
 from hold.repo.frames import error_frame
 from hold.xrpc.atproto_input import ATPROTO_INPUT
 from hold.xrpc.call import Call
@@ -28,6 +29,7 @@ async def subscribe_repos(call: Call) -> Output:
     socket = web.WebSocketResponse(compress=False, max_msg_size=4096, timeout=_CLOSE_SECONDS)
     if not socket.can_prepare(call.request):
         raise BadRequest("InvalidRequest", "subscribeRepos is a WebSocket")
+    call.hold.request_rates.spend(FIREHOSE, call.client)
     if call.hold.events.subscribers >= settings.max_subscribers:
         raise Unavailable("TooManySubscribers", f"this server takes {settings.max_subscribers} subscribers")
     closing = call.request.app[TRAFFIC].closing

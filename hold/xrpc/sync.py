@@ -10,6 +10,7 @@ from hold.clock import SECOND
 from hold.errors import BadRequest, Unavailable
 from hold.pds.export import export_blocks, export_proof, export_repo
 from hold.pds.head import Head, read_head
+from hold.pulls.rates import EXPORTS
 from hold.repo.cid import format_cid, parse_cid
 from hold.repo.errors import RepoError
 from hold.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
@@ -47,6 +48,7 @@ async def get_repo(call: Call) -> Output:
     response = web.StreamResponse(headers=_CAR_HEADERS)
     if call.request.method == "HEAD":
         return response
+    call.hold.request_rates.spend(EXPORTS, call.client)
     # A reader that stalls would pin a snapshot of the database for ever.
     patience = call.hold.settings.firehose.stall_timeout / SECOND
     chunks = export_repo(call.hold.db, call.input.get("since"))
