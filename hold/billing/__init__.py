@@ -1,0 +1,1 @@
+"""Subscriptions, extra storage and credits."""

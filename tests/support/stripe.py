@@ -1,0 +1,227 @@
+"""A stateful loopback stand-in for the part of Stripe's API that the hold uses.
+
+It refuses parameters that the installed SDK does not declare, and its objects' fields are checked against the
+SDK's classes in tests/billing/test_stand_in.py.
+"""
+
+import hmac
+import json
+import re
+import time
+from importlib import import_module
+
+from aiohttp import web
+from aiohttp.test_utils import TestServer
+
+from tests.support.harness import eventually, merged
+from tests.support.stripe_account import StripeAccount
+
+SECRET_KEY = "sk_test_standin"
+WEBHOOK_SECRET = "whsec_standin"
+CATALOG = {
+    "packages": {
+        "pro": {"description": "More room", "price": 500, "tier": "large", "credits": 100},
+        "roomy": {"price": 300, "overrides": {"storage": "10MiB", "repositories": "unlimited"}},
+    },
+    "extra_storage": {"price": 10, "unit": "1GB", "min_quantity": 5},
+    "credit_packages": {"small": {"price": 500, "credits": 500, "bonus": 50}},
+    "products": {
+        "boost": {"kind": "storage_boost", "price": 100, "storage": "5MiB", "days": 7},
+        "pulls": {"kind": "pull_pack", "price": 10, "pulls": 1000},
+        "check": {"kind": "integrity_check", "price": 20},
+    },
+}
+
+_LISTS = {
+    "checkout/sessions": "checkout.session",
+    "subscriptions": "subscription",
+    "invoices": "invoice",
+    "charges": "charge",
+    "disputes": "dispute",
+    "events": "event",
+}
+_PAGE = "<!doctype html><html lang=en><title>Stand-in</title><form method=post><button>{}</button></form>"
+
+
+def manual_settings(**billing):
+    """Two tiers and the sample catalogue, with no Stripe."""
+    quota = {"tiers": {"free": "1MiB", "large": "100MiB"}, "defaults": {"new_crew_tier": "free"}}
+    return {"quota": quota, "billing": merged(CATALOG, billing)}
+
+
+def sign(body, secret=WEBHOOK_SECRET, age=0):
+    at = int(time.time()) - age
+    return f"t={at},v1={hmac.digest(secret.encode(), b'%d.%s' % (at, body), 'sha256').hex()}"
+
+
+class StripeStandIn(StripeAccount):
+    """While `down` is set, every answer is 503. `before_answer` is awaited with each request's path."""
+
+    def __init__(self, clock):
+        super().__init__(clock)
+        self.down = False
+        self.page_size = 100
+        self.before_answer = None
+        self.requests = []
+        self.hold = None
+        self._delivered = 0
+        app = web.Application()
+        app.router.add_route("*", "/v1/{path:.*}", self._api)
+        app.router.add_route("*", "/pay/{id}", self._checkout_page)
+        app.router.add_get("/portal/{id}", self._portal_page)
+        self._server = TestServer(app, host="127.0.0.1")
+
+    async def __aenter__(self):
+        await self._server.start_server()
+        self.url = f"http://127.0.0.1:{self._server.port}"
+        return self
+
+    async def __aexit__(self, *_):
+        await self._server.close()
+
+    def settings(self, **billing):
+        keys = {"stripe_secret_key": SECRET_KEY, "stripe_webhook_secret": WEBHOOK_SECRET}
+        return manual_settings(**keys | {"stripe_api_base": self.url} | billing)
+
+    def take_events(self):
+        """Those not yet delivered, which now never will be unless the caller posts them."""
+        events = self.all("event")[self._delivered :]
+        self._delivered += len(events)
+        return events
+
+    async def post(self, hold, event):
+        body = json.dumps(event, indent=2).encode()
+        headers = {"Stripe-Signature": sign(body), "Content-Type": "application/json"}
+        async with hold.http.post(
+            f"{hold.url}/billing/stripe/webhook", data=body, headers=headers
+        ) as response:
+            return response.status
+
+    async def deliver(self, hold, events=None):
+        for event in self.take_events() if events is None else events:
+            assert await self.post(hold, event) == 200
+        await settled(hold)
+
+    async def _checkout_page(self, request):
+        if request.method == "GET":
+            return web.Response(text=_PAGE.format("Pay"), content_type="text/html")
+        session = self.pay(request.path)
+        if self.hold:
+            await self.deliver(self.hold)
+        raise web.HTTPSeeOther(session["success_url"])
+
+    async def _portal_page(self, _):
+        return web.Response(text="Customer portal")
+
+    async def _api(self, request):
+        path = request.match_info["path"]
+        self.requests.append((request.method, path, dict(request.headers)))
+        params = _nested([*request.query.items(), *(await request.post()).items()])
+        try:
+            if self.down:
+                raise Refusal(503, "Down.", kind="api_error")
+            if request.headers.get("Authorization") != f"Bearer {SECRET_KEY}":
+                raise Refusal(401, "Invalid API Key provided.")
+            response = web.json_response(self._answer(request.method, path, params))
+        except Refusal as refusal:
+            response = web.json_response({"error": refusal.error}, status=refusal.status)
+        if self.before_answer:
+            await self.before_answer(path)
+        return response
+
+    def _answer(self, verb, path, params):
+        match verb, path.split("/"):
+            case "GET", _ if path in _LISTS:
+                return self._list(path, _declared(_LISTS[path], "list", params))
+            case "GET", ["customers" | "charges", name]:
+                return self._find(name)
+            case "POST", ["customers"]:
+                return self.add("customer", "cus", **_declared("customer", "create", params))
+            case "POST", ["checkout", "sessions"]:
+                return self._create_checkout(_declared("checkout.session", "create", params))
+            case "POST", ["checkout", "sessions", name, "expire"]:
+                if self._find(name)["status"] != "open":
+                    raise Refusal(400, f"The Checkout Session {name} is not open.")
+                return self.change(name, "checkout.session.expired", status="expired", url=None)
+            case "POST", ["billing_portal", "sessions"]:
+                self._find(_declared("billing_portal.session", "create", params)["customer"])
+                portal = self.add("billing_portal.session", "bps", **params)
+                return portal | {"url": f"{self.url}/portal/{portal['id']}"}
+            case "DELETE", ["subscriptions", name]:
+                return self.cancel(self._find(name)["id"], at_once=True)
+        raise Refusal(404, f"Unrecognized request URL ({verb}: /v1/{path}).")
+
+    def _find(self, name):
+        if name not in self.objects:
+            raise Refusal(404, f"No such object: '{name}'", code="resource_missing")
+        return self.objects[name]
+
+    def _create_checkout(self, params):
+        if self._find(params["customer"]).get("deleted"):
+            raise Refusal(400, "No such customer.", code="resource_missing")
+        [item] = params["line_items"].values()
+        price = item["price_data"]
+        if ("recurring" in price) != (params["mode"] == "subscription"):
+            raise Refusal(400, "Recurring prices need the mode subscription, which needs one.")
+        if int(price["unit_amount"]) * int(item["quantity"]) < 50:
+            raise Refusal(400, "The total must be at least 50 cents.", code="amount_too_small")
+        return self.open_checkout(params, item, self.url)
+
+    def _list(self, path, params):
+        found = self.all(_LISTS[path])[::-1]
+        if "customer" in params:
+            self._find(params["customer"])
+        for name in ("customer", "charge", "status"):
+            if params.get(name, "all") != "all":
+                found = [each for each in found if each[name] == params[name]]
+        if path == "subscriptions" and "status" not in params:
+            found = [each for each in found if each["status"] != "canceled"]
+        if path == "invoices" and "data.payments" not in params.get("expand", {}).values():
+            found = [{name: value for name, value in each.items() if name != "payments"} for each in found]
+        if path == "events":
+            assert len(params["types"]) <= 20
+            since = max(int(params["created"]["gte"]), self.now - 30 * 86400)
+            found = [
+                each
+                for each in found
+                if each["type"] in params["types"].values() and each["created"] >= since
+            ]
+        if "starting_after" in params:
+            found = found[[each["id"] for each in found].index(params["starting_after"]) + 1 :]
+        size = min(int(params.get("limit", 10)), self.page_size)
+        return {"object": "list", "url": f"/v1/{path}", "data": found[:size], "has_more": len(found) > size}
+
+
+class Refusal(Exception):
+    def __init__(self, status, message, kind="invalid_request_error", code=None):
+        self.status, self.error = status, {"type": kind, "message": message, "code": code}
+
+
+async def settled(hold):
+    """Wait until the hold has acted on every event that it has stored."""
+
+    async def idle():
+        return not await hold.app.billing.payments.inbox.waiting()
+
+    await eventually(idle)
+
+
+def _nested(pairs):
+    """`a[0][b]=c` becomes {"a": {"0": {"b": "c"}}}."""
+    root = {}
+    for key, value in pairs:
+        *parents, last = re.findall(r"[^\[\]]+", key)
+        node = root
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = value
+    return root
+
+
+def _declared(kind, action, params):
+    *package, name = kind.split(".")
+    module = import_module(".".join(["stripe.params", *package, f"_{name}_{action}_params"]))
+    known = getattr(module, f"{name.title()}{action.title()}Params").__annotations__
+    if unknown := params.keys() - known:
+        raise Refusal(400, f"Received unknown parameter: {min(unknown)}", code="parameter_unknown")
+    return params
