@@ -1,0 +1,1 @@
+"""Looking after the data from outside the server: checks, backups, and moving in or out."""

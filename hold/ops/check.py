@@ -1,0 +1,176 @@
+"""Verifying a hold from its signature down to its blobs, and rebuilding what follows from the records.
+
+The database is read in one snapshot, so a running server causes no false alarm.
+"""
+
+import sqlite3
+from collections.abc import Callable
+from contextlib import suppress
+
+from hold.app import Hold, hold_did, wire_hold
+from hold.audit import audit
+from hold.clock import Clock
+from hold.db.base import Database, Sql
+from hold.db.connect import open_database
+from hold.db.facts import read_fact
+from hold.db.migrate import bundled_migrations, pending_versions
+from hold.errors import SetupError
+from hold.identity.keyfiles import load_key
+from hold.inventory.catalog import physical_bytes, recount_physical_bytes
+from hold.inventory.numbering import assign_ids
+from hold.ops.check_blobs import BlobCheck
+from hold.ops.derived import DERIVED_TABLES, Derived
+from hold.ops.findings import DERIVED, LISTED, Findings
+from hold.ops.local import existing_database, opened_store
+from hold.ops.scratch import open_scratch
+from hold.ops.tables import allow_pauses
+from hold.pds.head import Head, read_head
+from hold.pds.nodes import load_paths
+from hold.pds.writer import SIGNING_KEY_FACT
+from hold.quota.pools import miscounted_pools
+from hold.repo import mst
+from hold.repo.commit import decode_commit, verify_commit
+from hold.repo.errors import RepoError
+from hold.repo.keys import PublicKey
+from hold.settings import Settings
+
+Progress = Callable[[str], object]
+
+# GC would take such a blob for one that nothing references.
+_MISNUMBERED = """SELECT digest FROM blobs b
+    WHERE NOT EXISTS (SELECT 1 FROM digests d WHERE d.id = b.digest_id AND d.digest = b.digest) LIMIT 1000"""
+
+
+async def check(
+    settings: Settings, clock: Clock, *, deep: bool = False, repair: bool = False, progress: Progress = str
+) -> Findings:
+    """After a repair, the findings are those of a second check."""
+    findings = Findings()
+    try:
+        async with existing_database(settings) as db:
+            if await pending_versions(db, bundled_migrations()):
+                raise SetupError("the database is an older release's: start `hold serve` once to upgrade it")
+            key = load_key(settings.signing_key_path)
+            progress("Checking the repo and its indexes")
+            await _check_database(db, hold_did(settings), key.public, clock, findings)
+            if repair and findings.repairable:
+                progress("Repairing")
+                findings = Findings(repaired=sum(findings.counts[kind] for kind in DERIVED))
+                async with open_database(settings) as writable, wire_hold(settings, writable, clock) as hold:
+                    await _repair(hold)
+                await _check_database(db, hold_did(settings), key.public, clock, findings)
+            if deep and not db.shared:
+                for (fault,) in await db.scan(f"PRAGMA integrity_check({LISTED})"):
+                    if fault != "ok":
+                        findings.add("database", fault)
+            progress("Hashing the blobs" if deep else "Looking for the blobs")
+            async with opened_store(settings, key, clock) as store:
+                await BlobCheck(db, store, findings).run(deep=deep)
+    except sqlite3.DatabaseError as error:
+        findings.add("database", f"{settings.sqlite_path} cannot be read: {error}")
+    return findings
+
+
+def signature_fault(head: Head, did: str, key: PublicKey) -> str | None:
+    try:
+        commit = decode_commit(head.block)
+    except RepoError as error:
+        return f"the latest commit is damaged: {error}"
+    if (commit.did, commit.rev, commit.data) != (head.did, head.rev, head.root):
+        return "the stored head does not match its signed commit"
+    if commit.did != did:
+        return f"the repo is that of {commit.did}, but the settings make the hold {did}"
+    if not verify_commit(commit, key):
+        return f"the latest commit is not signed by the signing key, {key.did_key}"
+    return None
+
+
+async def _check_database(db: Database, did: str, key: PublicKey, clock: Clock, findings: Findings) -> None:
+    async with db.snapshot() as sql:
+        head = await read_head(sql)
+        if fault := signature_fault(head, did, key):
+            findings.add("signature", fault)
+        elif (signer := await read_fact(sql, SIGNING_KEY_FACT)) != key.did_key:
+            findings.add("signature", f"the database expects the signing key {signer}, not {key.did_key}")
+        with open_scratch() as scratch:
+            derived = Derived(scratch)
+            if await _derive(derived, sql, head, clock.now(), findings):
+                for name in DERIVED_TABLES:
+                    async for difference in derived.differences(sql, name):
+                        findings.add(difference.kind, str(difference))
+        for digest in await sql.column(_MISNUMBERED):
+            findings.add("index", f"blobs: {digest} has another digest's number")
+        for pool in await miscounted_pools(sql):
+            findings.add("total", f"the usage of the pool {pool!r} is not the sum of its members' layers")
+        counted, actual = (
+            await physical_bytes(sql),
+            await sql.value("SELECT COALESCE(SUM(size), 0) FROM blobs"),
+        )
+        if counted != actual:
+            findings.add("total", f"the physical bytes are counted as {counted}, not {actual}")
+        if await _firehose_has_gap(sql, head):
+            findings.add("firehose", f"the log lacks events between {head.pruned_seq + 1} and {head.seq}")
+
+
+async def _derive(derived: Derived, sql: Sql, head: Head, now: int, findings: Findings) -> bool:
+    """Returns whether the stored records are the signed ones. If not, nothing can be said of the rest."""
+    await derived.keep_numbering(sql)
+    if await derived.read_records(sql, head.rev, now, findings) != head.root:
+        findings.add("record", "the stored records are not the ones that the latest commit signs")
+        await _name_wrong_records(derived, sql, head, findings)
+    if "record" in findings.counts:
+        return False
+    await derived.take_over(sql)
+    await derived.add_up()
+    return True
+
+
+async def _name_wrong_records(derived: Derived, sql: Sql, head: Head, findings: Findings) -> None:
+    """They are among the keys of the nodes in which the signed tree and the records' own tree differ."""
+    named = set()
+    async for difference in derived.differences(sql, "repo_nodes"):
+        with suppress(RepoError, RuntimeError):  # the tree may be damaged as well
+            paths = mst.decode_node(*(difference.expected or difference.stored or ())).keys
+            nodes: dict[bytes, mst.Node] = {}
+            await load_paths(sql, head.root, paths, nodes)
+            for path in sorted(set(paths) - named):
+                signed = mst.prove(head.root, path, nodes)[0]
+                stored = await sql.value("SELECT cid FROM repo_records WHERE path = $1", path)
+                if signed != stored:
+                    named.add(path)
+                    fault = "is missing" if stored is None else "was changed" if signed else "was added"
+                    findings.add("record", f"{path} {fault}")
+        if len(named) >= LISTED:
+            return
+
+
+async def _firehose_has_gap(sql: Sql, head: Head) -> bool:
+    [(count, last)] = await sql.all(
+        "SELECT COUNT(*), MAX(seq) FROM repo_events WHERE seq > $1", head.pruned_seq
+    )
+    return bool(count != head.seq - head.pruned_seq or last not in (None, head.seq))
+
+
+async def _repair(hold: Hold) -> None:
+    """Derives again under the write lock, since other replicas may have written since the check."""
+    async with hold.repo.write() as change:
+        tx = change.tx
+        await allow_pauses(hold.db, tx)
+        with open_scratch() as scratch:
+            derived = Derived(scratch)
+            if not await _derive(derived, tx, change.head, change.now, Findings()):
+                raise SetupError("the records were damaged since they were checked: nothing was repaired")
+            for name in DERIVED_TABLES:
+                async for difference in derived.differences(tx, name):
+                    await derived.mend(tx, difference)
+        while misnumbered := await tx.column(_MISNUMBERED):
+            numbers = await assign_ids(tx, misnumbered)
+            await tx.run_many("UPDATE blobs SET digest_id = $2 WHERE digest = $1", list(numbers.items()))
+        # A blob may just have lost a reference that no record backed.
+        await tx.run("UPDATE blobs SET touched_at = GREATEST(touched_at, $1)", change.now)
+        await tx.run("UPDATE usage SET stamp = stamp + 1")  # running replicas cache usage by its stamp
+        await hold.after_rebuild(tx)
+        if await _firehose_has_gap(tx, change.head):
+            await hold.repo.resync(change)
+        await audit(tx, change.now, None, "hold.repaired", None)
+    await recount_physical_bytes(hold.db)

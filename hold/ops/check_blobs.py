@@ -1,0 +1,83 @@
+"""Comparing references with storage while pushes and GC go on. A suspect is looked at again before it is named."""
+
+import asyncio
+import hashlib
+from contextlib import aclosing
+
+from hold.blobs.store import BlobPage, BlobStore
+from hold.db.base import Database
+from hold.digest import PREFIX
+from hold.errors import NotFound
+from hold.inventory.numbering import id_of
+from hold.ledger.model import Manifest
+from hold.ops.findings import LISTED, Findings
+from hold.ops.tables import PAGE
+
+_READERS = 4
+
+
+class BlobCheck:
+    def __init__(self, db: Database, store: BlobStore, findings: Findings) -> None:
+        self._db = db
+        self._store = store
+        self._findings = findings
+
+    async def run(self, *, deep: bool) -> None:
+        async with aclosing(self._store.list_blobs()) as pages:
+            async for page in pages:
+                await self._compare(page)
+                # Unreferenced blobs too: a push that finds one will not upload it again.
+                for start in range(0, len(page.blobs) if deep else 0, _READERS):
+                    await asyncio.gather(
+                        *(self._hash(blob.digest) for blob in page.blobs[start : start + _READERS])
+                    )
+
+    async def _compare(self, page: BlobPage) -> None:
+        listed = {blob.digest: blob.size for blob in page.blobs}
+        after = page.after
+        while True:
+            rows = await self._db.scan(
+                """SELECT digest, (SELECT MIN(size) FROM blob_refs WHERE digest_id = d.id),
+                                  (SELECT MAX(size) FROM blob_refs WHERE digest_id = d.id)
+                   FROM digests d WHERE digest > $1 AND digest <= $2 ORDER BY digest LIMIT $3""",
+                after,
+                page.through,
+                PAGE,
+            )
+            for digest, least, most in rows:
+                if least is not None:
+                    self._findings.blobs += 1
+                    if not least == most == listed.get(digest):
+                        await self._look_again(digest)
+            if len(rows) < PAGE:
+                return
+            after = rows[-1][0]
+
+    async def _look_again(self, digest: str) -> None:
+        if self._findings.counts["blob"] >= LISTED:
+            # The check has failed by now, and a lost bucket should not cost a request for each blob.
+            self._findings.add("blob", digest)
+            return
+        size = await self._store.size(digest)
+        reference = await self._db.one(
+            f"SELECT user_did, manifest, size FROM blob_refs WHERE digest_id = {id_of('$1')} AND size <> $2 LIMIT 1",
+            digest,
+            -1 if size is None else size,
+        )
+        # It may have been collected, and then pushed anew, between the two questions.
+        if reference and await self._store.size(digest) == size:
+            user, manifest, recorded = reference
+            fault = "is missing from storage" if size is None else f"has {size} bytes, not {recorded}"
+            self._findings.add("blob", f"{digest} {fault}; {Manifest(user, manifest).uri} needs it")
+
+    async def _hash(self, digest: str) -> None:
+        hasher = hashlib.sha256()
+        try:
+            async with aclosing(self._store.read(digest)) as chunks:
+                async for chunk in chunks:
+                    await asyncio.to_thread(hasher.update, chunk)
+                    self._findings.hashed_bytes += len(chunk)
+        except NotFound:
+            return  # collected since it was listed
+        if PREFIX + hasher.hexdigest() != digest:
+            self._findings.add("blob", f"{digest} is damaged: its bytes hash to {PREFIX}{hasher.hexdigest()}")

@@ -1,0 +1,187 @@
+"""What each record means for the SQL indexes. Another hold's records may lack fields or repeat each other.
+
+A record that cannot be understood stays in the repo, and has no part in any index.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import orjson
+
+from hold.clock import format_instant, parse_instant
+from hold.crew import members
+from hold.digest import PREFIX, is_digest
+from hold.errors import BadRequest
+from hold.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, parse_manifest_uri
+from hold.lexicon import LexiconError, Lexicons
+from hold.manifests import stats
+from hold.ops.scratch import Scratch
+from hold.repo.cbor import decode_plain
+from hold.repo.syntax import hashed_key, is_datetime, is_did
+
+UNNAMED_MANIFEST = PREFIX + "0" * 64
+"""Takes the layer records that name no manifest, so that their blobs are still charged and protected."""
+
+_LARGEST_BLOB = 2**44
+_UNKNOWN_TIME = format_instant(0)
+_MANIFEST_COLUMNS = "user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at"
+
+_is_user = lru_cache(maxsize=1024)(is_did)
+
+
+class Indexer:
+    """Takes records in the order of their paths. Those that a later one replaces go to the table `repeats`."""
+
+    def __init__(self, scratch: Scratch, now: int) -> None:
+        self._run = scratch.connection.execute
+        self._now = now
+        self._latest_layer: tuple[Any, ...] = ()
+        self._indexers = {
+            members.COLLECTION: self._member,
+            LAYERS: self._layer,
+            MANIFESTS: self._manifest,
+            stats.COLLECTION: self._counts,
+        }
+        self._run("CREATE TABLE repeats (path TEXT PRIMARY KEY)")
+
+    def add(self, path: str, block: bytes) -> bool:
+        """Returns False for a record of one of our collections that cannot be understood."""
+        collection, _, rkey = path.partition("/")
+        if index := self._indexers.get(collection):
+            try:
+                record = decode_plain(block)
+                _require(type(record) is dict)
+                index(rkey, record)
+            except (ValueError, LexiconError, BadRequest):
+                return False
+        return True
+
+    def _member(self, rkey: str, record: dict[str, Any]) -> None:
+        defaults = {"role": "", "permissions": [], "addedAt": _UNKNOWN_TIME}
+        crew = _checked(members.COLLECTION, record, defaults)
+        did = crew["member"]
+        if self._prevails(members.COLLECTION, rkey, hashed_key(did), "crew WHERE did = ?", did):
+            permissions = orjson.dumps(crew["permissions"]).decode()
+            self._run(
+                "REPLACE INTO crew (did, rkey, role, permissions, tier, added_at) VALUES (?, ?, ?, ?, ?, ?)",
+                (did, rkey, crew["role"], permissions, crew.get("tier"), crew["addedAt"]),
+            )
+
+    def _layer(self, rkey: str, record: dict[str, Any]) -> None:
+        user, digest, size, uri = map(record.get, ("userDid", "digest", "size", "manifest"))
+        _require(type(user) is str and _is_user(user) and _is_blob(digest, size))
+        if (user, uri) != self._latest_layer[:2]:
+            manifest = _manifest_named(uri)
+            self._latest_layer = (user, uri, manifest)
+            self._run(
+                f"INSERT OR IGNORE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, '', NULL, 0, 0, ?, ?)",
+                (user, manifest, NO_REPOSITORY, self._instant(record.get("createdAt")), self._now),
+            )
+        self._refer(user, self._latest_layer[2], digest, rkey, size)
+
+    def _manifest(self, rkey: str, record: dict[str, Any]) -> None:
+        record = _checked(MANIFESTS, record, {"children": [], "uncharged": [], "tags": []})
+        user, digest = parse_manifest_uri(record["manifest"])
+        repository, config, children = record["repository"], record.get("config"), record["children"]
+        _require(all(map(is_digest, [config or digest, *children])))
+        _require(all(_is_blob(blob["digest"], blob["size"]) for blob in record["uncharged"]))
+        place = "manifests WHERE user_did = ? AND digest = ? AND repository = ?"
+        self._prevails(MANIFESTS, rkey, None, place, user, digest, repository)
+        self._run(f"DELETE FROM {place}", (user, digest, NO_REPOSITORY))
+        layer = "SELECT 1 FROM blob_refs WHERE user_did = ? AND manifest = ? AND rkey <> ''"
+        config_known = bool(config or children or not self._run(layer, (user, digest)).fetchone())
+        times = self._instant(record["createdAt"]), self._now
+        self._run(
+            f"REPLACE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (user, digest, repository, rkey, config, config_known, record.get("direct", False), *times),
+        )
+        for blob in record["uncharged"]:
+            self._refer(user, digest, blob["digest"], "", blob["size"])
+        for child in children:
+            self._run(
+                "REPLACE INTO manifest_children (user_did, parent, child) VALUES (?, ?, ?)",
+                (user, digest, child),
+            )
+        for tag in record["tags"]:
+            self._run(
+                "REPLACE INTO manifest_tags (user_did, repository, tag, digest) VALUES (?, ?, ?, ?)",
+                (user, repository, tag, digest),
+            )
+
+    def _counts(self, rkey: str, record: dict[str, Any]) -> None:
+        counts = _checked(
+            stats.COLLECTION, record, {"pullCount": 0, "pushCount": 0, "updatedAt": _UNKNOWN_TIME}
+        )
+        key = counts["ownerDid"], counts["repository"]
+        row = "stats WHERE owner_did = ? AND repository = ?"
+        if self._prevails(stats.COLLECTION, rkey, hashed_key("/".join(key)), row, *key):
+            self._run(
+                """REPLACE INTO stats (owner_did, repository, rkey, pulls, pushes, last_pull, last_push, updated_at,
+                                       unpublished) VALUES (?, ?, ?, ?, ?, ?, ?, ?, 0)""",
+                (
+                    *key,
+                    rkey,
+                    *map(counts.get, ("pullCount", "pushCount", "lastPull", "lastPush", "updatedAt")),
+                ),
+            )
+
+    def _refer(self, user: Any, manifest: str, digest: Any, rkey: str, size: Any) -> None:
+        (number,) = (
+            self._run("SELECT id FROM digests WHERE digest = ?", (digest,)).fetchone()
+            or self._run(
+                "INSERT INTO digests SELECT COALESCE(MAX(id), 0) + 1, ? FROM digests RETURNING id", (digest,)
+            ).fetchone()
+        )
+        self._run(
+            "REPLACE INTO blob_refs (user_did, manifest, digest_id, rkey, size) VALUES (?, ?, ?, ?, ?)",
+            (user, manifest, number, rkey, size),
+        )
+
+    def _prevails(self, collection: str, rkey: str, usual_key: str | None, row: str, *key: str) -> bool:
+        """Of two records for one thing, the one under the usual key counts, and otherwise the later."""
+        earlier = self._run(f"SELECT rkey FROM {row}", key).fetchone()
+        if earlier is None:
+            return True
+        loser = rkey if earlier[0] == usual_key else earlier[0]
+        self._run("INSERT INTO repeats VALUES (?)", (f"{collection}/{loser}",))
+        return loser != rkey
+
+    def _instant(self, text: Any) -> int:
+        try:
+            instant = parse_instant(str(text))
+        except ValueError:
+            return self._now
+        return instant if 0 <= instant <= self._now else self._now
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _is_blob(digest: Any, size: Any) -> bool:
+    return type(digest) is str and is_digest(digest) and type(size) is int and 0 <= size <= _LARGEST_BLOB
+
+
+def _manifest_named(uri: Any) -> str:
+    try:
+        return parse_manifest_uri(str(uri))[1]
+    except BadRequest:
+        return UNNAMED_MANIFEST
+
+
+def _checked(collection: str, record: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Go writes an unset field as null or as the empty string, and an unset time may be anything."""
+    fields = {
+        name: value
+        for name, value in record.items()
+        if value not in (None, "")
+        and (name not in ("addedAt", "updatedAt", "lastPull", "lastPush") or is_datetime(str(value)))
+    }
+    fields = {**defaults, **fields, "$type": collection}
+    Lexicons.bundled().check_record(collection, fields)
+    # PostgreSQL cannot store a NUL.
+    texts = (fields.get("role"), fields.get("tier"), fields.get("repository"))
+    _require("\0" not in "".join(map(str, (*texts, *(fields["tags"] if "tags" in defaults else ())))))
+    return fields

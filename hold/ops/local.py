@@ -1,0 +1,53 @@
+"""Reaching the configured hold from a command, without making a database or a key by looking."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from hold.app import derive_secret, make_store
+from hold.blobs.signed_urls import UrlSigner
+from hold.blobs.store import BlobStore
+from hold.clock import Clock
+from hold.db.base import Database, Sql
+from hold.db.connect import connect
+from hold.db.migrate import bundled_migrations, pending_versions
+from hold.errors import SetupError
+from hold.ops.tables import table_exists
+from hold.pds.head import Head, find_head
+from hold.repo.keys import PrivateKey
+from hold.settings import Settings
+
+
+class NoHold(SetupError):
+    def __init__(self, settings: Settings) -> None:
+        place = "the database at database.url" if settings.postgres_url else settings.sqlite_path
+        super().__init__(f"there is no hold in {place}: give the --config or --data-dir that the server has")
+
+
+async def stored_head(db: Database, sql: Sql) -> Head | None:
+    """None as well for a database without tables."""
+    return await find_head(sql) if await table_exists(db, sql, "repo_head") else None
+
+
+@asynccontextmanager
+async def existing_database(settings: Settings) -> AsyncIterator[Database]:
+    """For reading, beside any running server. It may be an older release's, but not a newer one's."""
+    if not settings.postgres_url and not settings.sqlite_path.exists():
+        raise NoHold(settings)
+    async with connect(settings) as db:
+        if await table_exists(db, db, "schema_migrations"):
+            await pending_versions(db, bundled_migrations())
+        if await stored_head(db, db) is None:
+            raise NoHold(settings)
+        yield db
+
+
+@asynccontextmanager
+async def opened_store(settings: Settings, key: PrivateKey, clock: Clock) -> AsyncIterator[BlobStore]:
+    store = make_store(
+        settings, UrlSigner(derive_secret(key, "signed URLs"), settings.server.url, clock), clock
+    )
+    await store.open()
+    try:
+        yield store
+    finally:
+        await store.close()
