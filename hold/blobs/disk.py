@@ -126,7 +126,7 @@ class DiskStore(BlobStore):
         earlier = self._hashes.get((upload.id, number - 1))
         hasher = earlier.copy() if earlier else hashlib.sha256()
         follows = hasher.hexdigest()
-        draft = await self._run_staged(directory.draft_part)
+        draft = await self._run_staged(lambda: directory.draft_part(number))
 
         def commit() -> Part:
             directory.commit_part(draft, number, follows, hasher.hexdigest())

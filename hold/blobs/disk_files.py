@@ -1,8 +1,11 @@
 """Durable file operations. All of them block, so they run off the event loop."""
 
+import errno
+import fcntl
 import os
 import secrets
 import shutil
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -45,24 +48,31 @@ def remove_tree(path: Path) -> None:
     shutil.rmtree(path)
 
 
-class Draft:
+class _Writer:
+    def __init__(self, file: BinaryIO, offset: int) -> None:
+        self._file = file
+        self.offset = offset
+        self.size = 0
+
+    def write(self, data: bytes) -> None:
+        unwritten = memoryview(data)
+        while unwritten:
+            unwritten = unwritten[self._file.write(unwritten) :]
+        if len(data) >= BLOCK and hasattr(os, "posix_fadvise"):
+            # Starts write-back now, which leaves little for the final sync to wait for.
+            os.posix_fadvise(self._file.fileno(), self.offset + self.size, len(data), os.POSIX_FADV_DONTNEED)
+        self.size += len(data)
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
+
+class Draft(_Writer):
     """A new file that gets its name only once it is whole and on disk."""
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / f"draft-{secrets.token_hex(8)}"
-        self._file: BinaryIO = self._path.open("xb")
-        self.size = 0
-
-    def write(self, data: bytes) -> None:
-        self._file.write(data)
-        if len(data) >= BLOCK and hasattr(os, "posix_fadvise"):
-            # Starts write-back now, which leaves little for the final sync to wait for.
-            os.posix_fadvise(self._file.fileno(), self.size, len(data), os.POSIX_FADV_DONTNEED)
-        self.size += len(data)
-
-    def sync(self) -> None:
-        self._file.flush()
-        os.fsync(self._file.fileno())
+        super().__init__(self._path.open("xb", buffering=0), 0)
 
     def rename(self, name: str) -> None:
         """The caller syncs the draft before this, and the directory after."""
@@ -70,12 +80,58 @@ class Draft:
 
     def close(self) -> None:
         """Leaves nothing behind unless the draft was renamed."""
-        with suppress(OSError):  # flushing fails again on a full disk
+        with suppress(OSError):
             self._file.close()
         self._path.unlink(missing_ok=True)
 
 
-def read_blocks(path: Path) -> Iterator[bytes]:
-    with path.open("rb", buffering=0) as file:
-        while block := file.read(BLOCK):
-            yield block
+class Extension(_Writer):
+    """New bytes after the first `offset` of a file. Raises BlockingIOError while the file has another."""
+
+    def __init__(self, path: Path, offset: int) -> None:
+        super().__init__(open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0), offset)  # noqa: SIM115
+        self._path = path
+        self._kept = False
+        self._deciding = threading.Lock()  # a cancelled request closes it while its thread may still keep it
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if self._file.seek(0, os.SEEK_END) < offset:
+                raise _cut_short()
+            self._file.truncate(self._file.seek(offset))
+        except OSError:
+            self._file.close()
+            raise
+
+    @property
+    def is_orphaned(self) -> bool:
+        return os.fstat(self._file.fileno()).st_nlink == 0
+
+    def read(self) -> Iterator[bytes]:
+        return read_blocks(self._file, self.offset, self.size)
+
+    def keep(self, receipt: Path) -> None:
+        """Make an empty file that vouches for the new bytes."""
+        with self._deciding:
+            if self._file.closed:
+                raise FileNotFoundError(self._path)
+            receipt.touch()
+            self._kept = True
+
+    def close(self) -> None:
+        """Takes the new bytes off again, unless they were kept."""
+        with self._deciding, self._file:
+            if not self._kept and self._file.seek(0, os.SEEK_END) > self.offset:
+                self._file.truncate(self.offset)
+
+
+def read_blocks(file: BinaryIO, offset: int, size: int) -> Iterator[bytes]:
+    end = offset + size
+    while offset < end:
+        if not (block := os.pread(file.fileno(), min(BLOCK, end - offset), offset)):
+            raise _cut_short()
+        offset += len(block)
+        yield block
+
+
+def _cut_short() -> OSError:
+    return OSError(errno.EIO, "a part of the upload has been cut short")

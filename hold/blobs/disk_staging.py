@@ -1,7 +1,7 @@
 """One upload's directory on disk. Everything here blocks.
 
-    <upload>/parts/<number>.<follows>.<etag>    a part; never changed once it has its name
-    <upload>/joined.<hex>                       the assembled blob, after which the parts are removed
+    <upload>/parts/          see disk_parts.py
+    <upload>/joined.<hex>    the assembled blob, after which the parts are removed
 
 Bytes are hashed as they arrive. A part's etag is the SHA-256 of some earlier bytes and then its own, and
 `follows` is the SHA-256 of those earlier bytes alone. So when the first part follows nothing and each other
@@ -10,20 +10,19 @@ part follows the etag before it, the last etag is the blob's digest and nothing 
 
 import fcntl
 import hashlib
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from hold.blobs.disk_files import (
     Draft,
+    Extension,
     open_directory,
-    read_blocks,
     remove_tree,
     set_modified,
     sync_directory,
 )
+from hold.blobs.disk_parts import PartFiles, StoredPart
 from hold.blobs.layout import missing_part, unknown_upload
 from hold.blobs.store import Assembled, Part
 from hold.digest import PREFIX
@@ -32,50 +31,43 @@ _NOTHING = hashlib.sha256().hexdigest()
 _JOINED = "joined."
 
 
-class _PartFile(NamedTuple):
-    path: Path
-    follows: str
-    part: Part
-
-
 class StagingDirectory:
     """A method raises FileNotFoundError when the directory, or a part that it was reading, has gone."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._parts = path / "parts"
+        self._parts = PartFiles(path / "parts")
 
     def create(self, now: int) -> None:
         self.path.mkdir(exist_ok=True)
         try:
-            self._parts.mkdir(exist_ok=True)
+            self._parts.path.mkdir(exist_ok=True)
             set_modified(self.path, now)
             sync_directory(self.path)
             sync_directory(self.path.parent)
         except OSError:
             with suppress(OSError):
-                self._parts.rmdir()
+                self._parts.path.rmdir()
             with suppress(OSError):
                 self.path.rmdir()
             raise
 
-    def draft_part(self) -> Draft:
-        return Draft(self._parts)
+    def draft_part(self, number: int) -> Draft | Extension:
+        with self._locked():
+            if self._joined():
+                raise unknown_upload()
+            return self._parts.draft(number)
 
-    def commit_part(self, draft: Draft, number: int, follows: str, etag: str) -> None:
-        name = f"{number}.{follows}.{etag}"
+    def commit_part(self, draft: Draft | Extension, number: int, follows: str, etag: str) -> None:
         draft.sync()
         with self._locked():
-            draft.rename(name)
-            for other in os.listdir(self._parts):
-                if other.startswith(f"{number}.") and other != name:
-                    (self._parts / other).unlink()
-        sync_directory(self._parts)
+            self._parts.commit(draft, number, follows, etag)
+        sync_directory(self._parts.path)
 
     def parts(self) -> list[Part]:
         if self._joined():
             return []
-        return [file.part for _, file in sorted(self._part_files().items())]
+        return [stored.part for _, stored in sorted(self._parts.by_number().items())]
 
     def joined_path(self, digest: str) -> Path:
         return self.path / (_JOINED + digest.removeprefix(PREFIX))
@@ -85,7 +77,7 @@ class StagingDirectory:
             if not self._joined():
                 self._join(self._select(wanted))
             sync_directory(self.path)
-            remove_tree(self._parts)
+            remove_tree(self._parts.path)
             blob = self._joined()
         if blob is None:
             raise unknown_upload()
@@ -103,34 +95,21 @@ class StagingDirectory:
                 return Assembled(PREFIX + path.name.removeprefix(_JOINED), path.stat().st_size)
         return None
 
-    def _part_files(self) -> dict[int, _PartFile]:
-        found = []
-        for path in self._parts.iterdir():
-            if path.name[0].isdigit():
-                with suppress(FileNotFoundError):  # replaced since it was listed
-                    status = path.stat()
-                    number, follows, etag = path.name.split(".")
-                    part = Part(int(number), status.st_size, etag)
-                    found.append((status.st_mtime_ns, _PartFile(path, follows, part)))
-        # A crash while a part is replaced leaves both versions; the newer counts.
-        return {file.part.number: file for _, file in sorted(found)}
-
-    def _select(self, wanted: Sequence[tuple[int, str]]) -> list[_PartFile]:
-        stored = self._part_files()
+    def _select(self, wanted: Sequence[tuple[int, str]]) -> list[StoredPart]:
+        stored = self._parts.by_number()
         for number, etag in wanted:
             if number not in stored or stored[number].part.etag != etag.strip('"'):
                 raise missing_part(number)
         return [stored[number] for number, _ in wanted]
 
-    def _join(self, files: Sequence[_PartFile]) -> None:
-        known = _chained_hash(files)
-        if known and len(files) == 1:
-            files[0].path.rename(self.joined_path(known))
+    def _join(self, parts: Sequence[StoredPart]) -> None:
+        known = _chained_hash(parts)
+        if known and self._parts.rename_whole(parts, self.joined_path(known)):
             return
         hasher = hashlib.sha256()
         with closing(Draft(self.path)) as draft:
-            for file in files:
-                for block in read_blocks(file.path):
+            for stored in parts:
+                for block in self._parts.read(stored):
                     draft.write(block)
                     if not known:
                         hasher.update(block)
@@ -138,10 +117,10 @@ class StagingDirectory:
             draft.rename(_JOINED + (known or hasher.hexdigest()))
 
 
-def _chained_hash(files: Sequence[_PartFile]) -> str | None:
+def _chained_hash(parts: Sequence[StoredPart]) -> str | None:
     so_far = _NOTHING
-    for file in files:
-        if file.follows != so_far:
+    for stored in parts:
+        if stored.follows != so_far:
             return None
-        so_far = file.part.etag
+        so_far = stored.part.etag
     return so_far

@@ -27,7 +27,8 @@ from tests.blobs.helpers import (
 
 
 def tree(disk):
-    return set(Path(disk.location).rglob("*"))
+    """Without empty files, which only mark where parts are."""
+    return {path for path in Path(disk.location).rglob("*") if path.is_dir() or path.stat().st_size}
 
 
 async def test_urls_are_signed_for_their_method_and_path(disk, signer):
@@ -40,12 +41,6 @@ async def test_urls_are_signed_for_their_method_and_path(disk, signer):
     ]:
         assert URL(text).path == path
         signer.verify(method, path, URL(text).query)
-
-
-async def test_a_single_part_is_not_copied(disk):
-    upload, parts = await stage(disk, b"only part")
-    [inode] = [path.stat().st_ino for path in tree(disk) if path.is_file()]
-    assert disk.path(await finish(disk, upload, parts)).stat().st_ino == inode
 
 
 @pytest.mark.parametrize("seed", range(15))
