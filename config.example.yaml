@@ -159,3 +159,16 @@ firehose:
 stats:
   # Pull counts are written to the repo this often.
   flush_interval: 5m
+
+billing:
+  # Off until a Stripe key, a package or a product is set. See docs/billing.md.
+  # Prices are in minor units, so 500 is 5.00 USD. A product's price is in credits.
+  currency: usd
+  sync_interval: 1h
+  # stripe_secret_key: sk_test_...
+  # stripe_webhook_secret: whsec_...
+  # return_url: https://hold.example.com/
+  # packages: {pro: {price: 500, tier: bosun, credits: 100}, roomy: {price: 300, overrides: {storage: 20GB}}}
+  # extra_storage: {price: 10, unit: 1GB, min_quantity: 5} # 0.10 USD per GB and month
+  # credit_packages: {small: {price: 500, credits: 500}, large: {price: 2000, credits: 2000, bonus: 300}}
+  # products: {boost: {kind: storage_boost, price: 100, storage: 20GB, days: 7}}

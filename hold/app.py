@@ -9,6 +9,11 @@ import structlog
 
 from hold.accounts import Accounts, PrivateData
 from hold.audit import AuditLog
+from hold.billing.benefits import Benefits
+from hold.billing.catalog import require_known_tiers
+from hold.billing.checks import Checks
+from hold.billing.private import BillingData
+from hold.billing.service import Billing
 from hold.blobs.disk import DiskStore
 from hold.blobs.signed_urls import UrlSigner
 from hold.blobs.store import BlobStore
@@ -134,6 +139,7 @@ class Hold:
         self._wire_quota()
         self._wire_images()
         self._wire_gc()
+        self._wire_billing()
         self._wire_pulls()
         self._wire_metering()
         self._wire_audit()  # last, so that it is the last to be erased
@@ -290,6 +296,26 @@ class Hold:
         self.private_data["metering"] = metered = MeteringData(db, clock, self.meter)
         self.scheduler.add("monthly-downloads", DAY, metered.prune)
 
+    def _wire_billing(self) -> None:
+        settings, db, clock = self.settings.billing, self.db, self.clock
+        self.billing: Billing | None = None
+        if settings.enabled:
+            require_known_tiers(settings, self.tiers.table)
+            benefits = Benefits(db, clock, settings.packages, self.terms, self.watch, self.alerts)
+            self.billing = Billing(settings, benefits, self.access, self.did, self.url)
+            self.terms.grant_sources.append(benefits)
+            self.workers += [
+                benefits.warn_of_unknown_packages,
+                Checks(db, clock, self.store, self.alerts).run,
+            ]
+            self.scheduler.add("billing-lapses", MINUTE, benefits.announce_lapses)
+        self.payments = payments = self.billing.payments_if_any if self.billing else None
+        if payments:
+            self.workers.append(payments.inbox.run)
+            self.scheduler.add("billing-sync", settings.sync_interval, payments.inbox.sync_on_schedule)
+        self.private_data["billing"] = data = BillingData(db, clock, payments.checkout if payments else None)
+        self.accounts.before_deletion.append(data.stop_charging)
+
     async def prepare(self) -> None:
         """Bring the stored state in line with the settings, and tidy up after a crash."""
         async with self.repo.start(self.handle) as change:
@@ -349,6 +375,8 @@ async def wire_hold(settings: Settings, db: Database, clock: Clock) -> AsyncIter
     async with AsyncExitStack() as stack:
         stack.push_async_callback(hold.outbound.close)
         stack.push_async_callback(hold.pulls.counters.close)
+        if hold.payments:
+            stack.push_async_callback(hold.payments.stripe.close)
         await hold.store.open()
         stack.push_async_callback(hold.store.close)
         yield hold

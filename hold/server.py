@@ -23,6 +23,7 @@ from hold.settings.server import split_address
 from hold.xrpc import (
     alerts,
     audit,
+    billing,
     crew,
     downloads,
     firehose,
@@ -44,6 +45,7 @@ log = structlog.get_logger()
 _XRPC_MODULES = (
     alerts,
     audit,
+    billing,
     crew,
     downloads,
     firehose,
@@ -81,6 +83,7 @@ def make_application(hold: Hold) -> web.Application:
     if hold.settings.log_level == "debug":
         traffic.observers.append(log_request)
     application.add_routes(repo.identity_routes(hold))
+    application.add_routes(billing.stripe_routes(hold))
     for module in _XRPC_MODULES:
         application.add_routes(
             web.route("*", path, route) for path, route in module.methods.routes(hold).items()

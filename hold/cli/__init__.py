@@ -33,6 +33,10 @@ COMMANDS = MappingProxyType(
             "partner": "Register and list partners.",
             "report": "Report byte-hours and downloaded bytes.",
         },
+        "Billing": {
+            "billing": "Buy, give and list packages and extra storage.",
+            "credits": "Buy, spend and give credits.",
+        },
         "Looking after the data": {
             "doctor": "Test the settings, the storage and the public URL.",
             "check": "Verify the repo, its indexes and the blobs.",

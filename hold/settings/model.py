@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, PrivateAttr
 
 from hold.clock import HOUR, MINUTE, SECOND
 from hold.settings.alerts import AlertSettings, AuditSettings
+from hold.settings.billing import BillingSettings
 from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section
 from hold.settings.monitoring import MonitoringSettings
 from hold.settings.pulls import PullSettings, RateLimitSettings
@@ -74,6 +75,7 @@ class Settings(Section):
     gc: GcSettings = GcSettings()
     alerts: AlertSettings = AlertSettings()
     audit: AuditSettings = AuditSettings()
+    billing: BillingSettings = BillingSettings()
     monitoring: MonitoringSettings = MonitoringSettings()
 
     _warnings: tuple[str, ...] = PrivateAttr(())

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from aiohttp import web
 
 from hold.app import Hold
+from hold.clock import parse_instant
 from hold.crew.access import Actor
 from hold.errors import BadRequest, RateLimited, Unauthenticated, Unavailable
 from hold.identity.tokens import Claims
@@ -115,6 +116,13 @@ class Call:
         if not re.fullmatch(r"[0-9]{0,18}", self.cursor):
             raise BadRequest("InvalidRequest", "the cursor must be one that this method gave")
         return int(self.cursor or 0)
+
+    @property
+    def expiry(self) -> int | None:
+        try:
+            return parse_instant(self.input["expiresAt"]) if "expiresAt" in self.input else None
+        except ValueError as error:
+            raise BadRequest("InvalidExpiry", f"expiresAt: {error}") from None
 
     def next_cursor(self, page: Sequence[T], key: Callable[[T], str]) -> str | None:
         """The cursor after a page, or None if the page was not full."""
