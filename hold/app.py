@@ -79,6 +79,10 @@ from hold.repo.keys import PrivateKey
 from hold.scheduler import Scheduler
 from hold.settings import Settings
 from hold.settings.tiers import load_tiers
+from hold.signin.authority import Authorities
+from hold.signin.names import Names
+from hold.signin.oauth import OAuth, client_at
+from hold.signin.sessions import Sessions
 from hold.uploads.service import Uploads
 
 log = structlog.get_logger()
@@ -142,6 +146,7 @@ class Hold:
         self._wire_billing()
         self._wire_pulls()
         self._wire_metering()
+        self._wire_sign_in()
         self._wire_audit()  # last, so that it is the last to be erased
 
     def _wire_identity(self) -> None:
@@ -187,6 +192,16 @@ class Hold:
         self.workers.append(Courier(db, clock, senders, operator_destinations(settings)).run)
         self.scheduler.add("alert-contacts", HOUR, self.contacts.prune)
         self.scheduler.add("alert-outbox", HOUR, self.outbox.prune)
+
+    def _wire_sign_in(self) -> None:
+        db, clock = self.db, self.clock
+        self.names = Names(db, self.handles)
+        self.sessions = Sessions(db, clock, self.url)
+        authorities = Authorities(self.outbound, self.resolver, clock)
+        self.oauth = OAuth(db, clock, authorities, self.names, self.sessions, client_at(self.url))
+        self.private_data.update(consoleSessions=self.sessions, knownHandles=self.names)
+        self.scheduler.add("console-sessions", HOUR, self.sessions.prune)
+        self.scheduler.add("oauth-attempts", HOUR, self.oauth.prune)
 
     def _wire_audit(self) -> None:
         self.audit_log = AuditLog(self.db, self.clock, self.settings.audit.retention)

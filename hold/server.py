@@ -20,6 +20,7 @@ from hold.logs import configure_logging
 from hold.monitoring.readiness import READINESS, Readiness
 from hold.settings import Settings
 from hold.settings.server import split_address
+from hold.web.site import add_console
 from hold.xrpc import (
     alerts,
     audit,
@@ -28,6 +29,7 @@ from hold.xrpc import (
     downloads,
     firehose,
     gc,
+    login,
     manifests,
     metering,
     pulls,
@@ -43,6 +45,7 @@ from hold.xrpc.traffic import TRAFFIC, Traffic, log_request
 log = structlog.get_logger()
 
 _XRPC_MODULES = (
+    login,
     alerts,
     audit,
     billing,
@@ -67,6 +70,7 @@ Its keys are in {data_dir}. Back them up: the signing key is the hold's identity
 Next, in another terminal:
   hold push IMAGE myapp:latest    push an OCI layout or a `docker save` archive
   hold quota                      see what it uses
+  hold login                      get a link to the web console
   hold crew add DID               let someone else push
 
 To serve an AppView, copy config.example.yaml to config.yaml, and set server.public_url and
@@ -83,6 +87,7 @@ def make_application(hold: Hold) -> web.Application:
     if hold.settings.log_level == "debug":
         traffic.observers.append(log_request)
     application.add_routes(repo.identity_routes(hold))
+    add_console(application, hold)
     application.add_routes(billing.stripe_routes(hold))
     for module in _XRPC_MODULES:
         application.add_routes(

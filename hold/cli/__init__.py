@@ -17,6 +17,7 @@ COMMANDS = MappingProxyType(
         "Running a hold": {
             "serve": "Run the hold.",
             "demo": "Play an example on a throw-away hold.",
+            "login": "Print a one-time link to the web console.",
             "crew": "List, add, change and remove members.",
             "gc": "Delete the blobs that nothing needs.",
             "overview": "Show promised, used and physical bytes.",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from hold.clock import format_instant
 from hold.db.base import Database, Sql
+from hold.db.search import containing
 from hold.inventory.numbering import find_ids
 from hold.ledger.index import load_manifest
 from hold.ledger.model import LAYERS, MANIFESTS, Manifest
@@ -80,12 +81,16 @@ async def user_layers(sql: Sql, user: str, *, after: int, limit: int) -> list[He
     return [HeldLayer(*row) for row in rows]
 
 
-async def repository_usage(sql: Sql, user: str, *, start: str, limit: int) -> list[RepositoryUsage]:
+async def repository_usage(
+    sql: Sql, user: str, *, start: str, limit: int, search: str = ""
+) -> list[RepositoryUsage]:
     """Repositories from the name `start` on."""
     page = await sql.all(
-        "SELECT name, size, manifests FROM repositories WHERE user_did = $1 AND name >= $2 ORDER BY name LIMIT $3",
+        """SELECT name, size, manifests FROM repositories
+           WHERE user_did = $1 AND name >= $2 AND LOWER(name) LIKE $3 ESCAPE '!' ORDER BY name LIMIT $4""",
         user,
         start,
+        containing(search),
         limit,
     )
     rows = await sql.all(
@@ -99,13 +104,20 @@ async def repository_usage(sql: Sql, user: str, *, start: str, limit: int) -> li
     return [RepositoryUsage(name, size, exclusive.get(name, 0), manifests) for name, size, manifests in page]
 
 
-async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, limit: int) -> list[str]:
+async def manifest_digests(
+    sql: Sql, user: str, repository: str, *, after: str, limit: int, search: str = ""
+) -> list[str]:
+    """`search` is a part of a digest or of a tag."""
     return await sql.column(
         """SELECT digest FROM manifests WHERE user_did = $1 AND repository = $2 AND digest > $3
-           ORDER BY digest LIMIT $4""",
+           AND (digest LIKE $4 ESCAPE '!' OR digest IN (
+               SELECT digest FROM manifest_tags
+               WHERE user_did = $1 AND repository = $2 AND LOWER(tag) LIKE $4 ESCAPE '!'
+           )) ORDER BY digest LIMIT $5""",
         user,
         repository,
         after,
+        containing(search),
         limit,
     )
 
@@ -149,9 +161,9 @@ async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> di
 
 
 async def list_manifests(
-    sql: Sql, user: str, repository: str, *, after: str, limit: int
+    sql: Sql, user: str, repository: str, *, after: str, limit: int, search: str = ""
 ) -> list[dict[str, Any]]:
-    digests = await manifest_digests(sql, user, repository, after=after, limit=limit)
+    digests = await manifest_digests(sql, user, repository, after=after, limit=limit, search=search)
     return [
         await describe_manifest(sql, await load_manifest(sql, user, digest), repository) for digest in digests
     ]
