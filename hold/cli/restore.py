@@ -1,0 +1,43 @@
+"""`hold restore`."""
+
+from typing import IO, TYPE_CHECKING
+
+import click
+
+from hold.cli.config import config_options, local_settings
+from hold.cli.options import json_option
+from hold.cli.output import counted, report, warn
+from hold.cli.progress import spinner
+from hold.cli.running import run
+from hold.clock import Clock
+
+if TYPE_CHECKING:
+    from hold.ops.restart import Outcome
+
+
+@click.command("restore")
+@click.argument("file", type=click.File("rb"))
+@click.option("--force", is_flag=True, help="Replace a database or keys that are already there.")
+@config_options
+@json_option
+def command(file: IO[bytes], force: bool) -> None:
+    """Bring back the database and keys from a backup, on either engine. Stop the hold first.
+
+    FILE may be - for stdin. A damaged backup changes nothing.
+    """
+    settings = local_settings()
+    from hold.ops.restore import restore
+
+    with spinner("Restoring"):
+        outcome = run(restore(settings, Clock(), file, force=force))
+    report_outcome("Restored", outcome)
+
+
+def report_outcome(verb: str, outcome: "Outcome") -> None:
+    for warning in outcome.warnings:
+        warn(warning)
+    report(
+        outcome.to_json(),
+        f"{verb} {outcome.did}: {counted(outcome.records, 'record')}, {outcome.crew:,} crew, "
+        f"{counted(outcome.users, 'user')} with images.",
+    )

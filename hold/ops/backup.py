@@ -1,0 +1,57 @@
+"""Writing one moment of a hold to a file, while it serves: its database and keys, or its repo alone."""
+
+from contextlib import aclosing
+from pathlib import Path
+from typing import Any
+
+from hold.clock import Clock
+from hold.db.migrate import bundled_migrations
+from hold.errors import SetupError
+from hold.identity.keyfiles import load_key
+from hold.ops.backup_file import BackupWriter, Header
+from hold.ops.check import signature_fault
+from hold.ops.files import whole_file
+from hold.ops.local import existing_database
+from hold.ops.tables import declared_tables
+from hold.pds.export import export_repo
+from hold.pds.head import read_head
+from hold.settings import Settings
+
+
+async def back_up(settings: Settings, clock: Clock, path: Path) -> dict[str, Any]:
+    _spare_own_files(settings, path)
+    async with existing_database(settings) as db, db.snapshot() as sql:
+        head, key = await read_head(sql), load_key(settings.signing_key_path)
+        if fault := signature_fault(head, head.did, key.public):
+            raise SetupError(f"such a backup could not be restored: {fault}")
+        operator = load_key(settings.operator_key_path) if settings.operator_key_path.exists() else None
+        versions = await sql.column("SELECT version FROM schema_migrations ORDER BY version")
+        migrations = {
+            version: script for version, script in bundled_migrations().items() if version in versions
+        }
+        with whole_file(path) as file:
+            writer = BackupWriter(file, Header(head.did, clock.now(), versions, key, operator))
+            for table in declared_tables(migrations).values():
+                writer.begin_table(table)
+                if table.name != "repo_events":  # a restore starts the firehose afresh
+                    async for rows in table.pages(sql):
+                        writer.add_rows(rows)
+            writer.finish()
+    return {"path": str(path), "did": head.did, "rev": head.rev, "bytes": path.stat().st_size}
+
+
+async def export_car(settings: Settings, path: Path) -> dict[str, Any]:
+    _spare_own_files(settings, path)
+    async with existing_database(settings) as db, aclosing(export_repo(db)) as chunks:
+        with whole_file(path) as file:
+            async for chunk in chunks:
+                file.write(chunk)
+    return {"path": str(path), "bytes": path.stat().st_size}
+
+
+def _spare_own_files(settings: Settings, path: Path) -> None:
+    database = [Path(f"{settings.sqlite_path}{suffix}") for suffix in ("", "-wal", "-shm", ".lock")]
+    if path.resolve() in map(
+        Path.resolve, (*database, settings.signing_key_path, settings.operator_key_path)
+    ):
+        raise SetupError(f"{path} is one of the hold's own files: choose another name")

@@ -1,0 +1,198 @@
+"""Moving in: another hold's repo becomes this one's. The whole file is verified before anything is written."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import BinaryIO
+
+from hold.app import Hold, hold_did, wire_hold
+from hold.audit import audit
+from hold.clock import Clock
+from hold.crew import captain
+from hold.db.base import Sql, Tx
+from hold.db.connect import open_database
+from hold.db.facts import write_fact
+from hold.errors import SetupError
+from hold.identity.keyfiles import load_key
+from hold.ops.derived import DERIVED_TABLES, Derived
+from hold.ops.findings import Findings
+from hold.ops.restart import Outcome, Restart
+from hold.ops.scratch import Scratch, open_scratch
+from hold.ops.tables import PAGE, allow_pauses
+from hold.pds.events import append_event
+from hold.pds.head import Head, find_head, write_head
+from hold.pds.nodes import store_nodes
+from hold.pds.records import get_record, store_records
+from hold.pds.writer import SIGNING_KEY_FACT, Change
+from hold.repo import frames, mst
+from hold.repo.car import read_car
+from hold.repo.cbor import to_json
+from hold.repo.cid import CID_PREFIX, format_cid
+from hold.repo.commit import Commit, decode_commit, verify_commit
+from hold.repo.errors import RepoError
+from hold.repo.syntax import is_nsid, is_record_key, tid_microseconds
+from hold.settings import Settings
+
+_RECORDS_OF_A_NEW_HOLD = 2  # the captain's two
+_LATEST_REV = 2**52  # microseconds, which leaves the revs that follow it room to rise
+
+
+async def import_car(
+    settings: Settings, clock: Clock, file: BinaryIO, *, force: bool = False, new_key: bool = False
+) -> Outcome:
+    with open_scratch() as scratch:
+        try:
+            commit = await _unpack(file, hold_did(settings), scratch)
+        except RepoError as error:
+            raise SetupError(f"the CAR file is refused, and nothing was imported: {error}") from None
+        path = settings.signing_key_path
+        same_key = path.exists() and verify_commit(commit, load_key(path).public)
+        if settings.database.key_path and path.exists() and not (same_key or new_key):
+            raise SetupError(
+                f"the CAR file is not signed by the key in {path}: put the former hold's key there, "
+                "or give --new-key to sign with this one from now on"
+            )
+        async with open_database(settings) as db, wire_hold(settings, db, clock) as hold:
+            return await _Import(hold, scratch, commit).run(force=force, same_key=same_key)
+
+
+class _Blocks(Mapping[bytes, mst.Node]):
+    """A CAR's blocks may come in any order, so they wait on disk. As a mapping, it gives tree nodes."""
+
+    def __init__(self, scratch: Scratch, blocks: Iterator[tuple[bytes, bytes]]) -> None:
+        self._run = scratch.connection.execute
+        self._run("CREATE TABLE car (cid BLOB PRIMARY KEY, block BLOB)")
+        scratch.connection.executemany("INSERT OR IGNORE INTO car VALUES (?, ?)", blocks)
+
+    def block(self, cid: bytes, what: str) -> bytes:
+        row = self._run("SELECT block FROM car WHERE cid = ?", (cid,)).fetchone()
+        if row is None or not cid.startswith(CID_PREFIX):
+            raise RepoError(f"it lacks {what} ({format_cid(cid)}), so it is cut short or not a whole repo")
+        return bytes(row[0])
+
+    def __getitem__(self, cid: bytes) -> mst.Node:
+        return mst.decode_node(cid, self.block(cid, "a node of the tree"))
+
+    def __iter__(self) -> Iterator[bytes]:
+        return (cid for (cid,) in self._run("SELECT cid FROM car"))
+
+    def __len__(self) -> int:
+        return int(self._run("SELECT COUNT(*) FROM car").fetchone()[0])
+
+
+async def _unpack(file: BinaryIO, did: str, scratch: Scratch) -> Commit:
+    """Leaves the records that the commit reaches in the scratch database."""
+    root, stream = read_car(file)
+    blocks = _Blocks(scratch, stream)
+    commit = decode_commit(blocks.block(root, "its commit"))
+    if commit.did != did:
+        raise RepoError(
+            f"it is the repo of {commit.did}, but the settings make the hold {did}. "
+            "Set server.public_url and database.did as the former hold had them"
+        )
+    if tid_microseconds(commit.rev) > _LATEST_REV:
+        raise RepoError(f"its rev, {commit.rev}, is too far in the future")
+    records = (_record(blocks, *step) for step in mst.walk(commit.data, blocks) if isinstance(step, tuple))
+    while page := list(islice(records, PAGE)):
+        await store_records(scratch, page, "", 0)
+    await scratch.run("DROP TABLE car")
+    return commit
+
+
+def _record(blocks: _Blocks, path: str, cid: bytes) -> tuple[str, bytes, bytes]:
+    collection, _, rkey = path.partition("/")
+    if not (is_nsid(collection) and is_record_key(rkey)):
+        raise RepoError(f"{path[:100]!r} is not a collection and a record key")
+    block = blocks.block(cid, path)
+    try:
+        if type(to_json(block)) is not dict:
+            raise RepoError("it is not an object")
+    except RepoError as error:
+        raise RepoError(f"the record {path}: {error}") from None
+    return path, cid, block
+
+
+class _Import:
+    def __init__(self, hold: Hold, scratch: Scratch, commit: Commit) -> None:
+        self._hold = hold
+        self._scratch = scratch
+        self._commit = commit
+        self._derived = Derived(scratch)
+        self._records = self._derived.tables["repo_records"].narrowed(["cid", "block"])
+        self._outcome = Outcome(hold.did)
+        self._warn = self._outcome.warnings.append
+
+    async def run(self, *, force: bool, same_key: bool) -> Outcome:
+        hold, commit = self._hold, self._commit
+        restart = Restart(hold.db, hold.settings, hold.key, hold.clock)
+        async with hold.db.write() as tx:
+            await allow_pauses(hold.db, tx)
+            former = await find_head(tx)
+            if not force and await tx.value("SELECT COUNT(*) FROM repo_records") > _RECORDS_OF_A_NEW_HOLD:
+                raise SetupError("this hold already has crew or images: give --force to replace its records")
+            head = Head(hold.did, commit.rev, await self._derive(tx), commit.block, 0, 0)
+            # One seq is left free before `#sync`, for `#identity`.
+            async with restart.firehose(tx, head, former and former._replace(seq=former.seq + 1)) as change:
+                await self._store(change)
+                await restart.distrust_storage(tx, "import")
+                await hold.after_rebuild(tx)
+                await audit(tx, change.now, None, "repo.imported", None, rev=commit.rev)
+            if not same_key:
+                await self._announce_key(change)
+            self._outcome.seq = change.head.seq
+            await self._outcome.count(tx)
+            await self._compare_captain(tx)
+        self._outcome.warnings += await restart.survey()
+        return self._outcome
+
+    async def _derive(self, stored: Sql) -> bytes:
+        """Returns the tree's root, which is the imported one unless records repeat each other."""
+        derived, findings = self._derived, Findings()
+        await derived.keep_numbering(stored)
+        root = await derived.read_records(self._scratch, "", self._hold.clock.now(), findings)
+        await derived.add_up()
+        if count := findings.unindexed_records:
+            self._warn(f"{count} records are malformed: they are kept, but grant, charge and protect nothing")
+        # Left in, a second crew record would bring a removed member back at the next repair.
+        if count := await self._scratch.run(
+            "DELETE FROM repo_records WHERE path IN (SELECT path FROM repeats)"
+        ):
+            self._warn(f"{count} records repeated another's member or repository, and were left out")
+            tree = derived.tree_builder("")
+            async for rows in self._records.pages(self._scratch):
+                for path, cid, _ in rows:
+                    tree.add(path, cid)
+            root = tree.finish()
+        return root
+
+    async def _store(self, change: Change) -> None:
+        tx, tables, rev, written = change.tx, self._derived.tables, change.new_tid(), 0
+        for name in ("repo_head", "repo_records", "repo_nodes"):
+            await tx.run(f"DELETE FROM {name}")
+        async for rows in self._records.pages(self._scratch):
+            written = await store_records(tx, [(row[0], row[1], row[2]) for row in rows], rev, written)
+        async for rows in tables["repo_nodes"].narrowed(["block"]).pages(self._scratch):
+            await store_nodes(tx, ((row[0], row[1]) for row in rows), rev)
+        for name in DERIVED_TABLES.keys() - {"repo_nodes"}:
+            await tables[name].copy(self._scratch, tx)
+        await write_fact(tx, SIGNING_KEY_FACT, self._hold.key.public.did_key)
+        change.head = change.head._replace(written=written)
+
+    async def _announce_key(self, change: Change) -> None:
+        """A relay must drop the key that it knows before it reads the new commit."""
+        hold, seq = self._hold, change.head.seq - 1
+        frame = frames.identity_frame(seq, change.timestamp, hold.did, hold.handle)
+        await append_event(change.tx, seq, change.now, frame)
+        await write_head(change.tx, change.head._replace(pruned_seq=seq - 1))
+        todo = ": publish it in the did:plc document" if hold.did.startswith("did:plc:") else ""
+        self._warn(
+            "the file's signature was not verified, for want of the former key. "
+            f"The repo is now signed with {hold.key.public.did_key}{todo}"
+        )
+
+    async def _compare_captain(self, tx: Tx) -> None:
+        record = await get_record(tx, captain.COLLECTION, "self")
+        if record and (owner := record.value.get("owner")) != self._hold.access.captain:
+            self._warn(
+                f"the captain was {str(owner)[:200]}, and the next start makes it {self._hold.access.captain}: "
+                "set registration.owner_did to keep them"
+            )

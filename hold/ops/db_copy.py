@@ -1,0 +1,57 @@
+"""Moving a stopped hold from SQLite to PostgreSQL, row for row, so that relays and GC notice nothing."""
+
+from collections.abc import Callable
+
+from hold.db.base import Database, Row, Sql
+from hold.db.connect import connect_postgres, open_database
+from hold.db.migrate import bundled_migrations
+from hold.errors import SetupError
+from hold.ops.local import NoHold, stored_head
+from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema, extend_schema
+from hold.settings import Settings
+
+Progress = Callable[[str], object]
+
+
+async def copy_database(settings: Settings, url: str, progress: Progress = str) -> dict[str, int]:
+    """One transaction, which commits only after every row has been read back. Returns each table's rows."""
+    if settings.postgres_url:
+        raise SetupError("database.url already names PostgreSQL: copy with the settings that use SQLite")
+    if not url.startswith(("postgres://", "postgresql://")):
+        raise SetupError("expected a URL such as postgresql://user@host/name")
+    if not settings.sqlite_path.exists():
+        raise NoHold(settings)
+    async with open_database(settings) as db, db.snapshot() as source:
+        target = await connect_postgres(url)
+        try:
+            return await _copy(source, target, progress)
+        finally:
+            await target.close()
+
+
+async def _copy(source: Sql, target: Database, progress: Progress) -> dict[str, int]:
+    counts = {}
+    async with target.write() as tx:
+        await allow_pauses(target, tx)
+        if head := await stored_head(target, tx):
+            raise SetupError(f"that database already holds {head.did}: copy into an empty one")
+        await drop_schema(tx)
+        await extend_schema(target, tx, bundled_migrations())
+        tables = declared_tables().values()
+        for table in tables:
+            progress(f"Copying {table.name}")
+            counts[table.name] = await table.copy(source, tx)
+        for table in tables:
+            progress(f"Verifying {table.name}")
+            await tx.run(f"ANALYZE {table.name}")
+            await _verify(table, source, tx)
+    return counts
+
+
+async def _verify(table: Table, source: Sql, copy: Sql) -> None:
+    after: Row = ()
+    while (rows := await table.page(source, after)) == await table.page(copy, after):
+        if not rows:
+            return
+        after = rows[-1][: table.key_width]
+    raise SetupError(f"the copy of {table.name} differs from the original, so nothing was kept")

@@ -1,0 +1,75 @@
+"""Trying what a hold depends on, in the way that it and its clients would. Each failure says what to change."""
+
+import sqlite3
+
+from hold.app import hold_did
+from hold.clock import Clock
+from hold.db.facts import read_fact
+from hold.db.migrate import bundled_migrations, pending_versions
+from hold.errors import HoldError, SetupError
+from hold.identity.keyfiles import load_key
+from hold.ops.diagnosis import Diagnosis, failed, passed, warned
+from hold.ops.doctor_identity import try_identity
+from hold.ops.doctor_storage import try_storage
+from hold.ops.local import NoHold, existing_database
+from hold.pds.head import read_head
+from hold.pds.writer import SIGNING_KEY_FACT
+from hold.repo.keys import PrivateKey
+from hold.settings import Settings
+from hold.settings.tiers import load_tiers
+
+
+async def diagnose(settings: Settings, clock: Clock) -> list[Diagnosis]:
+    found = _try_settings(settings)
+    key = None
+    try:
+        key = load_key(settings.signing_key_path) if settings.signing_key_path.exists() else None
+        found += _try_key_files(settings)
+    except SetupError as error:
+        found.append(failed("keys", str(error), "Put the key file back, for example with `hold restore`."))
+    found.append(await _try_database(settings, key))
+    identity = await try_identity(settings, clock, key)
+    served = identity[0].status == "ok"
+    return [*found, *await try_storage(settings, clock, key, served=served), *identity]
+
+
+def _try_settings(settings: Settings) -> list[Diagnosis]:
+    try:
+        warnings = [*settings.warnings, *load_tiers(settings.quota).warnings]
+    except SetupError as error:
+        return [failed("settings", str(error), "Correct the quota file, or set quota.file to another.")]
+    found = [warned("settings", text, "Correct or remove that setting.") for text in dict.fromkeys(warnings)]
+    return found or [passed("settings", f"the hold is {hold_did(settings)}")]
+
+
+def _try_key_files(settings: Settings) -> list[Diagnosis]:
+    paths = [path for path in (settings.signing_key_path, settings.operator_key_path) if path.exists()]
+    found = []
+    for path in paths:
+        identity = load_key(path).public.did_key
+        if path.stat().st_mode & 0o007:
+            found.append(warned("keys", f"other users have access to {path}", f"Run `chmod 600 {path}`."))
+        else:
+            found.append(passed("keys", f"{path} is {identity}"))
+    return found or [passed("keys", "there are none yet; the first start makes them")]
+
+
+async def _try_database(settings: Settings, key: PrivateKey | None) -> Diagnosis:
+    try:
+        async with existing_database(settings) as db:
+            did, signer = (await read_head(db)).did, await read_fact(db, SIGNING_KEY_FACT)
+            pending = await pending_versions(db, bundled_migrations())
+    except NoHold:
+        return passed("database", "it has no hold yet; the first start makes one")
+    except (SetupError, HoldError, sqlite3.Error) as error:
+        fix = "Check database.url, and that PostgreSQL is up." if settings.postgres_url else "Check data_dir."
+        return failed("database", str(error), f"{fix} If the data is damaged, use `hold restore`.")
+    if did != hold_did(settings):
+        fix = f"Put server.public_url back, or set database.did to {did}."
+        return failed("database", f"it holds {did}, but the settings make the hold {hold_did(settings)}", fix)
+    if key is None or key.public.did_key != signer:
+        fix = f"Put that key's file at {settings.signing_key_path}, or set database.key_path."
+        return failed("database", f"the repo is signed with {signer}, which is not the signing key", fix)
+    if pending:
+        return warned("database", "it is an older release's", "Make a backup. The next start upgrades it.")
+    return passed("database", "it holds this hold's repo, and is up to date")

@@ -1,0 +1,31 @@
+"""Files that hold secrets or the only copy of something: private, and whole or absent."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from hold.blobs.disk_files import sync_directory
+from hold.errors import SetupError
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[IO[bytes]]:
+    """It gets its name, with mode 0600, only when the block has ended and the bytes are on disk."""
+    if path.exists() and not path.is_file():
+        raise SetupError(f"{path} is not a regular file")
+    try:
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    except OSError as error:
+        raise SetupError(f"cannot write to {path.parent}: {error.strerror}") from None
+    try:
+        with open(descriptor, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(descriptor)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+    sync_directory(path.parent)

@@ -1,0 +1,76 @@
+"""What a restore and an import share: the records may be behind storage, and behind what relays have seen."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from hold.clock import Clock
+from hold.db.base import Database, Sql, Tx
+from hold.errors import SetupError, Unavailable
+from hold.gc.doubts import await_everyone
+from hold.gc.report import Report
+from hold.gc.survey import Survey
+from hold.inventory.catalog import Catalog, forget_all_blobs
+from hold.inventory.marker import Marker
+from hold.lexicon import Lexicons
+from hold.ops.local import opened_store
+from hold.pds.head import Head
+from hold.pds.writer import Change, Repo
+from hold.repo.keys import PrivateKey
+from hold.settings import Settings
+
+
+@dataclass
+class Outcome:
+    did: str
+    seq: int = 0
+    records: int = 0
+    crew: int = 0
+    users: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    async def count(self, sql: Sql) -> None:
+        self.records, self.crew, self.users = [
+            await sql.value(f"SELECT COUNT(*) FROM {table}") for table in ("repo_records", "crew", "usage")
+        ]
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self)
+
+
+@dataclass(frozen=True)
+class Restart:
+    db: Database
+    settings: Settings
+    key: PrivateKey
+    clock: Clock
+
+    @asynccontextmanager
+    async def firehose(self, tx: Tx, head: Head, former: Head | None) -> AsyncIterator[Change]:
+        """The block's change gives the revs. `#sync` follows it, later than both heads whatever the clock says."""
+        if former:
+            head = head._replace(seq=max(head.seq, former.seq), rev=max(head.rev, former.rev))
+        change = Change(tx, head, self.clock.now(), Lexicons.bundled())
+        yield change
+        await Repo(self.db, head.did, self.key, self.clock, Lexicons.bundled()).resync(change)
+
+    async def distrust_storage(self, tx: Tx, occasion: str) -> None:
+        await forget_all_blobs(tx)
+        await await_everyone(tx, self.clock.now(), occasion)
+
+    async def survey(self) -> list[str]:
+        """Learn what storage holds now, so that the physical bytes are right. Returns warnings."""
+        report = Report("request", True, 0, self.clock.now())
+        try:
+            async with opened_store(self.settings, self.key, self.clock) as store:
+                await Survey(self.db, store, Catalog(self.db, store, self.clock)).run(report)
+                ours = await Marker(self.db, store).is_ours()
+        except (Unavailable, SetupError) as error:
+            return [f"storage was not listed, so the next GC run will do that: {error}"]
+        warnings = []
+        if report.missing_count:
+            warnings.append(f"storage lacks {report.missing_count} referenced blobs: `hold check` names them")
+        if not ours:
+            warnings.append("GC deletes nothing from this storage until you run `hold gc adopt`")
+        return warnings
