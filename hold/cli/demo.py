@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from hold.cli.options import given, json_option
+from hold.cli.options import given, json_option, refuse_options
 from hold.cli.output import counted, report, say
 from hold.cli.paging import collect
 from hold.cli.params import SIZE
@@ -22,12 +22,21 @@ from hold.units import format_size
 
 @click.command("demo")
 @click.option("--layer-size", type=SIZE, default="100MB", show_default=True, help="The size of each layer.")
+@click.option(
+    "--serve", is_flag=True, help="Keep a hold with sample activity running, to explore its console."
+)
 @json_option
-def command(layer_size: int) -> None:
+def command(layer_size: int, serve: bool) -> None:
     """Show deduplication, quota and garbage collection on a throw-away hold.
 
     It runs on loopback in a temporary directory, and ignores your settings and data.
     """
+    if serve:
+        from hold.cli.showroom import keep_showroom_open  # slow to import, so not for --help
+
+        refuse_options(["layer_size"], "with --serve")
+        run(keep_showroom_open())
+        return
     if layer_size < MIN_LAYER_SIZE:
         raise click.BadParameter(f"must be at least {format_size(MIN_LAYER_SIZE)}", param_hint="--layer-size")
     steps = run(_play(layer_size))
@@ -36,7 +45,7 @@ def command(layer_size: int) -> None:
 
 async def _play(layer_size: int) -> list[dict[str, Any]]:
     async with AsyncExitStack() as stack:
-        settings = await stack.enter_async_context(throwaway_hold())
+        settings = (await stack.enter_async_context(throwaway_hold())).settings
         keys = [load_key(settings.operator_key_path), PrivateKey.generate(), PrivateKey.generate()]
         captain, first, second = [
             await stack.enter_async_context(HoldClient(settings.server.url, KeyTokens(key))) for key in keys

@@ -4,34 +4,42 @@ import json
 import socket
 import tarfile
 import tempfile
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from hold.client import Blob
+from hold.clock import Clock
 from hold.logs import configure_logging
 from hold.oci.image import Image
 from hold.oci.manifest import OCI_CONFIG, OCI_LAYER, Descriptor, build_manifest
 from hold.settings import Settings
 
+if TYPE_CHECKING:
+    from hold.app import Hold
+
 MIN_LAYER_SIZE = 4 * tarfile.BLOCKSIZE
 
 
 @asynccontextmanager
-async def throwaway_hold() -> AsyncIterator[Settings]:
-    """Serves on loopback from a temporary directory, which goes with it."""
+async def throwaway_hold(clock: Clock | None = None, **sections: Mapping[str, Any]) -> AsyncIterator["Hold"]:
+    """Serves on loopback from a temporary directory, which goes with it. `sections` are further settings."""
     from hold.server import running  # slow to import, so not for --help
 
     configure_logging("error")
     with tempfile.TemporaryDirectory(prefix="hold-demo-") as directory:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             address = f"127.0.0.1:{probe.getsockname()[1]}"
-        server = {"addr": address, "public_url": f"http://{address}"}
-        settings = Settings.model_validate(
-            {"data_dir": directory, "server": server, "gc": {"enabled": False}}
-        )
-        async with running(settings):
-            yield settings
+        url = f"http://{address}"
+        own = {
+            "data_dir": directory,
+            "server": {**sections.get("server", {}), "addr": address, "public_url": url},
+            "identity": {"plc_url": url, "handle_resolver": url},  # so that it asks no real directory
+            "gc": {"enabled": False},
+        }
+        async with running(Settings.model_validate(sections | own), clock) as hold:
+            yield hold
 
 
 def sample_layer(path: Path, size: int) -> Blob:

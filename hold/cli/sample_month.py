@@ -1,0 +1,148 @@
+"""What happens to the hold of `hold demo --serve`. Images go through its real API."""
+
+from contextlib import AsyncExitStack
+from typing import Any, NamedTuple
+
+from hold.app import Hold
+from hold.cli.throwaway import sample_image, sample_layer
+from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
+from hold.clock import DAY
+from hold.crew.access import Actor
+from hold.oci.push import push_image
+from hold.oci.reference import Reference
+from hold.quota.admin import PoolEdit
+from hold.quota.policy import Override
+from hold.quota.resources import REPOSITORIES, STORAGE
+from hold.signin.names import note_handle
+
+DAYS = 29
+
+SETTINGS: dict[str, Any] = {
+    "quota": {
+        "tiers": {"deckhand": "10MB", "bosun": "25MB", "quartermaster": "50MB"},
+        "defaults": {"new_crew_tier": "deckhand"},
+        "grace_percent": 10,
+        "grace_period": "7d",
+    },
+    "pulls": {"policy": "reject"},
+    "billing": {
+        "packages": {"roomy": {"overrides": {"storage": "28MB"}}},
+        "products": {
+            "boost": {"kind": "storage_boost", "price": 100, "storage": "5MB", "days": 30},
+            "pull-pack": {"kind": "pull_pack", "price": 20, "pulls": 500},
+            "integrity-check": {"kind": "integrity_check", "price": 10},
+        },
+    },
+}
+
+_KB, _MB = 1024, 1024**2
+_PARTNER = "example-ci"
+
+
+class _Team(NamedTuple):
+    """It pushes every `period` days: the base layer that all share, and a new layer of `size`."""
+
+    name: str
+    tier: str
+    repositories: tuple[str, ...]
+    period: int
+    size: int
+
+
+_TEAMS = (
+    _Team("web", "bosun", ("storefront", "checkout", "admin-ui"), 2, 1600 * _KB),
+    _Team("data", "quartermaster", ("etl", "notebook"), 3, 2700 * _KB),
+    _Team("api", "bosun", ("gateway", "billing"), 4, 1100 * _KB),
+    _Team("mobile", "deckhand", ("builder",), 7, 1720 * _KB),
+    _Team("docs", "deckhand", ("site",), 10, 400 * _KB),
+)
+
+
+class SampleMonth:
+    def __init__(self, hold: Hold, clients: AsyncExitStack) -> None:
+        self._hold = hold
+        self._stack = clients
+        self._captain = Actor(hold.access.captain, is_captain=True, is_member=True, permissions=())
+        self._keys = {team.name: PrivateKey.generate() for team in _TEAMS}
+        self._dids = {name: key.public.did_key for name, key in self._keys.items()}
+        self._clients: dict[str, HoldClient] = {}
+        self._pushed: dict[tuple[str, int], tuple[str, str]] = {}
+        self._base = self._layer("base", 2 * _MB)
+        self.featured = self._dids["web"]
+
+    async def play(self, day: int) -> None:
+        if day == 0:
+            await self._set_up()
+        for team in _TEAMS:
+            if (day + 1) % team.period == 0 or day == 0:
+                await self._push(team, day)
+        if day in (12, 24):
+            for pushed_on in (day - 10, day - 7):
+                repository, digest = self._pushed["data", pushed_on]
+                await self._clients["data"].delete_manifest(digest, repository=repository)
+        if day in (7, 16, 22):
+            await self._hold.collector.run()
+        if day == DAYS:
+            await self._finish()
+        await self._hold.watch.tick()
+
+    async def _set_up(self) -> None:
+        hold, captain, dids = self._hold, self._captain, self._dids
+        for team in _TEAMS:
+            await hold.crew.put(captain, dids[team.name], role="team", tier=team.tier)
+            async with hold.db.write() as tx:
+                await note_handle(tx, dids[team.name], f"{team.name}.example.com")
+            client = HoldClient(hold.url, KeyTokens(self._keys[team.name]))
+            self._clients[team.name] = await self._stack.enter_async_context(client)
+        await hold.crew.put(
+            captain, PrivateKey.generate().public.did_key, role="mirror", permissions=["blob:read"]
+        )
+        for name, purpose, limit, teams in (
+            ("product", "The teams that ship to customers", 60 * _MB, ("web", "api", "mobile")),
+            ("research", "Pipelines and notebooks", 40 * _MB, ("data",)),
+        ):
+            edit = PoolEdit(purpose, limits={STORAGE: limit}, members=[dids[team] for team in teams])
+            await hold.quota_admin.put_pool(captain, name, edit)
+        for subject, override in (
+            (
+                dids["web"],
+                Override(STORAGE, "max", 30 * _MB, "", "release month", hold.clock.now() + 45 * DAY),
+            ),
+            (dids["docs"], Override(REPOSITORIES, "set", 2, "", "one site and a preview")),
+        ):
+            await hold.quota_admin.put_override(captain, subject, override)
+        await hold.partners.put(captain, _PARTNER, "Example CI")
+        for label, allowance, days in (("build farm", 5000, 120), ("trial mirror", 1000, 14)):
+            await hold.passes.issue(captain, label, allowance, hold.clock.now() + days * DAY)
+
+    async def _push(self, team: _Team, day: int) -> None:
+        client, number = self._clients[team.name], (day + 1) // team.period
+        repository = team.repositories[number % len(team.repositories)]
+        layer = self._layer(f"{team.name}-{day}", team.size)
+        image = sample_image([self._base, layer])
+        partner = _PARTNER if team.name in ("web", "api") else None
+        await push_image(client, image, Reference(repository, f"v1.{number}"), partner=partner)
+        self._pushed[team.name, day] = (repository, image.root.digest)
+        await self._pull(client, layer.digest, repository)
+
+    async def _finish(self) -> None:
+        hold, web = self._hold, self._clients["web"]
+        await web.upload_blob(self._layer("unfinished", 1500 * _KB))
+        for (team, _), (repository, digest) in self._pushed.items():
+            if team == "web":
+                await self._pull(web, digest, repository)
+        if hold.billing:
+            await hold.billing.gifts.grant_package(
+                self._captain, self.featured, "roomy", hold.clock.now() + 60 * DAY
+            )
+            await hold.billing.gifts.grant_credits(self._captain, self.featured, 250, "Welcome")
+            await hold.billing.shop.spend(
+                await hold.access.actor(hold.db, self.featured), "pull-pack", "sample"
+            )
+
+    async def _pull(self, client: HoldClient, digest: str, repository: str) -> None:
+        await client.read_blob(digest, repository=repository)
+        await client.notify_pull(repository)
+
+    def _layer(self, name: str, size: int) -> Blob:
+        return sample_layer(self._hold.settings.data_dir / name, size)
