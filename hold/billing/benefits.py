@@ -35,6 +35,7 @@ class Benefit(NamedTuple):
     bytes: int | None = None
     status: str | None = None
     renews: int = 0
+    customer: str | None = None
 
     @property
     def title(self) -> str:
@@ -69,7 +70,7 @@ async def benefits_of(sql: Sql, user: str, condition: str = "1 = 1", *values: ob
 
 async def save_benefit(tx: Tx, benefit: Benefit) -> None:
     await tx.run(
-        f"""INSERT INTO billing_benefits ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+        f"""INSERT INTO billing_benefits ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
             ON CONFLICT (id) DO UPDATE
             SET ends_at = $5, expires_at = $6, package = $7, bytes = $8, status = $9, renews = $10""",
         *benefit,

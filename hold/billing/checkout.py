@@ -61,6 +61,7 @@ class Checkout:
             for customer in await customers_of(self.db, user):
                 with suppress(Missing):
                     await self._cancel_everything(customer)
+                await self.customers.refresh(customer)
         except BadRequest as refusal:  # as when a Checkout is paid at this very moment
             raise Unavailable("StripeUnavailable", "Stripe refused to stop a payment just now") from refusal
 
@@ -70,7 +71,6 @@ class Checkout:
         for subscription in await self.stripe.subscriptions(customer):
             if sale_of(subscription) and subscription["status"] not in ENDED:
                 await self.stripe.cancel_subscription(subscription["id"])
-        await self.customers.refresh(customer)
 
     async def _count_visit(self, actor: Actor) -> None:
         async with self.db.write() as tx:

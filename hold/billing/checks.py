@@ -43,7 +43,7 @@ class Checks:
     async def _work(self) -> None:
         # Whoever runs a check holds the lock that this process has now, so these were abandoned.
         for purchase in await self.db.column("SELECT id FROM credit_purchases WHERE state = 'running'"):
-            await self._refund(purchase, "the hold stopped during the check")
+            await self._refund(purchase, "it was interrupted")
         oldest = "SELECT id, user_did FROM credit_purchases WHERE state = 'queued' ORDER BY id LIMIT 1"
         while queued := await self.db.one(oldest):
             await self._check(*queued)

@@ -28,7 +28,7 @@ class Customers:
 
     async def find(self, user: str) -> str | None:
         for customer in await customers_of(self.db, user):
-            if await self.stripe.customer(customer):
+            if (found := await self.stripe.customer(customer)) and not found.get("deleted"):
                 return customer
         return None
 
@@ -58,6 +58,7 @@ class Customers:
         try:
             statement = read_statement(user, await self.stripe.objects_of(customer))
         except Missing:
+            await self._note_if_deleted(customer)
             return
         async with self.db.write() as tx:
             newest = "UPDATE stripe_customers SET reading_applied = $2 WHERE id = $1 AND reading_applied < $2"
@@ -72,6 +73,15 @@ class Customers:
     async def refresh_user(self, user: str) -> None:
         for customer in await customers_of(self.db, user):
             await self.refresh(customer)
+
+    async def _note_if_deleted(self, customer: str) -> None:
+        """Deleting a customer cancels its subscriptions. One that this key cannot see may still be paying."""
+        if (await self.stripe.customer(customer) or {}).get("deleted"):
+            async with self.db.write() as tx:
+                await tx.run(
+                    "UPDATE billing_benefits SET status = 'canceled', renews = 0 WHERE customer = $1",
+                    customer,
+                )
 
     async def _user_of(self, customer: str) -> str | None:
         user: str | None = await self.db.value(

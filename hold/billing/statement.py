@@ -16,7 +16,7 @@ LEEWAY = DAY
 ENDED = ("canceled", "incomplete_expired")
 
 # An inquiry takes no money, and neither does a dispute that ended in the operator's favour.
-_HARMLESS_DISPUTES = ("won", "prevented", "warning_needs_response", "warning_under_review", "warning_closed")
+_HARMLESS_DISPUTES = ("won", "warning_needs_response", "warning_under_review", "warning_closed")
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,16 @@ def read_statement(user: str, objects: Objects) -> Statement:
     return Statement(sorted(payments, key=lambda payment: payment.paid_at), subscriptions)
 
 
+def _takes_money(dispute: Json) -> bool:
+    if dispute["status"] == "prevented":  # either blocked, or resolved by paying the cardholder back
+        card = (dispute.get("payment_method_details") or {}).get("card") or {}
+        return card.get("case_type") == "resolution"
+    return dispute["status"] not in _HARMLESS_DISPUTES
+
+
 class _Charges:
     def __init__(self, objects: Objects) -> None:
-        self._disputes = [each for each in objects.disputes if each["status"] not in _HARMLESS_DISPUTES]
+        self._disputes = list(filter(_takes_money, objects.disputes))
         self._by_payment = {
             charge.get("payment_intent") or charge["id"]: charge
             for charge in objects.charges
@@ -184,4 +191,5 @@ def _benefit(user: str, subscription: Json, sale: Sale, paid: Sequence[tuple[Jso
         bytes=min(sale.gives * units, MAX_SIZE) if sale.kind == "storage" else None,
         status=subscription["status"],
         renews=int(subscription["status"] not in ENDED and not stops),
+        customer=subscription["customer"],
     )

@@ -13,6 +13,8 @@ from hold.billing.statement import Objects, offer_metadata
 from hold.billing.views import Json
 from hold.errors import BadRequest, SetupError, Unavailable
 
+# Fixed here, so that a newer SDK does not change the shape of the objects.
+_API_VERSION = "2026-11-18.endive"
 _TIMEOUT_SECONDS = 20
 _PAGE = 100
 
@@ -39,12 +41,13 @@ class StripeApi:
         self._v1 = stripe.StripeClient(
             key,
             base_addresses={"api": api_base or stripe.DEFAULT_API_BASE},
+            stripe_version=_API_VERSION,
             http_client=self._http,
             max_network_retries=0,
         ).v1
 
     async def close(self) -> None:
-        await self._http.close_async()
+        await self._http.close_async()  # type: ignore[no-untyped-call]
 
     def verified_event(self, body: bytes, signature: str | None) -> Any:
         sdk = self._sdk
@@ -72,12 +75,11 @@ class StripeApi:
         return str((await self._one(self._v1.customers.create_async({"metadata": metadata})))["id"])
 
     async def customer(self, customer: str) -> Json | None:
-        """None if it was deleted, or belongs to another account or mode."""
+        """None if it belongs to another account or mode. A deleted one has only the field `deleted`."""
         try:
-            found = await self._one(self._v1.customers.retrieve_async(customer))
+            return await self._one(self._v1.customers.retrieve_async(customer))
         except Missing:
             return None
-        return None if found.get("deleted") else found
 
     async def customer_of_charge(self, charge: str) -> str | None:
         try:

@@ -1,6 +1,5 @@
 """The loop of a queue that one replica at a time works through."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 
 import structlog
@@ -8,6 +7,7 @@ import structlog
 from hold.clock import SECOND, Clock
 from hold.db.base import Database
 from hold.errors import Unavailable
+from hold.scheduler import rest
 
 log = structlog.get_logger()
 
@@ -17,23 +17,15 @@ POLL = 5 * SECOND
 async def keep_working(db: Database, clock: Clock, channel: str, work: Callable[[], Awaitable[None]]) -> None:
     """Run `work` under the channel's lock: at the start, after each announcement, and every POLL."""
     woken = db.listen(channel)
-
-    async def alarm(at: int) -> None:
-        await clock.sleep(at - clock.now())
-        woken.set()
-
     while True:
         woken.clear()
-        timer = asyncio.create_task(alarm(clock.now() + POLL))
+        next_poll = clock.now() + POLL
         try:
-            try:
-                async with db.exclusive(channel) as mine:
-                    if mine:
-                        await work()
-            except Unavailable as error:
-                log.warning("a queue cannot be read", queue=channel, cause=error.message)
-            except Exception:
-                log.exception("a queue's worker failed", queue=channel)
-            await woken.wait()
-        finally:
-            timer.cancel()
+            async with db.exclusive(channel) as mine:
+                if mine:
+                    await work()
+        except Unavailable as error:
+            log.warning("a queue cannot be read", queue=channel, cause=error.message)
+        except Exception:
+            log.exception("a queue's worker failed", queue=channel)
+        await rest(clock, next_poll, woken)

@@ -18,9 +18,9 @@ _RETURNED = (
 
 
 def stripe_routes(hold: Hold) -> list[web.RouteDef]:
-    if not (hold.billing and hold.billing.payments_if_any):
+    if hold.payments is None:
         return []
-    inbox = hold.billing.payments.inbox
+    inbox = hold.payments.inbox
 
     async def webhook(request: web.Request) -> web.Response:
         await inbox.receive(await read_body(request), request.headers.get("Stripe-Signature"))

@@ -156,9 +156,12 @@ class StripeStandIn(StripeAccount):
             raise Refusal(404, f"No such object: '{name}'", code="resource_missing")
         return self.objects[name]
 
+    def _require_customer(self, name):
+        if self._find(name).get("deleted"):
+            raise Refusal(400, f"No such customer: '{name}'", code="resource_missing")
+
     def _create_checkout(self, params):
-        if self._find(params["customer"]).get("deleted"):
-            raise Refusal(400, "No such customer.", code="resource_missing")
+        self._require_customer(params["customer"])
         [item] = params["line_items"].values()
         price = item["price_data"]
         if ("recurring" in price) != (params["mode"] == "subscription"):
@@ -170,7 +173,7 @@ class StripeStandIn(StripeAccount):
     def _list(self, path, params):
         found = self.all(_LISTS[path])[::-1]
         if "customer" in params:
-            self._find(params["customer"])
+            self._require_customer(params["customer"])
         for name in ("customer", "charge", "status"):
             if params.get(name, "all") != "all":
                 found = [each for each in found if each[name] == params[name]]

@@ -106,9 +106,10 @@ class StripeAccount:
             charge["id"], "charge.refunded", amount_refunded=total, refunded=total == charge["amount"]
         )
 
-    def dispute(self, charge, status="needs_response"):
+    def dispute(self, charge, status="needs_response", case_type="chargeback"):
         charge["disputed"] = True
         fields = {"charge": charge["id"], "amount": charge["amount"], "status": status}
+        fields["payment_method_details"] = {"type": "card", "card": {"case_type": case_type}}
         return self.add("dispute", "dp", "charge.dispute.created", **fields)
 
     def close_dispute(self, dispute, status):

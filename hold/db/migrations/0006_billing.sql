@@ -12,6 +12,7 @@ CREATE TABLE billing_benefits (
     bytes BIGINT,
     status TEXT,
     renews BIGINT NOT NULL,
+    customer TEXT,
     announced BIGINT NOT NULL DEFAULT 0  -- its start is in the audit log, and its end is not
 ) WITHOUT ROWID;
 CREATE INDEX billing_benefits_by_user ON billing_benefits (user_did, ends_at);
