@@ -1,6 +1,6 @@
 """Overrides, pools, history and the operator's overview."""
 
-from hold.clock import format_instant, parse_instant
+from hold.clock import format_instant
 from hold.errors import BadRequest
 from hold.quota import history, pools
 from hold.quota.admin import PoolEdit, require_pool, subject_of
@@ -18,13 +18,6 @@ _POOL_LIMIT_FIELDS = {"limit": STORAGE, "repositories": REPOSITORIES, "manifests
 
 def _subject(call: Call) -> str:
     return subject_of(call.input.get("userDid"), call.input.get("pool"))
-
-
-def _expiry(call: Call) -> int | None:
-    try:
-        return parse_instant(call.input["expiresAt"]) if "expiresAt" in call.input else None
-    except ValueError as error:
-        raise BadRequest("InvalidExpiry", f"expiresAt: {error}") from None
 
 
 async def _visible_pool(call: Call, name: str) -> pools.Pool:
@@ -49,7 +42,7 @@ async def put_override(call: Call) -> Output:
         given.get("value"),
         given.get("repository", ""),
         given.get("reason", ""),
-        _expiry(call),
+        call.expiry,
     )
     return (await call.hold.quota_admin.put_override(admin, _subject(call), override)).to_json()
 

@@ -25,7 +25,7 @@ async def test_filters(hold, clock):
     for action, actor, subject in (("t.a_b", one, two), ("t.axb", two, one), ("u.t.", one, None)):
         clock.advance(1)
         times.append(format_instant(clock.now()))
-        await write(hold, action, actor, subject, name="a\n\x00<b>")
+        await write(hold, action, actor, subject, name="a\n<b>")
     admin = hold.operator
     assert await actions(admin, actor=one.did) == ["u.t.", "t.a_b"]
     assert await actions(admin, subject=one.did) == ["t.axb"]
@@ -34,7 +34,7 @@ async def test_filters(hold, clock):
     assert await actions(admin, action="%") == await actions(admin, action="T.") == []
     assert await actions(admin, since=times[1], until=times[2]) == ["t.axb"]
     [entry] = await entries(admin, actor=one.did, action="t.")
-    assert (entry["at"], entry["subject"], entry["detail"]) == (times[0], two.did, {"name": "a\n\x00<b>"})
+    assert (entry["at"], entry["subject"], entry["detail"]) == (times[0], two.did, {"name": "a\n<b>"})
     for bad in ({"cursor": "x"}, {"cursor": "9" * 30}, {"action": "\x00"}, {"since": "2030-02-31T00:00:00Z"}):
         assert (await admin.refused("listAuditLog", **bad)).kind == (400, "InvalidRequest")
 

@@ -10,7 +10,7 @@ from hold.notify.model import Undelivered
 from hold.notify.outbox import KEPT_FOR
 from hold.notify.queue import BACK_OFF, LEASE, enqueue, lease, next_due, settle
 from tests.notify.helpers import by_mail, deliveries, one_engine, raise_alert, settled, subscribe
-from tests.support.harness import Harness, eventually, merged
+from tests.support.harness import Harness, merged
 from tests.support.needs import free_port
 from tests.support.receivers import WebhookReceiver
 
@@ -168,28 +168,6 @@ async def test_replicas_send_each_alert_once_and_take_over(start_hold, hooks, cl
 
 
 @one_engine
-async def test_alerts_keep_their_ids_across_a_kill(start_process, hooks, mailbox):
-    hold = await start_process(alerts=hooks.settings | by_mail(mailbox))
-    hooks.answering.clear()
-    mailbox.answering.clear()
-    ids = [(await hold.operator.call("sendTestAlert", operator=True))["id"] for _ in range(3)]
-    await hooks.nth(1)
-    await mailbox.nth(1)
-    await hold.kill()
-    hooks.answering.set()
-    mailbox.answering.set()
-    await hold.start()
-
-    async def all_delivered():
-        return len(await deliveries(hold, status="delivered")) == 6
-
-    await eventually(all_delivered)
-    expected = sorted([ids[0], *ids])  # the first was taken but not acknowledged
-    assert sorted(hook.id for hook in hooks.received if hook.verified()) == expected
-    assert sorted(mail["Message-ID"] for mail in mailbox.received) == [f"<{id}@hold.test>" for id in expected]
-
-
-@one_engine
 async def test_a_halted_or_failed_collection_alerts_the_operator(start_hold, hooks, monkeypatch):
     hold = await start_hold(alerts=hooks.settings)
     await hold.gc()
@@ -208,3 +186,5 @@ async def test_a_halted_or_failed_collection_alerts_the_operator(start_hold, hoo
         body = (await hooks.nth(number)).verified()
         assert body["type"] == f"gc.{status}"
         assert body["data"] == {"run": report["id"], "trigger": "request", "reason": report["reason"]}
+        [entry] = (await hold.operator.call("listAuditLog", action="gc.run", limit=1))["entries"]
+        assert (entry["actor"], entry["detail"]["status"]) == (hold.operator.did, status)

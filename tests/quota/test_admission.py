@@ -151,7 +151,7 @@ async def test_layers_and_repositories_are_paged(hold):
         "repositories": [{"repository": "b", "size": 103, "exclusiveSize": 3, "manifests": 1}],
     }
     listed = [(layer["digest"], layer["size"]) for layer in page["layers"] + rest["layers"]]
-    assert listed == sorted((digest_of(data), len(data)) for data in (shared, only_a, only_b))
+    assert listed == [(digest_of(data), len(data)) for data in (shared, only_a, only_b)]
 
 
 async def test_soft_mode_admits_and_warns_and_a_tier_can_be_hard(limited):
