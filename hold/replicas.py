@@ -44,6 +44,10 @@ class Peer(NamedTuple):
     traits: Mapping[str, object]
 
 
+def _fingerprint(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 class Replicas:
     def __init__(
         self,
@@ -129,12 +133,14 @@ class Replicas:
         settings = self._settings
         bucket = settings.storage.bucket
         return {
-            _POLICY: hashlib.sha256(self._policy_file.policy.encode()).hexdigest(),
+            _POLICY: _fingerprint(self._policy_file.policy),
             _STORAGE: f"s3://{bucket}" if bucket else f"{socket.gethostname()}:{settings.blob_dir.resolve()}",
             _OPERATOR_KEY: self._access.operator,
             "registration.owner_did": settings.registration.owner_did,
             "registration.allow_all_crew": settings.registration.allow_all_crew,
             "server.public": settings.server.public,
+            "pulls": _fingerprint(repr(settings.pulls)),  # a repr hides secrets
+            "billing": _fingerprint(repr(settings.billing)),
             "release": __version__,
         }
 

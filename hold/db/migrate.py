@@ -1,6 +1,7 @@
 """Numbered migrations, applied together in one transaction. A released file is never edited.
 
 They use the types TEXT, BIGINT and BLOB, and may end a table with WITHOUT ROWID; each engine adapts those.
+Replicas of the previous release keep running during an upgrade, so a migration only adds to the schema.
 """
 
 import re

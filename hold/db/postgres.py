@@ -43,6 +43,8 @@ _FAULTS = (
     exceptions.InsufficientResourcesError,
     exceptions.InterfaceError,
     exceptions.InternalClientError,
+    exceptions.InvalidAuthorizationSpecificationError,
+    exceptions.InvalidCatalogNameError,
     exceptions.LockNotAvailableError,
     exceptions.OperatorInterventionError,
     exceptions.PostgresConnectionError,

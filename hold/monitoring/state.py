@@ -1,9 +1,9 @@
-"""Gauges, read afresh at each scrape. While the database is away, those that come from it are left out."""
+"""Figures that are read at each scrape. While the database is away, those that come from it are left out."""
 
 import asyncio
 from collections.abc import Iterable, Mapping
 
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from hold import __version__
@@ -22,10 +22,10 @@ _ANSWER_SECONDS = 5
 class State(Collector):
     def __init__(self, hold: Hold) -> None:
         self._hold = hold
-        self._gauges: list[GaugeMetricFamily] = []
+        self._metrics: list[Metric] = []
 
-    def collect(self) -> Iterable[GaugeMetricFamily]:
-        return self._gauges
+    def collect(self) -> Iterable[Metric]:
+        return self._metrics
 
     async def refresh(self) -> None:
         hold = self._hold
@@ -34,14 +34,26 @@ class State(Collector):
                 stored = [*await self._bytes(), *await self._queues(), *await self._gc()]
         except (Unavailable, TimeoutError):
             stored = []
-        self._gauges = [
+        self._metrics = [
             _by("version", "build_info", "The running release.", {__version__: 1}),
             _gauge("database_up", "Whether the database answered this scrape.", bool(stored)),
             _gauge("firehose_subscribers", "Open firehose connections.", hold.events.subscribers),
             _gauge(
                 "replica_differences", "Ways in which other replicas differ.", len(hold.replicas.differences)
             ),
+            *self._pulls(),
             *stored,
+        ]
+
+    def _pulls(self) -> list[Metric]:
+        hold = self._hold
+        pulls = CounterMetricFamily("hold_pulls", "Pulls, by what their limit did.", labels=["outcome"])
+        for outcome in ("served", "delayed", "refused", "uncounted"):
+            pulls.add_metric([outcome], hold.pulls.outcomes[outcome])
+        return [
+            pulls,
+            _gauge("pulls_waiting", "Pulls that are being delayed.", hold.pulls.waiting.count),
+            CounterMetricFamily("hold_download_bytes", "Blobs given a URL.", hold.downloads.bytes_issued),
         ]
 
     async def _bytes(self) -> list[GaugeMetricFamily]:
