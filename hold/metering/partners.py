@@ -8,6 +8,7 @@ from hold.audit import audit
 from hold.clock import DAY, Clock, format_instant
 from hold.crew.access import Actor
 from hold.db.base import Database, Sql
+from hold.db.search import containing
 from hold.errors import BadRequest
 from hold.ledger.totals import Plan
 from hold.manifests.push import Push
@@ -64,8 +65,13 @@ class Partners:
             [row] = await tx.all(f"{_SELECT} WHERE id = $1", partner)
         return Partner(*row)
 
-    async def page(self, after: str = "", limit: int = 100) -> list[Partner]:
-        rows = await self.db.scan(f"{_SELECT} WHERE id > $1 ORDER BY id LIMIT $2", after, limit)
+    async def page(self, after: str = "", limit: int = 100, search: str = "") -> list[Partner]:
+        rows = await self.db.scan(
+            f"{_SELECT} WHERE id > $1 AND LOWER(id || ' ' || name) LIKE $3 ESCAPE '!' ORDER BY id LIMIT $2",
+            after,
+            limit,
+            containing(search),
+        )
         return [Partner(*row) for row in rows]
 
     async def on_push(self, change: Change, push: Push, plan: Plan) -> list[str]:

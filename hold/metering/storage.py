@@ -16,6 +16,7 @@ _DRIFT = """SELECT user_did, repository, SUM(bytes) FROM (
 
 
 class GcRun(Protocol):
+    dry_run: bool
     recounted_users: int
 
 
@@ -39,7 +40,7 @@ class StorageMeter:
         await _record(tx, self.clock.now(), ((row[0], row[1], row[2]) for row in drift))
 
     async def gc_ended(self, tx: Tx, run: GcRun) -> None:
-        if run.recounted_users:
+        if run.recounted_users and not run.dry_run:
             await self.follow_ledger(tx)
 
 

@@ -208,4 +208,5 @@ class Pulls:
 def _describe_limit(status: PullStatus, puller: Puller) -> str:
     whose = "this pass" if puller.pass_token else puller.did or "an anonymous address"
     advice = "" if puller.pass_token or puller.did else "; sign in or use a pull pass for more"
-    return f"the limit is {status.limit} pulls in {format_duration(status.window)} for {whose}{advice}"
+    pulls = "1 pull" if status.limit == 1 else f"{status.limit} pulls"
+    return f"the limit is {pulls} in {format_duration(status.window)} for {whose}{advice}"

@@ -8,6 +8,7 @@ from hold.audit import audit
 from hold.clock import DAY, SECOND, Clock, format_instant
 from hold.crew.access import Actor
 from hold.db.base import Database, Sql
+from hold.db.search import containing
 from hold.errors import BadRequest, Unauthenticated
 from hold.identity.tokens import PULL_PASS_TYPE, sign_jwt, split_jwt
 from hold.repo.keys import PrivateKey
@@ -75,9 +76,13 @@ class Passes:
                 await audit(tx, now, actor.did, "pass.revoked", None, id=pass_id)
             return await require_pass(tx, pass_id)
 
-    async def page(self, after: str = "", limit: int = 100) -> list[Pass]:
-        rows = await self.db.all(
-            f"SELECT {_COLUMNS} FROM pull_passes WHERE id > $1 ORDER BY id LIMIT $2", after, limit
+    async def page(self, after: str = "", limit: int = 100, search: str = "") -> list[Pass]:
+        rows = await self.db.scan(
+            f"""SELECT {_COLUMNS} FROM pull_passes
+                WHERE id > $1 AND LOWER(id || ' ' || label) LIKE $3 ESCAPE '!' ORDER BY id LIMIT $2""",
+            after,
+            limit,
+            containing(search),
         )
         return [Pass(*row) for row in rows]
 

@@ -28,7 +28,7 @@ if used >= tonumber(ARGV[3]) then
     return {0, used, resets_at}
 end
 redis.call('HSET', KEYS[1], 'used', used + 1, 'resets_at', resets_at)
-redis.call('PEXPIRE', KEYS[1], resets_at - now)
+redis.call('PEXPIRE', KEYS[1], resets_at - now + 60000)  -- a minute more, for a replica whose clock is behind
 return {1, used + 1, resets_at}
 """
 

@@ -16,7 +16,7 @@ async def put_partner(call: Call) -> Output:
 @methods("listPartners")
 async def list_partners(call: Call) -> Output:
     await call.captain()
-    page = await call.hold.partners.page(call.cursor, call.input["limit"])
+    page = await call.hold.partners.page(call.cursor, call.input["limit"], call.input.get("search", ""))
     return present(
         partners=[partner.to_json() for partner in page],
         cursor=call.next_cursor(page, lambda partner: partner.id),

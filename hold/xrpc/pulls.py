@@ -46,7 +46,8 @@ async def issue_pull_pass(call: Call) -> Output:
 @methods("listPullPasses")
 async def list_pull_passes(call: Call) -> Output:
     await call.captain()
-    page, now = await call.hold.passes.page(call.cursor, call.input["limit"]), call.hold.clock.now()
+    page = await call.hold.passes.page(call.cursor, call.input["limit"], call.input.get("search", ""))
+    now = call.hold.clock.now()
     return present(
         passes=[each.to_json(now) for each in page], cursor=call.next_cursor(page, lambda each: each.id)
     )
