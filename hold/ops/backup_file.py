@@ -134,7 +134,7 @@ def _base64(data: bytes) -> str:
 def _parse_value(value: Any, kind: str) -> Any:
     if value is not None and type(value) is not _JSON_TYPES[kind]:
         raise ValueError
-    return b64decode(value, validate=True) if kind == "BLOB" and value is not None else value
+    return b64decode(value, validate=True) if kind == "BLOB" and isinstance(value, str) else value
 
 
 def _parse_header(fields: dict[str, Any]) -> Header:

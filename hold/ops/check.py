@@ -127,7 +127,7 @@ async def _derive(derived: Derived, sql: Sql, head: Head, now: int, findings: Fi
 
 async def _name_wrong_records(derived: Derived, sql: Sql, head: Head, findings: Findings) -> None:
     """They are among the keys of the nodes in which the signed tree and the records' own tree differ."""
-    named = set()
+    named: set[str] = set()
     async for difference in derived.differences(sql, "repo_nodes"):
         with suppress(RepoError, RuntimeError):  # the tree may be damaged as well
             paths = mst.decode_node(*(difference.expected or difference.stored or ())).keys

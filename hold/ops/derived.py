@@ -89,6 +89,7 @@ class Derived:
                 elif not indexer.add(path, block):
                     findings.unindexed_records += 1
                 tree.add(path, cid)
+        indexer.finish()
         return tree.finish()
 
     def tree_builder(self, rev: str) -> TreeBuilder:

@@ -17,6 +17,7 @@ from hold.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, parse_manifest_u
 from hold.lexicon import LexiconError, Lexicons
 from hold.manifests import stats
 from hold.ops.scratch import Scratch
+from hold.ops.tables import PAGE
 from hold.repo.cbor import decode_plain
 from hold.repo.syntax import hashed_key, is_datetime, is_did
 
@@ -26,6 +27,20 @@ UNNAMED_MANIFEST = PREFIX + "0" * 64
 _LARGEST_BLOB = 2**44
 _UNKNOWN_TIME = format_instant(0)
 _MANIFEST_COLUMNS = "user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at"
+# References are gathered in the order of the records and sorted once, which is far quicker than placing each.
+_FROM_REFERENCES = (
+    """INSERT INTO digests (id, digest)
+       SELECT (SELECT COALESCE(MAX(id), 0) FROM digests) + ROW_NUMBER() OVER (ORDER BY MIN(rowid)), digest
+       FROM found WHERE NOT EXISTS (SELECT 1 FROM digests d WHERE d.digest = found.digest) GROUP BY digest""",
+    """REPLACE INTO blob_refs (user_did, manifest, digest_id, rkey, size)
+       SELECT user_did, manifest, id, rkey, size FROM found CROSS JOIN digests USING (digest)
+       ORDER BY user_did, manifest, id, rkey, size""",
+    "DROP TABLE found",
+    """UPDATE manifests SET config_known = 1 WHERE config_known = 0 AND NOT EXISTS (
+           SELECT 1 FROM blob_refs r
+           WHERE r.user_did = manifests.user_did AND r.manifest = manifests.digest AND r.rkey <> ''
+       )""",
+)
 
 _is_user = lru_cache(maxsize=1024)(is_did)
 
@@ -34,7 +49,9 @@ class Indexer:
     """Takes records in the order of their paths. Those that a later one replaces go to the table `repeats`."""
 
     def __init__(self, scratch: Scratch, now: int) -> None:
+        self._connection = scratch.connection
         self._run = scratch.connection.execute
+        self._references: list[tuple[Any, ...]] = []
         self._now = now
         self._latest_layer: tuple[Any, ...] = ()
         self._indexers = {
@@ -44,6 +61,7 @@ class Indexer:
             stats.COLLECTION: self._counts,
         }
         self._run("CREATE TABLE repeats (path TEXT PRIMARY KEY)")
+        self._run("CREATE TABLE found (user_did, manifest, digest TEXT, rkey, size)")
 
     def add(self, path: str, block: bytes) -> bool:
         """Returns False for a record of one of our collections that cannot be understood."""
@@ -55,7 +73,14 @@ class Indexer:
                 index(rkey, record)
             except (ValueError, LexiconError, BadRequest):
                 return False
+        if len(self._references) >= PAGE:
+            self._store_references()
         return True
+
+    def finish(self) -> None:
+        self._store_references()
+        for statement in _FROM_REFERENCES:
+            self._run(statement)
 
     def _member(self, rkey: str, record: dict[str, Any]) -> None:
         defaults = {"role": "", "permissions": [], "addedAt": _UNKNOWN_TIME}
@@ -78,7 +103,7 @@ class Indexer:
                 f"INSERT OR IGNORE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, '', NULL, 0, 0, ?, ?)",
                 (user, manifest, NO_REPOSITORY, self._instant(record.get("createdAt")), self._now),
             )
-        self._refer(user, self._latest_layer[2], digest, rkey, size)
+        self._references.append((user, self._latest_layer[2], digest, rkey, size))
 
     def _manifest(self, rkey: str, record: dict[str, Any]) -> None:
         record = _checked(MANIFESTS, record, {"children": [], "uncharged": [], "tags": []})
@@ -89,15 +114,21 @@ class Indexer:
         place = "manifests WHERE user_did = ? AND digest = ? AND repository = ?"
         self._prevails(MANIFESTS, rkey, None, place, user, digest, repository)
         self._run(f"DELETE FROM {place}", (user, digest, NO_REPOSITORY))
-        layer = "SELECT 1 FROM blob_refs WHERE user_did = ? AND manifest = ? AND rkey <> ''"
-        config_known = bool(config or children or not self._run(layer, (user, digest)).fetchone())
         times = self._instant(record["createdAt"]), self._now
         self._run(
             f"REPLACE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (user, digest, repository, rkey, config, config_known, record.get("direct", False), *times),
+            (
+                user,
+                digest,
+                repository,
+                rkey,
+                config,
+                bool(config or children),
+                record.get("direct", False),
+                *times,
+            ),
         )
-        for blob in record["uncharged"]:
-            self._refer(user, digest, blob["digest"], "", blob["size"])
+        self._references += [(user, digest, blob["digest"], "", blob["size"]) for blob in record["uncharged"]]
         for child in children:
             self._run(
                 "REPLACE INTO manifest_children (user_did, parent, child) VALUES (?, ?, ?)",
@@ -126,17 +157,9 @@ class Indexer:
                 ),
             )
 
-    def _refer(self, user: Any, manifest: str, digest: Any, rkey: str, size: Any) -> None:
-        (number,) = (
-            self._run("SELECT id FROM digests WHERE digest = ?", (digest,)).fetchone()
-            or self._run(
-                "INSERT INTO digests SELECT COALESCE(MAX(id), 0) + 1, ? FROM digests RETURNING id", (digest,)
-            ).fetchone()
-        )
-        self._run(
-            "REPLACE INTO blob_refs (user_did, manifest, digest_id, rkey, size) VALUES (?, ?, ?, ?, ?)",
-            (user, manifest, number, rkey, size),
-        )
+    def _store_references(self) -> None:
+        self._connection.executemany("INSERT INTO found VALUES (?, ?, ?, ?, ?)", self._references)
+        self._references.clear()
 
     def _prevails(self, collection: str, rkey: str, usual_key: str | None, row: str, *key: str) -> bool:
         """Of two records for one thing, the one under the usual key counts, and otherwise the later."""
