@@ -13,6 +13,7 @@ from tests.gc.helpers import (
     explain,
     kept,
     on_sqlite,
+    pass_time,
     previewed_gc,
     record_layers,
     unreported_push,
@@ -133,7 +134,7 @@ async def test_stale_uploads_are_aborted_and_live_ones_are_not(hold, storage, bu
     bucket.put(f"{UPLOADS}temp-123/data", b"left by another hold")
     assert (await hold.gc())["abortedUploads"] == 0
     await hold.restart(uploads={"expiry": "30d"})
-    hold.clock.advance(DAY + HOUR)
+    await pass_time(hold, DAY + HOUR)
     await member.call("getPartUploadUrl", uploadId=live["uploadId"], partNumber=1)
     await hold.restart(uploads={"expiry": "1d"})  # so that GC gets there before the minutely sweep
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import tracemalloc
 from collections import Counter
 
 import pytest
@@ -106,10 +107,21 @@ async def test_ten_thousand_orphans_take_ten_delete_calls(s3_hold, s3_server, pr
 
     await asyncio.gather(*(plant() for _ in range(8)))
     report = await s3_hold.gc()
-    print(report)
-    assert (report["deletedBlobs"], proxy.calls["DeleteObjects"], proxy.calls["HeadObject"]) == (
-        10_000,
-        10,
-        0,
-    )
+    assert report["deletedBlobs"] == 10_000
+    assert (proxy.calls["DeleteObjects"], proxy.calls["HeadObject"]) == (10, 0)
     assert s3_server.keys(bucket) == [MARKER]
+
+
+@on_sqlite
+async def test_memory_does_not_grow_with_the_store(hold, bucket):
+    async def peak_of_collecting(count):
+        bucket.plant(*(b"%d" % number for number in range(count)))
+        tracemalloc.start()
+        try:
+            assert (await hold.gc())["deletedBlobs"] == count
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    _, small, large = [await peak_of_collecting(count) for count in (1, 2000, 8000)]
+    assert large - small < 6000 * len(digest_of(b"")), "less than the digests alone would take"

@@ -5,10 +5,8 @@ import pytest
 from hold.digest import digest_of
 from hold.identity.tokens import mint_token
 from hold.repo.keys import PrivateKey
-from tests.server.helpers import TIERS, TokenHolder, outcome, sqlite_only
+from tests.server.helpers import TIERS, TokenHolder, outcome
 from tests.support.callers import Caller, Image
-
-pytestmark = sqlite_only
 
 APPVIEW_LXM = "com.atproto.repo.getRecord"
 CAPTAINS = {"captain", "operator"}
@@ -51,6 +49,11 @@ def cases(hold, owner, image, *, public):
             ADMINS,
             True,
         ),
+        ("reconcileUser", theirs, ADMINS, True),
+        ("explainBlob", {"digest": image.digest}, ADMINS, True),
+        ("listGcRuns", {}, ADMINS, True),
+        ("listUnreconciled", {}, ADMINS, True),
+        ("adoptStorage", {}, CAPTAINS, True),
         ("runGc", {"dryRun": True, "reconcile": False}, CAPTAINS, True),
     ]
 

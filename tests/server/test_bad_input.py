@@ -3,6 +3,7 @@
 import gzip
 import json
 import random
+import re
 from copy import deepcopy
 from urllib.parse import quote
 
@@ -94,7 +95,7 @@ def method_definitions():
 @sqlite_only
 async def test_every_method_has_a_lexicon_and_a_route_and_is_in_the_manual(hold):
     paths = {route.resource.canonical for route in make_application(hold.app).router.routes()}
-    served = {path.removeprefix("/xrpc/") for path in paths if path.startswith("/xrpc/")} - {"_health"}
+    served = {path.removeprefix("/xrpc/") for path in paths if re.match("/xrpc/[^_]", path)}
     assert served == method_definitions().keys()
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     assert [nsid for nsid in served if nsid.rpartition(".")[2] not in manual] == []
@@ -113,13 +114,14 @@ async def test_malformed_deep_and_oversized_bodies(hold):
     async with unchanged(hold):
         for body in (valid[:-1], valid + b"x", b"\xff\xfe", b"[]", b"null", b'"text"', b'{"member": NaN}'):
             assert await post(body) == INVALID, body
-        assert await post(valid[:-1] + b', "x": ' + b"[" * 1100 + b"]" * 1100 + b"}") == INVALID
+        assert await post(valid[:-1] + b', "x": ' + b"[" * 1024 + b"]" * 1024 + b"}") == INVALID
         assert await post(valid, **{"Content-Encoding": "gzip"}) == INVALID
         for body in (valid.ljust(MAX_BODY_BYTES + 1), endless()):
             assert await post(body) == (413, "PayloadTooLarge")
         packed = gzip.compress(valid.ljust(10 * MAX_BODY_BYTES))
         assert await post(packed, **{"Content-Encoding": "gzip"}) == (413, "PayloadTooLarge")
     assert await post(valid.ljust(MAX_BODY_BYTES)) == "ok"
+    assert await post(valid[:-1] + b', "x": ' + b"[" * 1023 + b"]" * 1023 + b"}") == "ok"
 
 
 @sqlite_only

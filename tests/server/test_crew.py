@@ -7,6 +7,7 @@ import pytest
 from hold.repo.keys import PrivateKey
 from tests.server.helpers import TIERS, outcome, sqlite_only, unchanged, values
 from tests.support.callers import Caller
+from tests.support.needs import free_port
 
 READ, WRITE, ADMIN = "blob:read", "blob:write", "crew:admin"
 
@@ -150,3 +151,20 @@ async def test_a_new_captain_takes_over_and_the_former_one_becomes_a_member(hold
     assert (await former.refused("listCrew")).kind == (403, "Forbidden")
     assert (await new.call("deleteUserData"))["crewDeleted"] is False
     await hold.operator.call("listCrew")
+
+
+@pytest.mark.parametrize("method", ["requestCrew", "putCrew"])
+async def test_a_refusal_at_the_crew_limit_alerts_the_operator(start_hold, method):
+    hold = await start_hold(
+        registration={"allow_all_crew": True},
+        quota={"limits": {"crew": 0}},
+        alerts={"webhook_url": f"http://127.0.0.1:{free_port()}", "webhook_secret": "s" * 32},
+    )
+    newcomer = hold.stranger()
+    caller = newcomer if method == "requestCrew" else hold.operator
+
+    assert (await caller.refused(method, member=newcomer.did)).kind == (403, "QuotaExceeded")
+
+    [alert] = (await hold.operator.call("listAlerts"))["deliveries"]
+    assert alert["kind"] == "quota.refused" and newcomer.did in alert["summary"]
+    assert await crew_record(hold, newcomer) is None

@@ -1,11 +1,14 @@
 import os
 
+import pytest
+
 from hold.clock import DAY
 from hold.digest import digest_of
 
 MB = 1024 * 1024
 
 
+@pytest.mark.parametrize(("engine", "storage"), [("sqlite", "disk"), ("postgres", "s3")], indirect=True)
 async def test_two_users_share_layers_and_gc_takes_only_what_one_deleted(hold, storage):
     a, b, c, d, e = (os.urandom(MB) * 100 for _ in range(5))
     first, second = await hold.member(), await hold.member()

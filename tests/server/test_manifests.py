@@ -166,13 +166,14 @@ async def test_configs_past_the_free_cap_are_charged_until_there_is_room_again(s
     hold = await start_hold(quota={"free_metadata": "2KB"})
     user = await hold.member()
     first, second = [await user.push(config=os.urandom(KB)) for _ in range(2)]
-    await user.push(b"x", config=second.config)
+    sharing = await user.push(b"x", config=second.config)
     assert await user.used() == 1
     await user.push(config=os.urandom(KB))
     assert await user.used() == 1 + KB
-    await user.delete(first)
+    for image in (first, sharing):
+        await user.delete(image)
     await user.push(config=os.urandom(KB))
-    assert await user.used() == 1 + KB
+    assert await user.used() == KB
 
 
 async def test_a_manifest_can_be_recorded_layer_by_layer(hold):
