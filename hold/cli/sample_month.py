@@ -118,19 +118,17 @@ class SampleMonth:
     async def _push(self, team: _Team, day: int) -> None:
         client, number = self._clients[team.name], (day + 1) // team.period
         repository = team.repositories[number % len(team.repositories)]
-        layer = self._layer(f"{team.name}-{day}", team.size)
-        image = sample_image([self._base, layer])
+        image = sample_image([self._base, self._layer(f"{team.name}-{day}", team.size)])
         partner = _PARTNER if team.name in ("web", "api") else None
         await push_image(client, image, Reference(repository, f"v1.{number}"), partner=partner)
         self._pushed[team.name, day] = (repository, image.root.digest)
-        await self._pull(client, layer.digest, repository)
+        for blob in image.root.blobs:
+            await client.read_blob(blob.digest, repository=repository)
+        await client.notify_pull(repository)
 
     async def _finish(self) -> None:
-        hold, web = self._hold, self._clients["web"]
-        await web.upload_blob(self._layer("unfinished", 1500 * _KB))
-        for (team, _), (repository, digest) in self._pushed.items():
-            if team == "web":
-                await self._pull(web, digest, repository)
+        hold = self._hold
+        await self._clients["web"].upload_blob(self._layer("unfinished", 1500 * _KB))
         if hold.billing:
             await hold.billing.gifts.grant_package(
                 self._captain, self.featured, "roomy", hold.clock.now() + 60 * DAY
@@ -139,10 +137,6 @@ class SampleMonth:
             await hold.billing.shop.spend(
                 await hold.access.actor(hold.db, self.featured), "pull-pack", "sample"
             )
-
-    async def _pull(self, client: HoldClient, digest: str, repository: str) -> None:
-        await client.read_blob(digest, repository=repository)
-        await client.notify_pull(repository)
 
     def _layer(self, name: str, size: int) -> Blob:
         return sample_layer(self._hold.settings.data_dir / name, size)

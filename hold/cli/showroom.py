@@ -6,6 +6,7 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
+import click
 from aiohttp import web
 
 from hold.app import Hold
@@ -13,6 +14,7 @@ from hold.cli.output import report, say
 from hold.cli.sample_month import DAYS, SETTINGS, SampleMonth
 from hold.cli.throwaway import throwaway_hold
 from hold.clock import DAY, Clock
+from hold.logs import configure_logging
 
 
 class _Rewound(Clock):
@@ -25,6 +27,7 @@ class _Rewound(Clock):
 
 async def keep_showroom_open() -> None:
     """Until Ctrl-C or SIGTERM."""
+    click.echo("Playing a month of activity...", err=True)
     with suppress(asyncio.CancelledError):
         async with showroom() as (hold, member):
             links = {}
@@ -44,6 +47,8 @@ async def showroom() -> AsyncIterator[tuple[Hold, str]]:
         alerts = {"webhook_url": f"{neighbour}/alerts", "webhook_secret": f"whsec_{secrets.token_hex(16)}"}
         async with throwaway_hold(clock, **SETTINGS, alerts=alerts, server={"relays": [neighbour]}) as hold:
             async with AsyncExitStack() as clients:
+                configure_logging("critical")  # the alerts that fail are meant to
+                clients.callback(configure_logging, "error")
                 month = SampleMonth(hold, clients)
                 for day in range(DAYS + 1):
                     clock.days = DAYS - day

@@ -42,7 +42,7 @@ class Authorities:
         except ResolutionError as error:
             raise sign_in_failed(str(error), temporary=error.temporary) from None
         if pds is None:
-            raise sign_in_failed(f"{did} has no PDS to sign in with; a key signs in with `hold login`")
+            raise sign_in_failed(f"{did} has no PDS to sign in with; a key uses hold login")
         pds = self._origin(pds)
         resource = await self._get(f"{pds}/.well-known/oauth-protected-resource")
         servers = resource.get("authorization_servers")

@@ -164,9 +164,7 @@ class OAuth:
 
     def _require_client(self) -> Client:
         if self.client is None:
-            raise sign_in_failed(
-                "signing in with a handle needs an HTTPS server.public_url: use `hold login`"
-            )
+            raise sign_in_failed("signing in with a handle needs an HTTPS server.public_url: use hold login")
         return self.client
 
 

@@ -109,7 +109,9 @@ class Sessions:
     async def _require_link(self, sql: Sql, code: str) -> str:
         user = await self._owner(sql, _LINK, code)
         if user is None:
-            raise BadRequest("InvalidLink", "this link has been used or has expired: run `hold login` again")
+            raise BadRequest(
+                "InvalidLink", "this link has been used or has expired: make another with hold login"
+            )
         return user
 
     async def _owner(self, sql: Sql, kind: str, secret: str) -> str | None:

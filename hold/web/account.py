@@ -7,6 +7,7 @@ from hold.clock import format_instant
 from hold.digest import parse_digest
 from hold.errors import BadRequest, Unavailable
 from hold.ledger import queries
+from hold.ledger.browsing import newest_manifests
 from hold.pulls.limiter import Puller
 from hold.units import format_size
 from hold.web.pages import Pages, signed_in
@@ -58,10 +59,10 @@ async def repositories(visit: Visit) -> web.Response:
 async def manifests(visit: Visit) -> web.Response:
     name = visit.query.raw("name")
     async with visit.hold.db.snapshot() as sql:
-        rows = await queries.list_manifests(
-            sql, visit.actor.did, name, after=visit.cursor, limit=PAGE_SIZE + 1, search=visit.search
+        page = await newest_manifests(
+            sql, visit.actor.did, name, search=visit.search, cursor=visit.cursor, limit=PAGE_SIZE
         )
-    listing = visit.listing_after(rows, lambda manifest: manifest["digest"])
+    listing = visit.listing(page.items, page.cursor)
     return visit.show("account/manifests.html", name=name, listing=listing)
 
 

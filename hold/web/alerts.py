@@ -65,7 +65,9 @@ async def notifications(visit: Visit) -> web.Response:
         cursor=visit.cursor,
         limit=PAGE_SIZE,
     )
-    await visit.look_up(delivery["recipient"] for delivery in page.items)
+    await visit.look_up(
+        did for each in page.items for did in (each["recipient"], each["data"].get("userDid"))
+    )
     listing, depth = visit.listing(page.items, page.cursor), await visit.hold.outbox.depth()
     return visit.show("admin/notifications.html", listing=listing, status=status, depth=depth)
 

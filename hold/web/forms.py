@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import date
 from typing import Any, TypeVar
 
 from multidict import MultiDict
@@ -105,10 +106,9 @@ def parse_count(text: str) -> int:
 
 
 def parse_date(text: str) -> int:
-    try:
-        return parse_instant(text)
-    except (ValueError, OverflowError):
-        raise ValueError(f"{text[:40]!r} is not a date such as 2030-01-31") from None
+    with suppress(ValueError):
+        return parse_instant(date.fromisoformat(text).isoformat())
+    raise ValueError(f"{text[:40]!r} is not a date such as 2030-01-31")
 
 
 def expiry_parser(now: int) -> Callable[[str], int]:

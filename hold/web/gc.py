@@ -9,10 +9,11 @@ from aiohttp import web
 from hold.errors import HoldError, NotFound
 from hold.gc.report import latest_reports
 from hold.gc.verdict import REASONS
-from hold.units import format_duration, parse_duration
+from hold.units import parse_duration
 from hold.web.pages import Pages, admin, captain
 from hold.web.rendering import link
 from hold.web.visit import PAGE_SIZE, Visit
+from hold.web.wording import duration
 
 log = structlog.get_logger()
 pages = Pages()
@@ -49,7 +50,7 @@ async def collect(visit: Visit) -> web.Response:
     grace, dry_run = form.parsed("grace", parse_duration), form.text("mode") != "run"
     form.check()
     if not dry_run:
-        waited = format_duration(hold.settings.gc.grace if grace is None else grace)
+        waited = duration(hold.settings.gc.grace if grace is None else grace)
         visit.confirm(
             "Collect garbage now?",
             f"Blobs that nothing has needed for {waited} are deleted from storage. This cannot be undone.",

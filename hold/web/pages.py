@@ -148,6 +148,7 @@ async def _read_form(request: web.Request) -> Form:
 
 
 def _error_page(visit: Visit, error: HoldError) -> web.Response:
+    visit.form = Form()
     response = visit.show("error.html", error=error)
     response.set_status(error.status)
     response.headers.update(error.headers)

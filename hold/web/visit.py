@@ -89,6 +89,9 @@ class Visit:
     def name_of(self, did: str) -> str:
         return self.handles.get(did) or ("Operator key" if did == self.hold.access.operator else did)
 
+    def with_names(self, text: str) -> str:
+        return " ".join(map(self.name_of, text.split(" ")))
+
     def confirm(self, question: str, consequence: str, button: str) -> None:
         if self.form.raw("confirmed") != "yes":
             raise Unconfirmed(question, consequence, button)
