@@ -104,20 +104,13 @@ async def repository_usage(
     return [RepositoryUsage(name, size, exclusive.get(name, 0), manifests) for name, size, manifests in page]
 
 
-async def manifest_digests(
-    sql: Sql, user: str, repository: str, *, after: str, limit: int, search: str = ""
-) -> list[str]:
-    """`search` is a part of a digest or of a tag."""
+async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, limit: int) -> list[str]:
     return await sql.column(
         """SELECT digest FROM manifests WHERE user_did = $1 AND repository = $2 AND digest > $3
-           AND (digest LIKE $4 ESCAPE '!' OR digest IN (
-               SELECT digest FROM manifest_tags
-               WHERE user_did = $1 AND repository = $2 AND LOWER(tag) LIKE $4 ESCAPE '!'
-           )) ORDER BY digest LIMIT $5""",
+           ORDER BY digest LIMIT $4""",
         user,
         repository,
         after,
-        containing(search),
         limit,
     )
 
@@ -161,9 +154,9 @@ async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> di
 
 
 async def list_manifests(
-    sql: Sql, user: str, repository: str, *, after: str, limit: int, search: str = ""
+    sql: Sql, user: str, repository: str, *, after: str, limit: int
 ) -> list[dict[str, Any]]:
-    digests = await manifest_digests(sql, user, repository, after=after, limit=limit, search=search)
+    digests = await manifest_digests(sql, user, repository, after=after, limit=limit)
     return [
         await describe_manifest(sql, await load_manifest(sql, user, digest), repository) for digest in digests
     ]
