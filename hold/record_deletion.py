@@ -7,14 +7,24 @@ from hold.audit import audit
 from hold.crew import captain, members
 from hold.crew.access import Actor
 from hold.crew.service import Crew
+from hold.db.base import Row, Sql
 from hold.errors import BadRequest, Forbidden
-from hold.ledger.model import LAYERS, MANIFESTS, parse_manifest_uri
+from hold.ledger.model import LAYERS, MANIFESTS
 from hold.manifests import stats
 from hold.manifests.remover import Remover
 from hold.pds.head import Head
 from hold.pds.records import get_record
 from hold.pds.writer import Change, Repo
 from hold.repo.cid import format_cid
+from hold.repo.syntax import is_did
+
+# For each collection, the field that names a record's owner, and how to find the owner's entries.
+_INDEXES = {
+    members.COLLECTION: ("member", "SELECT did FROM crew WHERE did"),
+    stats.COLLECTION: ("ownerDid", "SELECT owner_did FROM stats WHERE owner_did"),
+    LAYERS: ("userDid", "SELECT user_did, manifest FROM blob_refs WHERE user_did"),
+    MANIFESTS: ("manifest", "SELECT user_did, digest, repository FROM manifests WHERE user_did"),
+}
 
 
 @dataclass(frozen=True)
@@ -42,18 +52,27 @@ class RecordDeletion:
     async def _delete(self, change: Change, actor: Actor, collection: str, rkey: str, record: Any) -> None:
         if collection == captain.COLLECTION:
             raise Forbidden("Forbidden", "the captain record follows the settings and cannot be deleted")
-        if collection == members.COLLECTION:
-            await self.crew.remove_within(change, actor, record["member"])
+        indexed = await _index_entry(change.tx, collection, rkey, record)
+        if indexed is None:
+            change.delete(collection, rkey)
+        elif collection == members.COLLECTION:
+            await self.crew.remove_within(change, actor, indexed[0])
         elif collection == stats.COLLECTION:
-            await stats.delete_counts(change, str(record.get("ownerDid")), rkey)
+            await stats.delete_counts(change, indexed[0], rkey)
         elif collection == LAYERS:
-            await self.remover.remove_layer_within(
-                change, *parse_manifest_uri(str(record.get("manifest"))), rkey
-            )
-        elif collection == MANIFESTS:
-            user, digest = parse_manifest_uri(record["manifest"])
-            removal = await self.remover.remove_within(change, user, digest, record["repository"])
+            user, digest = indexed
+            await self.remover.remove_layer_within(change, user, digest, rkey)
+        else:
+            user, digest, repository = indexed
+            removal = await self.remover.remove_within(change, user, digest, repository)
             if removal.kept_by:
                 raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} still names this manifest")
-        else:
-            change.delete(collection, rkey)
+
+
+async def _index_entry(sql: Sql, collection: str, rkey: str, record: Any) -> Row | None:
+    """An imported record may be malformed, or of a collection that is not ours. It is then in no index."""
+    if collection not in _INDEXES or not isinstance(record, dict):
+        return None
+    field, query = _INDEXES[collection]
+    owner = str(record.get(field)).removeprefix("at://").partition("/")[0]
+    return await sql.one(f"{query} = $1 AND rkey = $2", owner, rkey) if is_did(owner) else None

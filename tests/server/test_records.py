@@ -2,6 +2,8 @@
 
 import asyncio
 
+import dag_cbor
+
 from hold.clock import MINUTE, format_instant
 from hold.digest import digest_of
 from hold.repo.syntax import hashed_key
@@ -92,6 +94,27 @@ async def test_a_lone_layer_record_is_deleted_only_if_the_swaps_match(hold):
             assert await outcome(delete_record(hold, record, **{swap: stale["cid"]})) == (400, "InvalidSwap")
     await delete_record(hold, record, swapCommit=(await hold.head())["cid"], swapRecord=record["cid"])
     assert (await user.used(), await user.call("listManifests")) == (0, {"manifests": []})
+
+
+async def test_an_imported_record_that_is_in_no_index_is_deleted_alone(hold):
+    user = await hold.member()
+    uri = user.uri((await user.push(b"layer")).digest)
+    malformed = {
+        "crew": [{"memberPattern": "*"}, {"member": user.did, "role": 7}],
+        "layer": [{"userDid": "a\0b"}, {"userDid": user.did, "manifest": uri, "digest": "md5:0"}],
+        "manifest": [{"manifest": uri}],
+        "stats": [{}],
+    }
+    before = {name: await hold.records(name) for name in malformed}
+    for name, records in malformed.items():
+        for record in records:
+            path = f"io.atcr.hold.{name}/odd"
+            async with hold.app.repo.write() as change:
+                change.writes[path] = dag_cbor.encode(record)
+            await delete_record(hold, {"uri": f"at://{hold.did}/{path}"})
+
+    assert {name: await hold.records(name) for name in malformed} == before
+    assert await user.used() == 5
 
 
 async def test_a_user_exports_and_erases_their_own_data_and_no_one_elses(hold):
