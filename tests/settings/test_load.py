@@ -32,7 +32,7 @@ def test_the_example_shows_the_defaults(load):
 
 
 def test_the_example_loads_with_every_key_uncommented(load):
-    text = re.sub(r"(?m)^( +)# (?=[a-z_]+: )", r"\1", EXAMPLE)
+    text = re.sub(r"(?m)^( +)# (?= *[a-z_]+:( |$))", r"\1", EXAMPLE).replace("whsec_...", "whsec_" + "A" * 32)
     settings = load(text, HOLD_QUOTA_FILE=str(ROOT / "quotas.yaml"))
     assert settings.warnings == []
     assert settings.server.trusted_proxies == (ip_network("127.0.0.1/32"), ip_network("10.0.0.0/8"))
