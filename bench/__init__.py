@@ -1,0 +1,1 @@
+"""The hold beside its peers. docs/performance.md gives the method."""
