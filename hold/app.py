@@ -121,7 +121,7 @@ def make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
     try:
         from hold.pulls.redis_counters import RedisCounters
     except ImportError:
-        raise SetupError("pulls.redis_url needs the redis extra: pip install 'atcr-hold[redis]'") from None
+        raise SetupError("pulls.redis_url needs hold's `redis` extra") from None
     return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)
 
 

@@ -29,8 +29,7 @@ class StripeApi:
             import stripe
         except ImportError:
             raise SetupError(
-                "billing.stripe_secret_key is set, but Stripe's SDK is not installed: "
-                "pip install 'atcr-hold[stripe]'"
+                "billing.stripe_secret_key needs Stripe's SDK, which is hold's `stripe` extra"
             ) from None
         stripe.enable_telemetry = False
         # Below this level it logs each URL, with the ids of customers and payments.
