@@ -1,8 +1,9 @@
 """Moving in: another hold's repo becomes this one's. The whole file is verified before anything is written."""
 
-from collections.abc import Iterator, Mapping
+import asyncio
+from collections.abc import AsyncIterator, Iterator, Mapping
 from itertools import islice
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from hold.app import Hold, hold_did, wire_hold
 from hold.audit import audit
@@ -17,7 +18,7 @@ from hold.ops.derived import DERIVED_TABLES, Derived
 from hold.ops.findings import Findings
 from hold.ops.restart import Outcome, Restart
 from hold.ops.scratch import Scratch, open_scratch
-from hold.ops.tables import PAGE, allow_pauses
+from hold.ops.tables import allow_pauses
 from hold.pds.events import append_event
 from hold.pds.head import Head, find_head, write_head
 from hold.pds.nodes import store_nodes
@@ -32,6 +33,9 @@ from hold.repo.errors import RepoError
 from hold.repo.syntax import is_nsid, is_record_key, tid_microseconds
 from hold.settings import Settings
 
+T = TypeVar("T")
+
+_BATCH = 50  # a block may have 2 MB
 _RECORDS_OF_A_NEW_HOLD = 2  # the captain's two
 _LATEST_REV = 2**52  # microseconds, which leaves the revs that follow it room to rise
 
@@ -58,10 +62,9 @@ async def import_car(
 class _Blocks(Mapping[bytes, mst.Node]):
     """A CAR's blocks may come in any order, so they wait on disk. As a mapping, it gives tree nodes."""
 
-    def __init__(self, scratch: Scratch, blocks: Iterator[tuple[bytes, bytes]]) -> None:
+    def __init__(self, scratch: Scratch) -> None:
         self._run = scratch.connection.execute
         self._run("CREATE TABLE car (cid BLOB PRIMARY KEY, block BLOB)")
-        scratch.connection.executemany("INSERT OR IGNORE INTO car VALUES (?, ?)", blocks)
 
     def block(self, cid: bytes, what: str) -> bytes:
         row = self._run("SELECT block FROM car WHERE cid = ?", (cid,)).fetchone()
@@ -82,7 +85,9 @@ class _Blocks(Mapping[bytes, mst.Node]):
 async def _unpack(file: BinaryIO, did: str, scratch: Scratch) -> Commit:
     """Leaves the records that the commit reaches in the scratch database."""
     root, stream = read_car(file)
-    blocks = _Blocks(scratch, stream)
+    blocks = _Blocks(scratch)
+    async for batch in _in_batches(stream):
+        await scratch.run_many("INSERT OR IGNORE INTO car VALUES ($1, $2)", batch)
     commit = decode_commit(blocks.block(root, "its commit"))
     if commit.did != did:
         raise RepoError(
@@ -92,10 +97,16 @@ async def _unpack(file: BinaryIO, did: str, scratch: Scratch) -> Commit:
     if tid_microseconds(commit.rev) > _LATEST_REV:
         raise RepoError(f"its rev, {commit.rev}, is too far in the future")
     records = (_record(blocks, *step) for step in mst.walk(commit.data, blocks) if isinstance(step, tuple))
-    while page := list(islice(records, PAGE)):
+    async for page in _in_batches(records):
         await store_records(scratch, page, "", 0)
     await scratch.run("DROP TABLE car")
     return commit
+
+
+async def _in_batches(items: Iterator[T]) -> AsyncIterator[list[T]]:
+    while batch := list(islice(items, _BATCH)):
+        yield batch
+        await asyncio.sleep(0)  # for Ctrl-C
 
 
 def _record(blocks: _Blocks, path: str, cid: bytes) -> tuple[str, bytes, bytes]:
@@ -125,6 +136,7 @@ class _Import:
         hold, commit = self._hold, self._commit
         restart = Restart(hold.db, hold.settings, hold.key, hold.clock)
         async with hold.db.write() as tx:
+            await restart.require_stopped(tx)
             await allow_pauses(hold.db, tx)
             former = await find_head(tx)
             if not force and await tx.value("SELECT COUNT(*) FROM repo_records") > _RECORDS_OF_A_NEW_HOLD:

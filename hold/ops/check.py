@@ -3,8 +3,6 @@
 The database is read in one snapshot, so a running server causes no false alarm.
 """
 
-import sqlite3
-from collections.abc import Callable
 from contextlib import suppress
 
 from hold.app import Hold, hold_did, wire_hold
@@ -21,7 +19,7 @@ from hold.inventory.numbering import assign_ids
 from hold.ops.check_blobs import BlobCheck
 from hold.ops.derived import DERIVED_TABLES, Derived
 from hold.ops.findings import DERIVED, LISTED, Findings
-from hold.ops.local import existing_database, opened_store
+from hold.ops.local import DamagedDatabase, Progress, existing_database, opened_store, quiet
 from hold.ops.scratch import open_scratch
 from hold.ops.tables import allow_pauses
 from hold.pds.head import Head, read_head
@@ -34,15 +32,13 @@ from hold.repo.errors import RepoError
 from hold.repo.keys import PublicKey
 from hold.settings import Settings
 
-Progress = Callable[[str], object]
-
 # GC would take such a blob for one that nothing references.
 _MISNUMBERED = """SELECT digest FROM blobs b
     WHERE NOT EXISTS (SELECT 1 FROM digests d WHERE d.id = b.digest_id AND d.digest = b.digest) LIMIT 1000"""
 
 
 async def check(
-    settings: Settings, clock: Clock, *, deep: bool = False, repair: bool = False, progress: Progress = str
+    settings: Settings, clock: Clock, *, deep: bool = False, repair: bool = False, progress: Progress = quiet
 ) -> Findings:
     """After a repair, the findings are those of a second check."""
     findings = Findings()
@@ -66,8 +62,8 @@ async def check(
             progress("Hashing the blobs" if deep else "Looking for the blobs")
             async with opened_store(settings, key, clock) as store:
                 await BlobCheck(db, store, findings).run(deep=deep)
-    except sqlite3.DatabaseError as error:
-        findings.add("database", f"{settings.sqlite_path} cannot be read: {error}")
+    except DamagedDatabase as error:
+        findings.add("database", str(error))
     return findings
 
 

@@ -1,19 +1,15 @@
 """Moving a stopped hold from SQLite to PostgreSQL, row for row, so that relays and GC notice nothing."""
 
-from collections.abc import Callable
-
 from hold.db.base import Database, Row, Sql
 from hold.db.connect import connect_postgres, open_database
 from hold.db.migrate import bundled_migrations
 from hold.errors import SetupError
-from hold.ops.local import NoHold, stored_head
+from hold.ops.local import NoHold, Progress, quiet, stored_head
 from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema, extend_schema
 from hold.settings import Settings
 
-Progress = Callable[[str], object]
 
-
-async def copy_database(settings: Settings, url: str, progress: Progress = str) -> dict[str, int]:
+async def copy_database(settings: Settings, url: str, progress: Progress = quiet) -> dict[str, int]:
     """One transaction, which commits only after every row has been read back. Returns each table's rows."""
     if settings.postgres_url:
         raise SetupError("database.url already names PostgreSQL: copy with the settings that use SQLite")

@@ -1,7 +1,5 @@
 """Trying what a hold depends on, in the way that it and its clients would. Each failure says what to change."""
 
-import sqlite3
-
 from hold.app import hold_did
 from hold.clock import Clock
 from hold.db.facts import read_fact
@@ -61,7 +59,7 @@ async def _try_database(settings: Settings, key: PrivateKey | None) -> Diagnosis
             pending = await pending_versions(db, bundled_migrations())
     except NoHold:
         return passed("database", "it has no hold yet; the first start makes one")
-    except (SetupError, HoldError, sqlite3.Error) as error:
+    except (SetupError, HoldError) as error:
         fix = "Check database.url, and that PostgreSQL is up." if settings.postgres_url else "Check data_dir."
         return failed("database", str(error), f"{fix} If the data is damaged, use `hold restore`.")
     if did != hold_did(settings):

@@ -1,6 +1,7 @@
 """Reaching the configured hold from a command, without making a database or a key by looking."""
 
-from collections.abc import AsyncIterator
+import sqlite3
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from hold.app import derive_secret, make_store
@@ -16,11 +17,21 @@ from hold.pds.head import Head, find_head
 from hold.repo.keys import PrivateKey
 from hold.settings import Settings
 
+Progress = Callable[[str], object]
+
 
 class NoHold(SetupError):
     def __init__(self, settings: Settings) -> None:
         place = "the database at database.url" if settings.postgres_url else settings.sqlite_path
         super().__init__(f"there is no hold in {place}: give the --config or --data-dir that the server has")
+
+
+class DamagedDatabase(SetupError):
+    """SQLite finds its file malformed."""
+
+
+def quiet(_: str) -> None:
+    """The `Progress` that shows nothing."""
 
 
 async def stored_head(db: Database, sql: Sql) -> Head | None:
@@ -34,11 +45,14 @@ async def existing_database(settings: Settings) -> AsyncIterator[Database]:
     if not settings.postgres_url and not settings.sqlite_path.exists():
         raise NoHold(settings)
     async with connect(settings) as db:
-        if await table_exists(db, db, "schema_migrations"):
-            await pending_versions(db, bundled_migrations())
-        if await stored_head(db, db) is None:
-            raise NoHold(settings)
-        yield db
+        try:
+            if await table_exists(db, db, "schema_migrations"):
+                await pending_versions(db, bundled_migrations())
+            if await stored_head(db, db) is None:
+                raise NoHold(settings)
+            yield db
+        except sqlite3.DatabaseError as error:
+            raise DamagedDatabase(f"{settings.sqlite_path} cannot be read: {error}") from error
 
 
 @asynccontextmanager

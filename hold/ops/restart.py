@@ -15,6 +15,7 @@ from hold.inventory.catalog import Catalog, forget_all_blobs
 from hold.inventory.marker import Marker
 from hold.lexicon import Lexicons
 from hold.ops.local import opened_store
+from hold.ops.tables import table_exists
 from hold.pds.head import Head
 from hold.pds.writer import Change, Repo
 from hold.repo.keys import PrivateKey
@@ -45,6 +46,16 @@ class Restart:
     settings: Settings
     key: PrivateKey
     clock: Clock
+
+    async def require_stopped(self, tx: Tx) -> None:
+        """On SQLite the lock on the file has seen to this."""
+        if self.db.shared and await table_exists(self.db, tx, "replicas"):
+            for replica, name in await tx.all("SELECT id, name FROM replicas"):
+                async with self.db.exclusive(f"replica:{replica}") as free:
+                    if not free:
+                        raise SetupError(
+                            f"another hold is already using the database: stop the replica {name}"
+                        )
 
     @asynccontextmanager
     async def firehose(self, tx: Tx, head: Head, former: Head | None) -> AsyncIterator[Change]:

@@ -89,6 +89,7 @@ class _Restore:
         header = self._reader.header
         restart = Restart(db, self._settings, header.signing_key, self._clock)
         async with db.write() as tx:
+            await restart.require_stopped(tx)
             await allow_pauses(db, tx)
             await self._load_tables(db, tx)
             head = await find_head(tx)

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from typing import Any
 
 from hold.db.migrate import bundled_migrations, statements
 from hold.db.sqlite import SqliteTx
@@ -10,6 +11,29 @@ from hold.errors import SetupError
 
 _PRAGMAS = ("journal_mode = OFF", "synchronous = OFF", "cache_size = -32000", "temp_store = FILE")
 _INDEX_FOR_RECOUNTS = "manifests_by_repository"
+_DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+
+
+class _Connection(sqlite3.Connection):
+    """A full temporary directory must not be taken for a fault of the hold's own database."""
+
+    def execute(self, statement: str, arguments: Any = (), /) -> sqlite3.Cursor:
+        try:
+            return super().execute(statement, arguments)
+        except sqlite3.OperationalError as error:
+            raise _explained(error) from None
+
+    def executemany(self, statement: str, rows: Any, /) -> sqlite3.Cursor:
+        try:
+            return super().executemany(statement, rows)
+        except sqlite3.OperationalError as error:
+            raise _explained(error) from None
+
+
+def _explained(error: sqlite3.OperationalError) -> Exception:
+    if error.sqlite_errorcode & 0xFF not in _DISK_FAULTS:
+        return error
+    return SetupError(f"cannot write a temporary file ({error}): set TMPDIR to a place with more room")
 
 
 class Scratch(SqliteTx):
@@ -21,7 +45,7 @@ class Scratch(SqliteTx):
 @contextmanager
 def open_scratch(migrations: Mapping[int, str] | None = None) -> Iterator[Scratch]:
     """SQLite unlinks a nameless database as it opens it, so not even a killed command leaves it behind."""
-    with closing(sqlite3.connect("", isolation_level=None)) as connection:
+    with closing(sqlite3.connect("", isolation_level=None, factory=_Connection)) as connection:
         for pragma in _PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")
         connection.execute("BEGIN")
@@ -31,13 +55,4 @@ def open_scratch(migrations: Mapping[int, str] | None = None) -> Iterator[Scratc
         indexes = "SELECT name FROM sqlite_master WHERE type = 'index' AND sql IS NOT NULL AND name <> ?"
         for (index,) in connection.execute(indexes, (_INDEX_FOR_RECOUNTS,)).fetchall():
             connection.execute(f"DROP INDEX {index}")
-        try:
-            yield Scratch(connection)
-        except Exception as error:
-            cause = error.__cause__ or error
-            # SQLite ends a transaction that runs out of room, which tells this disk from the hold's.
-            if isinstance(cause, sqlite3.OperationalError) and not connection.in_transaction:
-                raise SetupError(
-                    f"cannot write a temporary file ({cause}): set TMPDIR to a place with more room"
-                ) from error
-            raise
+        yield Scratch(connection)

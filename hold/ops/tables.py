@@ -1,5 +1,6 @@
 """The hold's tables as its migrations declare them, and reading or filling any of them a page at a time."""
 
+import asyncio
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -51,12 +52,14 @@ class Table:
         after: Row = ()
         while rows := await self.page(sql, after):
             yield rows
+            await asyncio.sleep(0)  # SQLite's own calls never wait, so Ctrl-C would go unnoticed
             after = rows[-1][: self.key_width]
 
     async def fill(self, tx: Tx, rows: Sequence[Row]) -> None:
+        await asyncio.sleep(0)
         try:
             await tx.run_many(self.insert, rows)
-        except HoldError:
+        except (HoldError, SetupError):
             raise
         except Exception as error:  # Each driver has its own errors for a value or key that it will not take.
             raise SetupError(f"the database refuses a row of {self.name}: {error}") from error

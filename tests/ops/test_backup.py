@@ -8,7 +8,7 @@ import shutil
 import orjson
 import pytest
 
-from hold.clock import DAY, HOUR
+from hold.clock import DAY, SECOND
 from hold.db.migrate import bundled_migrations
 from hold.digest import digest_of
 from hold.errors import SetupError
@@ -63,7 +63,7 @@ async def test_a_lost_hold_comes_back_with_its_keys_and_a_later_seq(hold, engine
     seen = decode_frame((await hold.frames())[-1])[1]
     await hold.stop()
     lose_all_but_blobs(hold)
-    hold.clock.advance(HOUR)
+    hold.clock.advance(SECOND)
 
     outcome = await bring_back(hold, file.read_bytes(), force=bool(engine))
     assert (outcome.records, outcome.warnings) == (len(records), [])
@@ -132,12 +132,11 @@ async def test_gc_keeps_what_was_pushed_after_the_backup(hold, storage, file):
         assert (await user.used(), await faults(hold)) == (len(b"pushed since"), [])
 
 
-async def test_a_hold_that_is_there_is_replaced_only_by_force(hold, engine, file):
+async def test_a_hold_that_is_there_is_replaced_only_by_force(hold, file):
     await back_up(hold.settings, hold.clock, file)
     await hold.member()
-    if not engine:
-        with pytest.raises(SetupError, match="another hold is already using"):
-            await bring_back(hold, file.read_bytes(), force=True)
+    with pytest.raises(SetupError, match="another hold is already using"):
+        await bring_back(hold, file.read_bytes(), force=True)
     await hold.stop()
     far_ahead = 2 * hold.clock.now() * 1000  # as if its clock had been wrong
     await run_sql(hold, f"UPDATE repo_head SET seq = {far_ahead}")
@@ -202,7 +201,7 @@ async def test_a_failed_backup_spares_the_earlier_one_and_the_holds_own_files(ho
     file.write_bytes(b"earlier")
     await hold.stop()
     await run_sql(hold, "DROP TABLE pools")
-    with pytest.raises(Exception, match="no such table"):
+    with pytest.raises(SetupError, match="cannot be read: no such table"):
         await back_up(hold.settings, hold.clock, file)
     assert [path.read_bytes() for path in file.parent.glob("*hold.backup*")] == [b"earlier"]
 

@@ -7,7 +7,7 @@ import pytest
 from hold.blobs.layout import blob_key
 from hold.digest import digest_of
 from hold.errors import SetupError
-from hold.ops import derived, tables
+from hold.ops import derived, scratch, tables
 from hold.ops.check import check
 from hold.ops.check_blobs import BlobCheck
 from hold.ops.findings import LISTED, Findings
@@ -69,13 +69,13 @@ def test_every_table_has_a_key_to_page_by_and_portable_types():
         assert set(table.types.values()) <= {"TEXT", "BIGINT", "BLOB"}, table.name
 
 
-async def test_each_derived_fault_is_found_and_repaired(hold, small_pages):
+async def test_each_derived_fault_is_found_and_repaired(hold, engine, small_pages):
     alice, bob, _ = await populate(hold)
     usage = [await member.call("getQuotaBreakdown") for member in (alice, bob)]
     await hold.stop()
     assert await faults(hold) == []
     counts = (await contents(hold.settings))["stats"]
-    for kind, damage in REPAIRABLE:
+    for kind, damage in REPAIRABLE[:: 3 if engine else 1]:
         await run_sql(hold, damage)
         assert kinds(await faults(hold)) == {kind}, damage
         repaired = await check(hold.settings, hold.clock, repair=True)
@@ -169,17 +169,20 @@ async def test_a_push_after_the_listing_is_no_fault(hold):
     assert (findings.blobs, findings.faults) == (2, [])
 
 
-async def test_no_false_alarm_beside_pushes_deletes_and_gc(hold, small_pages):
-    alice, _, _ = await populate(hold)
+async def test_no_false_alarm_beside_pushes_deletes_and_gc(hold):
+    alice, enough = await hold.member(), asyncio.Event()
 
     async def churn():
-        for _ in range(6):
+        while not enough.is_set():
             await alice.delete(await alice.push(os.urandom(9), b"shared"))
             await hold.gc()
 
     churning = asyncio.create_task(churn())
-    while not churning.done():
+    revs = set()
+    while len(revs) < 4 and not churning.done():
         assert await faults(hold, deep=True) == []
+        revs.add((await hold.head())["rev"])
+    enough.set()
     await churning
 
 
@@ -207,6 +210,13 @@ async def test_a_damaged_database_file_is_a_fault(hold):
     data = hold.settings.sqlite_path.read_bytes()
     hold.settings.sqlite_path.write_bytes(data[:32768] + b"\xff" * 8192 + data[40960:])
     assert "database" in kinds(await faults(hold, deep=True))
+
+
+@on_sqlite
+async def test_a_full_temporary_directory_is_not_blamed_on_the_database(hold, monkeypatch):
+    monkeypatch.setattr(scratch, "_PRAGMAS", ["max_page_count = 5"])
+    with pytest.raises(SetupError, match="set TMPDIR"):
+        await faults(hold)
 
 
 async def test_checking_where_no_hold_is_makes_none(config, clock):

@@ -201,6 +201,8 @@ async def test_its_own_export_replaces_a_hold_only_by_force(hold, tmp_path):
     before = await views()
     await alice.push(b"later")
     seen = decode_frame((await hold.frames())[-1])[1]
+    with pytest.raises(SetupError, match="another hold is already using"):
+        await move_in(hold, car, force=True)
     await hold.stop()
     with pytest.raises(SetupError, match="already has crew or images"):
         await move_in(hold, car)
