@@ -46,8 +46,8 @@ async def test_a_disk_with_no_room_for_a_blob(start_process):
     with no_file_grows_past(hold, 8 * MIB):
         assert (await refusal(member.put_part(upload_id, 1, large))).kind == (503, "UploadFailed")
         assert (await member.quota())["pending"] == 0
-        halves = large[: 6 * MIB], large[6 * MIB :]
-        parts = [await member.put_part(upload_id, number, half) for number, half in enumerate(halves, 1)]
+        halves = {2: large[6 * MIB :], 1: large[: 6 * MIB]}  # out of turn, so that each has its own file
+        parts = [await member.put_part(upload_id, number, half) for number, half in halves.items()]
         assert (await refusal(complete(parts))).kind == (503, "CompletionFailed")
         assert not await member.exists(digest_of(large))
         await assert_whole(member, earlier)
