@@ -96,7 +96,10 @@ def editable_amount(resource: str, amount: int | None) -> str:
     if amount is None:
         return ""
     short = format_size(amount).replace(".0 ", " ")
-    return short if resource not in COUNTED_RESOURCES and parse_size(short) == amount else str(amount)
+    with suppress(ValueError):  # rounding can pass the largest size
+        if resource not in COUNTED_RESOURCES and parse_size(short) == amount:
+            return short
+    return str(amount)
 
 
 def parse_count(text: str) -> int:

@@ -3,6 +3,7 @@
 from aiohttp import web
 
 from hold.clock import format_instant
+from hold.pulls.passes import require_pass
 from hold.web.forms import expiry_parser, parse_count
 from hold.web.pages import Pages, captain
 from hold.web.visit import PAGE_SIZE, Visit
@@ -29,9 +30,10 @@ async def issue(visit: Visit) -> web.Response:
 
 @passes.action("revoke")
 async def revoke(visit: Visit) -> web.Response:
-    pass_id = visit.form.text("id")
+    found = await require_pass(visit.hold.db, visit.form.text("id"))
+    name = found.label or found.id
     visit.confirm(
-        f"Revoke pass {pass_id}?", "Pulls with it are refused at once, and for good.", "Revoke pass"
+        f"Revoke the pass {name}?", "Pulls with it are refused at once, and for good.", "Revoke pass"
     )
-    revoked = await visit.hold.passes.revoke(visit.actor, pass_id)
-    return visit.done(f"Revoked the pass {revoked.label}.")
+    await visit.hold.passes.revoke(visit.actor, found.id)
+    return visit.done(f"Revoked the pass {name}.")

@@ -67,9 +67,9 @@ def abridged(did: str) -> str:
 def details(detail: Mapping[str, Any]) -> list[tuple[str, str]]:
     """An audit entry's fields, but for the user, who has a column."""
     return [
-        (re.sub("(?=[A-Z])", " ", name).lower(), _detail(name, value, detail.get("resource", STORAGE)))
+        (re.sub("_|(?=[A-Z])", " ", name).lower(), _detail(name, value, detail.get("resource", STORAGE)))
         for name, value in detail.items()
-        if value != "" and name != "userDid"
+        if value not in (None, "", {}) and name != "userDid"
     ]
 
 
@@ -79,10 +79,12 @@ def _detail(name: str, value: Any, resource: str) -> str:
             return "yes" if value else "no"
         case int() if name in _OF_THE_RESOURCE:
             return amount(value, resource)
-        case int() if name == STORAGE or name.lower().endswith("bytes"):
+        case int() if name in (STORAGE, "quota") or name.lower().endswith("bytes"):
             return format_size(value)
         case str() if name.endswith("At") and is_datetime(value):
             return moment(value)
         case list():
-            return ", ".join(map(str, value)) or "none"
+            return ", ".join(_detail(name, each, resource) for each in value) or "none"
+        case dict():
+            return f"({', '.join(map(' '.join, details(value)))})"
     return str(value)
