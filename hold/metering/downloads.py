@@ -22,10 +22,11 @@ _NAMED_OR_OLDEST = "ORDER BY CASE WHEN r.name = $3 THEN 0 ELSE 1 END, r.seniorit
 _HOLDING_LAYER = f"""SELECT r.name FROM holdings h
     JOIN repositories r ON r.user_did = h.user_did AND r.name = h.repository
     WHERE h.user_did = $1 AND h.digest_id = {id_of("$2")} {_NAMED_OR_OLDEST}"""
+# CROSS JOIN fixes the order: SQLite would otherwise start from all of the owner's manifests.
 _HOLDING_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
-    JOIN manifests m ON m.digest = b.manifest AND m.user_did = b.user_did
-    JOIN repositories r ON r.user_did = m.user_did AND r.name = m.repository
-    WHERE b.user_did = $1 AND b.digest_id = {id_of("$2")} {_NAMED_OR_OLDEST}"""
+    CROSS JOIN manifests m CROSS JOIN repositories r
+    WHERE b.user_did = $1 AND b.digest_id = {id_of("$2")} AND m.digest = b.manifest AND m.user_did = b.user_did
+    AND r.user_did = m.user_did AND r.name = m.repository {_NAMED_OR_OLDEST}"""
 
 
 class Download(NamedTuple):

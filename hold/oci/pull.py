@@ -82,7 +82,7 @@ class _Pull:
         try:
             await self._client.notify_pull(self._repository, owner=self._owner, digest=root.digest)
         except XrpcError as error:
-            if error.status != 401:  # a key that is not crew reads a public hold anonymously
+            if error.status not in (401, 403):  # a key that is not crew reads a public hold anonymously
                 self.warnings.append(f"the pull was not counted: {error}")
 
     async def _look_up(self, child: Descriptor) -> ManifestInfo | None:

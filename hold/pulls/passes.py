@@ -51,15 +51,18 @@ class Passes:
     clock: Clock
     key: PrivateKey
 
-    async def issue(self, actor: Actor, label: str, allowance: int, expires_at: int) -> tuple[Pass, str]:
+    async def issue(
+        self, actor: Actor, label: str, allowance: int, expires_at: int | None
+    ) -> tuple[Pass, str]:
         """Also returns the token, which is not stored."""
         actor.require_captain()
         now = self.clock.now()
-        issued = Pass(secrets.token_hex(8), label, allowance, now, expires_at // SECOND * SECOND)
-        if not now < issued.expires_at <= now + MAX_LIFETIME:
+        expires_at = (expires_at or 0) // SECOND * SECOND
+        if not now < expires_at <= now + MAX_LIFETIME:
             raise BadRequest("InvalidExpiry", "a pass must expire in the future, and within ten years")
         if allowance < 1:
             raise BadRequest("InvalidRequest", "a pass's allowance is at least 1")
+        issued = Pass(secrets.token_hex(8), label, allowance, now, expires_at)
         async with self.db.write() as tx:
             await tx.run(f"INSERT INTO pull_passes ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6)", *issued)
             await audit(tx, now, actor.did, "pass.issued", None, **issued.to_json(now))

@@ -1,7 +1,5 @@
 """Pull counters and pull passes."""
 
-from hold.clock import parse_instant
-from hold.errors import BadRequest
 from hold.pulls.limiter import Puller
 from hold.xrpc.call import Call, present
 from hold.xrpc.downloads import puller_of
@@ -33,12 +31,8 @@ async def reset_pulls(call: Call) -> Output:
 @methods("issuePullPass")
 async def issue_pull_pass(call: Call) -> Output:
     captain, fields = await call.captain(), call.input
-    try:
-        expires_at = parse_instant(fields["expiresAt"])
-    except ValueError as error:
-        raise BadRequest("InvalidExpiry", f"expiresAt: {error}") from None
     issued, token = await call.hold.passes.issue(
-        captain, fields.get("label", ""), fields["allowance"], expires_at
+        captain, fields.get("label", ""), fields["allowance"], call.expiry
     )
     return {"pass": issued.to_json(call.hold.clock.now()), "token": token}
 

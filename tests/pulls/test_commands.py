@@ -62,7 +62,8 @@ async def test_pulling_with_a_pass_and_resetting_counters(limited, image):
 
         operator.run("pulls", "reset", status=2)
         operator.run("pulls", "reset", "--address", "127.0.0.1")
-        anonymous.run(*pull, "after-reset")
+        anonymous.run("key", "new", "stranger.key")
+        assert anonymous.run(*pull, "after-reset", "--key", "stranger.key").stderr == ""
 
     await asyncio.to_thread(session)
 
