@@ -20,7 +20,7 @@ class CountersDown(Unavailable):
 
 
 class Counters(Protocol):
-    """A `key` is a salted hash."""
+    """A `key` is a salted hash. Those that are kept on a server of their own may raise CountersDown."""
 
     async def read(self, key: str, now: int) -> Counter | None: ...
 
@@ -30,9 +30,6 @@ class Counters(Protocol):
     async def reset(self, key: str) -> None: ...
 
     async def reset_all(self) -> None: ...
-
-    async def check(self) -> None:
-        """Raises CountersDown if they are kept on a server of their own that does not answer."""
 
     async def close(self) -> None: ...
 
@@ -71,9 +68,6 @@ class SqlCounters:
     async def reset_all(self) -> None:
         async with self._db.write() as tx:
             await tx.run("DELETE FROM pull_counters")
-
-    async def check(self) -> None:
-        pass
 
     async def close(self) -> None:
         pass

@@ -71,10 +71,6 @@ class RedisCounters:
                 if keys:
                     await self._redis.unlink(*keys)
 
-    async def check(self) -> None:
-        async with self._asking():
-            await self._redis.ping()
-
     async def close(self) -> None:
         await self._redis.aclose()
 
