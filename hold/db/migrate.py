@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from importlib.resources import files
 
-from hold.db.base import Database, Sql
+from hold.db.base import Database, Sql, Tx
 from hold.errors import SetupError
 
 
@@ -31,11 +31,15 @@ async def pending_versions(sql: Sql, migrations: Mapping[int, str]) -> list[int]
     return sorted(migrations.keys() - applied)
 
 
+async def apply_migrations(db: Database, tx: Tx, migrations: Mapping[int, str]) -> None:
+    """Those that are still pending. `migrations` must include all that were applied before."""
+    await tx.run("CREATE TABLE IF NOT EXISTS schema_migrations (version BIGINT PRIMARY KEY)")
+    for version in await pending_versions(tx, migrations):
+        for statement in statements(migrations[version]):
+            await tx.run(db.adapt_schema(statement))
+        await tx.run("INSERT INTO schema_migrations (version) VALUES ($1)", version)
+
+
 async def migrate(db: Database, migrations: Mapping[int, str] | None = None) -> None:
-    migrations = migrations or bundled_migrations()
     async with db.write() as tx:
-        await tx.run("CREATE TABLE IF NOT EXISTS schema_migrations (version BIGINT PRIMARY KEY)")
-        for version in await pending_versions(tx, migrations):
-            for statement in statements(migrations[version]):
-                await tx.run(db.adapt_schema(statement))
-            await tx.run("INSERT INTO schema_migrations (version) VALUES ($1)", version)
+        await apply_migrations(db, tx, migrations or bundled_migrations())

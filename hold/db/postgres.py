@@ -61,6 +61,9 @@ def _lock_key(name: str) -> int:
 def _classified() -> Iterator[None]:
     try:
         yield
+    except exceptions.InternalClientError as error:
+        # It is how asyncpg reports a connection that the server ended between two queries.
+        raise database_fault(f"the connection broke ({error})") from error
     except _FAULTS as error:
         raise database_fault(str(error) or type(error).__name__) from error
 
