@@ -2,8 +2,9 @@ import json
 
 from hold.audit import audit
 from hold.clock import DAY, format_instant
-from tests.notify.helpers import one_engine
+from tests.notify.helpers import one_engine, settled
 from tests.support.callers import refusal
+from tests.support.terminal import Terminal
 
 
 async def write(hold, action, actor=None, subject=None, **detail):
@@ -95,20 +96,19 @@ async def test_deletion_keeps_only_what_involves_someone_else(hold):
 
 
 @one_engine
-async def test_the_commands(start_process, hooks):
-    hold = await start_process()
+async def test_the_commands(start_hold, hooks, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hold = await start_hold()
 
     async def run(*arguments):
-        result = await hold.command(*arguments)
-        assert result.returncode == 0, result.stderr
-        return result.stdout
+        return "\n".join(await Terminal(hold).lines(*arguments))
 
     secret = (await run("alerts", "set", "webhook", hooks.url)).splitlines()[0].split()[-1]
     assert hooks.url in await run(*(await hooks.nth(1)).verified(secret)["data"]["command"].split()[1:])
     assert "confirmed" in await run("alerts")
     hooks.status = 410
     alert_id = json.loads(await run("alerts", "test", "--json"))["id"]
-    await hooks.nth(2)
+    await settled(hold)
     [_, row] = (await run("alerts", "list", "--status", "failed")).splitlines()
     assert alert_id in row and "status 410" in row
     assert "1 failed message" in await run("alerts", "retry")

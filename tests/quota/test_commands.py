@@ -1,40 +1,20 @@
 """The quota policy's commands, against a running hold."""
 
-import asyncio
-
 import pytest
 
-from tests.cli.conftest import Shell
 from tests.support.quota import push_bytes
+from tests.support.terminal import Terminal
 
 pytestmark = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 
 TIERS = "tiers: {small: %s, large: 1MB}\ndefaults: {new_crew_tier: small}\n"
 
 
-class Terminal:
-    """The operator's. Commands run in a thread, so that the hold can answer them."""
-
-    def __init__(self, hold):
-        self._shell = Shell(HOLD_DATA_DIR=hold.settings.data_dir, HOLD_PUBLIC_URL=hold.url, COLUMNS=200)
-
-    async def json(self, *arguments):
-        return await asyncio.to_thread(self._shell.json, *arguments)
-
-    async def lines(self, *arguments, status=0):
-        result = await asyncio.to_thread(self._shell.run, *arguments, status=status)
-        return [" ".join(line.split()) for line in result.output.splitlines()]
-
-    async def error(self, *arguments, status=1):
-        return (await self.lines(*arguments, status=status))[-1]
-
-
 @pytest.fixture
-async def hold(start_hold, config, tmp_path, monkeypatch):
+async def hold(start_hold, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "quotas.yaml").write_text(TIERS % "1KB")
     return await start_hold(
-        server={"public_url": f"http://{config['server']['addr']}"},
         quota={"file": str(tmp_path / "quotas.yaml"), "grace_percent": 50, "grace_period": "1d"},
     )
 

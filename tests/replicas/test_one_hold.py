@@ -1,7 +1,11 @@
 """Whichever replica is asked, it is the same hold."""
 
 import asyncio
+import re
+from itertools import product
 from os import urandom
+
+import aiohttp
 
 from hold.digest import digest_of
 from tests.replicas.helpers import end_session, outcomes, via
@@ -65,10 +69,14 @@ async def test_a_users_limit_and_a_pools_hold_across_replicas(replicas):
     holds = await replicas(3, quota={"default_limit": 1000})
     loner, *team = [await holds[0].member() for _ in range(4)]
     await holds[1].operator.call("putPool", name="team", limit=700, members=[user.did for user in team])
+    images = [Image.of(urandom(100), config=b"{}") for _ in range(18)]
+    for image in images:
+        await holds[0].operator.upload_missing(image)
     for users, fitting in (([loner] * 3, 10), (team, 7)):
-        pushes = [(via(hold, user), Image.of(urandom(100))) for hold in holds * 2 for user in users]
-        for user, image in pushes:
-            await user.upload_missing(image)
+        pushes = [
+            (via(hold, user), image)
+            for (hold, user), image in zip(product(holds * 2, users), images, strict=True)
+        ]
         errors = await outcomes(user.notify(image) for user, image in pushes)
         assert (errors.count(None), errors.count("QuotaExceeded")) == (fitting, 18 - fitting)
     assert [await via(hold, loner).used() for hold in holds] == [1000] * 3
@@ -122,3 +130,23 @@ async def test_an_upload_starts_on_one_replica_and_finishes_on_another(replicas,
     await third.stop()
     await via(second, user).call("completeUpload", uploadId=upload_id, digest=digest, parts=parts)
     assert await user.download(digest) == b"".join(chunks)
+
+
+async def test_a_console_sign_in_and_sign_out_count_on_every_replica(replicas):
+    first, second, third = holds = await replicas(3)
+    link = (await first.operator.call("createLoginLink"))["url"].removeprefix(first.url)
+    async with aiohttp.ClientSession(cookie_jar=aiohttp.CookieJar(unsafe=True)) as browser:
+
+        async def submit(page, url, action):
+            async with browser.get(page) as response:
+                token = re.search(r'name="csrf" value="(\w+)"', await response.text())[1]
+            async with browser.post(url, data={"csrf": token, "do": action}) as response:
+                assert response.status == 200
+
+        async def statuses():
+            return [(await browser.head(f"{hold.url}/admin")).status for hold in holds]
+
+        await submit(second.url + link, third.url + link, "redeem")
+        assert await statuses() == [200] * 3
+        await submit(f"{first.url}/admin", f"{second.url}/login", "sign-out")
+        assert await statuses() == [303] * 3
