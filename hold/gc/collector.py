@@ -15,7 +15,7 @@ from hold.gc.reconcile import Reconciler
 from hold.gc.report import Report, mark_interrupted, open_report, save_report
 from hold.gc.survey import Survey
 from hold.gc.sweeper import Sweeper
-from hold.gc.verdict import KEEP_REASON, Criteria, Preview
+from hold.gc.verdict import KEEP_REASON, UNREFERENCED, Criteria, Preview
 from hold.inventory.catalog import recount_physical_bytes
 from hold.inventory.marker import Marker
 from hold.inventory.numbering import drop_unused_ids
@@ -154,12 +154,17 @@ class Collector:
     async def _tally(self, report: Report, criteria: Criteria) -> tuple[int, int]:
         """Notes what stays and why. Returns the number and bytes of the blobs that can go."""
         unused = (0, 0)
-        for reason, in_doubt, blobs, size in await self._db.scan(
-            f"""SELECT {KEEP_REASON}, COALESCE(condemned_until, 0) >= $7, COUNT(*), SUM(size)
-                FROM blobs b GROUP BY 1, 2""",
-            *criteria.args,
-            self._clock.now(),
-        ):
+        async with self._db.snapshot() as snapshot:
+            [(all_blobs, all_size)] = await snapshot.all("SELECT COUNT(*), COALESCE(SUM(size), 0) FROM blobs")
+            groups = await snapshot.all(
+                f"""SELECT {KEEP_REASON}, COALESCE(condemned_until, 0) >= $7, COUNT(*), SUM(size)
+                    FROM {UNREFERENCED} GROUP BY 1, 2""",
+                *criteria.args,
+                self._clock.now(),
+            )
+        if others := all_blobs - sum(group[2] for group in groups):
+            report.add_kept("referenced", others, all_size - sum(group[3] for group in groups))
+        for reason, in_doubt, blobs, size in groups:
             if reason:
                 report.add_kept(reason, blobs, size)
             elif not in_doubt:
@@ -169,14 +174,12 @@ class Collector:
         return unused
 
     async def _sweep(self, report: Report, criteria: Criteria) -> None:
-        query = (
-            f"SELECT digest FROM blobs b WHERE digest > $7 AND {KEEP_REASON} IS NULL ORDER BY digest LIMIT $8"
-        )
-        after = ""
-        while digests := [row[0] for row in await self._db.scan(query, *criteria.args, after, DELETE_BATCH)]:
+        query = f"SELECT d.id, d.digest FROM {UNREFERENCED} AND d.id > $7 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $8"
+        after = 0
+        while rows := await self._db.scan(query, *criteria.args, after, DELETE_BATCH):
             if after:
                 await self._require_our_storage()
-            swept = await self._sweeper.delete(digests, criteria)
+            swept = await self._sweeper.delete([digest for _, digest in rows], criteria)
             report.deleted_blobs += len(swept.deleted)
             report.reclaimed_bytes += sum(swept.deleted.values())
             if swept.in_doubt:
@@ -186,7 +189,7 @@ class Collector:
             if len(swept.errors) == DELETE_BATCH:
                 # Going on would condemn the rest too, and keep pushes of those blobs waiting.
                 raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
-            after = digests[-1]
+            after = rows[-1][0]
 
     async def _lapse_claims(self, made_by: int) -> None:
         """End the claims that collecting never would: on blobs that are gone, or that others keep alive.

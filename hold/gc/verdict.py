@@ -23,12 +23,17 @@ _UNKNOWN_CONFIG = (
     "SELECT 1 FROM manifests m WHERE m.config_known = 0 AND NOT (m.user_did || ' ' || m.digest = ANY($5))"
 )
 
+_REFERENCE = (
+    "SELECT 1 FROM blob_refs r WHERE NOT (r.user_did || ' ' || r.manifest = ANY($6)) AND r.digest_id ="
+)
+
+# The blobs `b` that no layer or config names, with their numbers `d`. Both tables that it walks are in that order.
+UNREFERENCED = f"""(SELECT id, digest FROM digests WHERE NOT EXISTS ({_REFERENCE} digests.id)) AS d
+    CROSS JOIN blobs b WHERE b.digest = d.digest"""
+
 # An expression over `blobs b`: the first reason that applies, or NULL. It takes `Criteria.args` as $1 to $6.
 KEEP_REASON = f"""CASE
-    WHEN EXISTS (
-        SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id
-        AND NOT (r.user_did || ' ' || r.manifest = ANY($6))
-    ) OR b.size <= {LARGEST_METADATA} AND EXISTS (
+    WHEN EXISTS ({_REFERENCE} b.digest_id) OR b.size <= {LARGEST_METADATA} AND EXISTS (
         SELECT 1 FROM manifests m WHERE m.digest = b.digest AND NOT (m.user_did || ' ' || m.digest = ANY($6))
     ) OR b.digest = ANY($2) THEN 'referenced'
     WHEN EXISTS (SELECT 1 FROM uploads u WHERE u.publishing = b.digest) THEN 'uploading'

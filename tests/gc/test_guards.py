@@ -26,22 +26,22 @@ from tests.support.harness import eventually
 
 async def test_a_failed_read_while_marking_deletes_nothing(hold, monkeypatch):
     digest = await (await hold.member()).upload(blob())
-    db, scan, reads_left = hold.app.db, hold.app.db.scan, 0
+    db, snapshot, reads_left = hold.app.db, hold.app.db.snapshot, 0
 
-    async def failing_scan(query, *args):
+    def failing_snapshot():
         nonlocal reads_left
         if (reads_left := reads_left - 1) < 0:
             raise database_fault("a read failed")
-        return await scan(query, *args)
+        return snapshot()
 
-    monkeypatch.setattr(db, "scan", failing_scan)
+    monkeypatch.setattr(db, "snapshot", failing_snapshot)
     phases = []
     while digest in await hold.stored():
         reads_left = len(phases)
         report = await hold.operator.call("runGc", graceSeconds=0)
         assert (report["status"], "a read failed" in report["reason"]) == ("failed", True)
         phases.append(report["phase"])
-    assert phases == ["listing", "marking", "deleting", "deleting"]
+    assert phases == ["recounting", "recounting", "listing", "marking", "deleting", "deleting"]
 
 
 @on_sqlite
