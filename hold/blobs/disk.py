@@ -21,7 +21,6 @@ from hold.blobs.disk_files import (
     modified_at,
     open_directory,
     remove_tree,
-    set_modified,
     sync_directory,
 )
 from hold.blobs.disk_staging import StagingDirectory
@@ -222,7 +221,7 @@ class DiskStore(BlobStore):
 
     def _link(self, joined: Path, final: Path) -> Path:
         if not final.is_file():
-            set_modified(joined, self._clock.now())
+            joined.stat()  # a discarded upload is not a fault of the disk
             final.parent.parent.mkdir(exist_ok=True)
             final.parent.mkdir(exist_ok=True)
             try:
@@ -280,5 +279,5 @@ def _scan_shard(path: Path) -> list[StoredBlob]:
                 except _ABSENT:
                     continue
                 if stat.S_ISREG(status.st_mode):
-                    blobs.append(StoredBlob(digest, status.st_size, modified_at(status)))
+                    blobs.append(StoredBlob(digest, status.st_size))
     return blobs

@@ -79,11 +79,11 @@ async def _list_digit(
 def _blob_page(page: ObjectPage, after: str, end: str) -> BlobPage:
     blobs = []
     last = after
-    for key, size, modified_at in page.objects:
+    for key, size, _ in page.objects:
         if digest := layout.digest_at(key):
             if digest <= last:
                 raise malformed(_OPERATION)
-            blobs.append(StoredBlob(digest, size, modified_at))
+            blobs.append(StoredBlob(digest, size))
             last = digest
     return BlobPage(after, last if page.next_token else end, blobs)
 

@@ -20,7 +20,6 @@ DownloadMethod = Literal["GET", "HEAD"]
 class StoredBlob(NamedTuple):
     digest: str
     size: int
-    modified_at: int
 
 
 @dataclass(frozen=True)

@@ -75,9 +75,7 @@ async def test_parts_become_a_blob_and_leave_nothing_else(store, raw, clock, pie
     assert await store.size(digest) == len(data)
     assert await read(store, digest) == data
     assert raw.keys() == {f"docker/registry/v2/blobs/sha256/{digest[7:9]}/{digest[7:]}/data"}
-    [stored] = await listed(store)
-    assert (stored.digest, stored.size) == (digest, len(data))
-    assert abs(stored.modified_at - clock.now()) < HOUR
+    assert await listed(store) == [(digest, len(data))]
 
 
 async def test_an_absent_blob(store):
