@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 import uvloop
 
-from bench import collection, export, firehose, growth, pushes, quota, replicas, upload
+from bench import collection, console, export, firehose, growth, pushes, quota, replicas, upload
 from bench.figures import TABLE_HEAD, WrongAnswer
 from bench.stage import Stage
 from hold.logs import configure_logging
@@ -25,6 +25,7 @@ BENCHMARKS = {
     "upload": upload.measure,
     "firehose": firehose.measure,
     "growth": growth.measure,
+    "console": console.measure,
     "replicas": replicas.measure,
 }
 _PROGRAMS = ("curl", "docker-registry", "wrk")

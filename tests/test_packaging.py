@@ -70,5 +70,7 @@ async def test_an_installed_hold_serves_a_push_with_its_own_lexicons(package, tm
         await hold.start()
         await hold.operator.push(b"layer")
         assert await hold.operator.used() == 5
+        async with hold.http.get(hold.url) as page:  # it needs the templates and static files
+            assert hold.did in await page.text()
     finally:
         await hold.stop()
