@@ -2,10 +2,10 @@
 
 from hold.db.base import Database, Row, Sql
 from hold.db.connect import connect_postgres, open_database
-from hold.db.migrate import bundled_migrations
+from hold.db.migrate import apply_migrations, bundled_migrations
 from hold.errors import SetupError
 from hold.ops.local import NoHold, Progress, quiet, stored_head
-from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema, extend_schema
+from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema
 from hold.settings import Settings
 
 
@@ -32,7 +32,7 @@ async def _copy(source: Sql, target: Database, progress: Progress) -> dict[str, 
         if head := await stored_head(target, tx):
             raise SetupError(f"that database already holds {head.did}: copy into an empty one")
         await drop_schema(tx)
-        await extend_schema(target, tx, bundled_migrations())
+        await apply_migrations(target, tx, bundled_migrations())
         tables = declared_tables().values()
         for table in tables:
             progress(f"Copying {table.name}")

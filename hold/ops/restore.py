@@ -11,7 +11,7 @@ from hold.blobs.disk_files import sync_directory
 from hold.clock import Clock, format_instant
 from hold.db.base import Database, Tx
 from hold.db.connect import connect, sole_writer
-from hold.db.migrate import bundled_migrations
+from hold.db.migrate import apply_migrations, bundled_migrations
 from hold.db.sqlite import SqliteDatabase
 from hold.errors import SetupError, Unavailable
 from hold.identity.keyfiles import load_key
@@ -20,7 +20,7 @@ from hold.ops.check import signature_fault
 from hold.ops.files import whole_file
 from hold.ops.local import stored_head
 from hold.ops.restart import Outcome, Restart
-from hold.ops.tables import allow_pauses, declared_tables, drop_schema, extend_schema
+from hold.ops.tables import allow_pauses, declared_tables, drop_schema
 from hold.pds.head import Head, find_head
 from hold.repo.keys import PrivateKey
 from hold.settings import Settings
@@ -111,16 +111,16 @@ class _Restore:
 
     async def _load_tables(self, db: Database, tx: Tx) -> None:
         """Into the schema of the release that made the backup, which is then upgraded."""
-        later = bundled_migrations()
-        earlier = {version: later.pop(version) for version in set(self._reader.header.migrations)}
+        migrations = bundled_migrations()
+        earlier = {version: migrations[version] for version in self._reader.header.migrations}
         await drop_schema(tx)
-        await extend_schema(db, tx, earlier)
+        await apply_migrations(db, tx, earlier)
         for table in declared_tables(earlier).values():
             await tx.run(f"DELETE FROM {table.name}")  # a migration may have put rows in
             for rows in self._reader.pages(table):
                 await table.fill(tx, rows)
         self._reader.finish()
-        await extend_schema(db, tx, later)
+        await apply_migrations(db, tx, migrations)
 
     async def _former_sqlite_head(self) -> Head | None:
         if self._settings.sqlite_path.exists():

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from hold.db.base import Database, Row, Sql, Tx
-from hold.db.migrate import statements
 from hold.errors import HoldError, SetupError
 from hold.ops.scratch import open_scratch
 
@@ -110,12 +109,3 @@ async def allow_pauses(db: Database, tx: Tx) -> None:
 async def drop_schema(tx: Tx) -> None:
     for name in ("schema_migrations", *reversed(declared_tables())):
         await tx.run(f"DROP TABLE IF EXISTS {name}")
-
-
-async def extend_schema(db: Database, tx: Tx, migrations: Mapping[int, str]) -> None:
-    """Migrations as part of a larger transaction, which may load rows between two of them."""
-    await tx.run("CREATE TABLE IF NOT EXISTS schema_migrations (version BIGINT PRIMARY KEY)")
-    for version, script in sorted(migrations.items()):
-        for statement in statements(script):
-            await tx.run(db.adapt_schema(statement))
-        await tx.run("INSERT INTO schema_migrations (version) VALUES ($1)", version)
