@@ -1,6 +1,8 @@
 import os
+import sys
 
 import pytest
+import structlog
 
 from tests.support.clock import ManualClock
 from tests.support.directory import Directory
@@ -10,6 +12,12 @@ from tests.support.process import HoldProcess
 pytest_plugins = ["tests.support.postgres", "tests.support.reference", "tests.support.s3"]
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+# Past sys.stdout, where an in-process hold's log would mix with the output of a command under test.
+structlog.configure(
+    processors=[structlog.processors.format_exc_info, structlog.processors.KeyValueRenderer()],
+    logger_factory=structlog.PrintLoggerFactory(sys.__stderr__),
+)
 
 
 @pytest.hookimpl(wrapper=True)

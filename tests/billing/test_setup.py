@@ -42,7 +42,7 @@ async def test_billing_is_off_unless_configured(start_hold, monkeypatch):
 @on_sqlite
 async def test_a_missing_sdk_or_tier_stops_the_start(start_hold, stripe, monkeypatch):
     monkeypatch.setitem(sys.modules, "stripe", None)
-    with pytest.raises(SetupError, match=r"atcr-hold\[stripe\]"):
+    with pytest.raises(SetupError, match="`stripe` extra"):
         await start_hold(**stripe.settings())
     with pytest.raises(SetupError, match=r"billing\.packages\.pro\.tier: 'gold' is not a tier"):
         await start_hold(**manual_settings(packages={"pro": {"tier": "gold"}}))

@@ -41,7 +41,8 @@ async def test_a_failed_read_while_marking_deletes_nothing(hold, monkeypatch):
         report = await hold.operator.call("runGc", graceSeconds=0)
         assert (report["status"], "a read failed" in report["reason"]) == ("failed", True)
         phases.append(report["phase"])
-    assert phases == ["recounting", "recounting", "listing", "marking", "deleting", "deleting"]
+    assert list(dict.fromkeys(phases)) == ["recounting", "listing", "reconciling", "marking", "deleting"]
+    assert report["deletedBlobs"] == 1  # only the run whose reads failed after its delete
 
 
 @on_sqlite

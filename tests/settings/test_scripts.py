@@ -49,7 +49,7 @@ def test_installing_happens_only_when_something_changed(checkout):
     assert run(hold, PIP_STATUS="1").returncode == 1
     for script in (hold, hold, test, hold):
         assert run(script).returncode == 0
-    assert run(test, "-k", "name").stdout == "-n 2 -rs -k name\n"
+    assert run(test, "-k", "name").stdout == "-n 3 -rs -k name\n"
     (checkout / "constraints.txt").write_text("changed")
     run(hold)
     assert (checkout / "installs").read_text().split() == [".", ".", ".[test]", "."]
