@@ -1,6 +1,7 @@
 """Serving a hold over HTTP, from start-up to a clean stop."""
 
 import asyncio
+import gc as garbage
 import os
 import signal
 import sys
@@ -164,10 +165,17 @@ async def _serve(settings: Settings) -> None:
     is_new = not settings.signing_key_path.exists()
     async with running(settings) as hold:
         _report_start(hold, is_new=is_new)
+        _collect_less_garbage()
         reloader = asyncio.create_task(_reload_on(hung_up, hold))
         await stop.wait()
         log.info("stopping")
         reloader.cancel()
+
+
+def _collect_less_garbage() -> None:
+    """What exists by now is there to stay, and a request's objects are freed by their reference counts."""
+    garbage.freeze()
+    garbage.set_threshold(20_000)
 
 
 async def _reload_on(signalled: asyncio.Event, hold: Hold) -> None:

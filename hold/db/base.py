@@ -17,6 +17,9 @@ from hold.errors import Unavailable
 
 Row = Sequence[Any]
 
+_FULL_BATCH = 16
+_SOCKET_TO_WRITER = 3  # turns of the event loop
+
 
 def database_fault(cause: object) -> Unavailable:
     return Unavailable("DatabaseUnavailable", f"the database cannot be used just now: {cause}")
@@ -75,6 +78,16 @@ class _Batch:
     tx: Tx
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     fault: BaseException | None = None
+    writers: int = 0
+
+
+async def _let_writers_join(batch: _Batch) -> None:
+    """Requests that have arrived but are not yet read can share this commit. It waits for no others."""
+    writers = 0
+    while writers < batch.writers < _FULL_BATCH:
+        writers = batch.writers
+        for _ in range(_SOCKET_TO_WRITER):
+            await asyncio.sleep(0)
 
 
 class Database(Sql):
@@ -101,6 +114,7 @@ class Database(Sql):
             self._writer = asyncio.current_task()
             try:
                 batch = self._batch or await self._start_batch()
+                batch.writers += 1
                 if batch.tx.unfinished and not join_unfinished:
                     await self._finish(batch)
                 callbacks, unfinished = len(batch.tx.callbacks), batch.tx.unfinished
@@ -196,6 +210,7 @@ class Database(Sql):
             await self._rollback(batch.tx)
 
     async def _commit_batch(self, batch: _Batch) -> None:
+        await _let_writers_join(batch)
         async with self._turn:
             if batch.fault is not None:
                 return

@@ -33,12 +33,20 @@ async def blob_row(sql: Sql, digest: str) -> BlobRow | None:
     return BlobRow(*row) if row else None
 
 
+class Stored(NamedTuple):
+    sizes: dict[str, int]
+    ids: dict[str, int]
+
+
+async def stored_blobs(sql: Sql, digests: Collection[str]) -> Stored:
+    """Those digests that are known to be stored, and are not condemned."""
+    query = "SELECT digest, size, digest_id FROM blobs WHERE digest = ANY($1) AND condemned_until IS NULL"
+    rows = await sql.all(query, list(digests))
+    return Stored({row[0]: row[1] for row in rows}, {row[0]: row[2] for row in rows})
+
+
 async def stored_sizes(sql: Sql, digests: Collection[str]) -> dict[str, int]:
-    """The sizes of those digests that are known to be stored, and are not condemned."""
-    rows = await sql.all(
-        "SELECT digest, size FROM blobs WHERE digest = ANY($1) AND condemned_until IS NULL", list(digests)
-    )
-    return {row[0]: row[1] for row in rows}
+    return (await stored_blobs(sql, digests)).sizes
 
 
 async def is_referenced(sql: Sql, digest: str, user: str | None = None) -> bool:

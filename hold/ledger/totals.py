@@ -5,7 +5,7 @@ is also booked to the oldest repository that holds it, so that the booked bytes 
 """
 
 import random
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -66,9 +66,12 @@ async def read_usage(sql: Sql, user: str) -> Usage:
     return Usage(*row) if row else Usage()
 
 
-async def make_plan(tx: Tx, before: Manifest, after: Manifest) -> Plan:
-    user = after.user
-    ids = await assign_ids(tx, before.referenced | after.referenced)
+async def make_plan(
+    tx: Tx, before: Manifest, after: Manifest, known_ids: Mapping[str, int] | None = None
+) -> Plan:
+    user, ids = after.user, dict(known_ids or {})
+    if unknown := [digest for digest in before.referenced | after.referenced if digest not in ids]:
+        ids |= await assign_ids(tx, unknown)
     charged = {ids[digest]: digest for digest in before.charged | after.charged}
     rows = await tx.all(
         "SELECT digest_id, repository, size, manifests FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)",
@@ -103,18 +106,18 @@ def _plan(
         counts[holding.digest][holding.repository] = holding.manifests
 
     gained, lost, holdings = {}, {}, []
-    size_change: Counter[str] = Counter()
-    booked_change: Counter[str] = Counter()
+    seniority = {name: repository.seniority for name, repository in repositories.items()}
+    size_change, booked_change = dict.fromkeys(repositories, 0), dict.fromkeys(repositories, 0)
     for digest, size in sizes.items():
         old = counts[digest]
         new = _recount(old, before, after, digest)
-        for name in old.keys() | new.keys():
+        for name in old | new:
             if old.get(name) != new.get(name):
                 holdings.append(Holding(digest, name, size, new.get(name, 0)))
                 size_change[name] += size * ((name in new) - (name in old))
         for holders, sign in ((old, -1), (new, 1)):
             if holders:
-                booked_change[min(holders, key=lambda name: repositories[name].seniority)] += sign * size
+                booked_change[min(holders, key=seniority.__getitem__)] += sign * size
         if new and not old:
             gained[digest] = size
         elif old and not new:

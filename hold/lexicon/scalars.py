@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
-from functools import lru_cache
 from itertools import islice
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -74,11 +73,13 @@ def _integer(schema: Schema) -> Check:
 def _string(schema: Schema) -> Check:
     least, most = length_limits(schema)
     has_format, format_name = FORMATS[schema["format"]] if "format" in schema else (None, "")
-    if has_format is not None:
-        has_format = lru_cache(maxsize=1)(has_format)  # a push's records repeat their URI, DID and time
     check_graphemes = _graphemes(schema) if "minGraphemes" in schema or "maxGraphemes" in schema else None
+    last_passed = object()  # a push's records repeat their URI, DID and time
 
     def check(value: Any) -> None:
+        nonlocal last_passed
+        if value == last_passed:
+            return
         if not isinstance(value, str):
             raise expected("a string", value)
         length = len(value) if value.isascii() and "\0" not in value else _utf8_length(value)
@@ -88,6 +89,7 @@ def _string(schema: Schema) -> Check:
             raise expected(format_name, value)
         if check_graphemes is not None:
             check_graphemes(value)
+        last_passed = value
 
     return _with_choices(schema, check)
 

@@ -1,13 +1,13 @@
 """Recording manifests. Finding the blobs, admission and the write are one transaction."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import TypeVar
 
 from hold.db.base import Sql
 from hold.errors import BadRequest
-from hold.inventory.catalog import Catalog, stored_sizes
+from hold.inventory.catalog import Catalog, Stored, stored_blobs
 from hold.inventory.numbering import id_of
 from hold.ledger.index import load_manifest
 from hold.ledger.model import LAYERS
@@ -48,7 +48,7 @@ class Recorder:
         self._free_metadata = free_metadata
 
     async def push(self, push: Push) -> Recorded:
-        async def record(change: Change, stored: Mapping[str, int]) -> Recorded:
+        async def record(change: Change, stored: Stored) -> Recorded:
             _require_stored(push.blobs, stored)
             if push.direct and push.tag:
                 await self._free_tag(change, push, push.tag)
@@ -68,9 +68,9 @@ class Recorder:
         One that already has records takes the blobs that are here. A new one needs them all.
         """
 
-        async def record(change: Change, stored: Mapping[str, int]) -> bool:
+        async def record(change: Change, stored: Stored) -> bool:
             plan = await self._plan(change, push, stored)
-            complete = all(blob.foreign or blob.digest in stored for blob in push.blobs)
+            complete = all(blob.foreign or blob.digest in stored.sizes for blob in push.blobs)
             if not plan.before.placements and (only_if_known or not complete):
                 return False
             await self._apply(change, push, plan)
@@ -81,10 +81,12 @@ class Recorder:
     async def add_layer(self, user: str, manifest: str, layer: Descriptor) -> tuple[str, bytes]:
         """Returns the key and CID of the layer record, which may have been there before."""
 
-        async def record(change: Change, stored: Mapping[str, int]) -> tuple[str, bytes]:
+        async def record(change: Change, stored: Stored) -> tuple[str, bytes]:
             _require_stored([layer], stored)
             before = await load_manifest(change.tx, user, manifest)
-            after = with_layers(before, {layer.digest: stored[layer.digest]}, change.now, change.new_tid)
+            after = with_layers(
+                before, {layer.digest: stored.sizes[layer.digest]}, change.now, change.new_tid
+            )
             plan = await make_plan(change.tx, before, after)
             await self._quota.admit_push(change.tx, plan)
             await self._ledger.apply(change, plan, {layer.digest: layer.media_type})
@@ -98,15 +100,15 @@ class Recorder:
         blobs: Sequence[Descriptor],
         manifest: str,
         write: Callable[[], AbstractAsyncContextManager[Change]],
-        record: Callable[[Change, Mapping[str, int]], Awaitable[T]],
+        record: Callable[[Change, Stored], Awaitable[T]],
     ) -> T:
-        """Call `record` in a transaction, with the sizes of the blobs that are stored at that moment."""
+        """Call `record` in a transaction, with the blobs that are stored at that moment."""
         wanted = {blob.digest for blob in blobs}
 
         async def attempt(*, storage_asked: bool) -> T:
             async with self._quota.recording_refusals(), write() as change:
-                stored = await stored_sizes(change.tx, [*wanted, manifest])
-                if not storage_asked and not wanted <= stored.keys():
+                stored = await stored_blobs(change.tx, [*wanted, manifest])
+                if not storage_asked and not wanted <= stored.sizes.keys():
                     raise _NotCatalogued
                 return await record(change, stored)
 
@@ -116,7 +118,7 @@ class Recorder:
             await self._catalog.discover([*wanted, manifest])
         return await attempt(storage_asked=True)
 
-    async def _plan(self, change: Change, push: Push, stored: Mapping[str, int]) -> Plan:
+    async def _plan(self, change: Change, push: Push, stored: Stored) -> Plan:
         tx = change.tx
         await _require_no_cycle(tx, push)
         before = await load_manifest(tx, push.user, push.digest)
@@ -132,13 +134,13 @@ class Recorder:
         after = with_push(
             before,
             push,
-            stored,
+            stored.sizes,
             free_room=free_room,
             already_free=already_free,
             now=change.now,
             new_key=change.new_tid,
         )
-        return await make_plan(tx, before, after)
+        return await make_plan(tx, before, after, stored.ids)
 
     async def _apply(self, change: Change, push: Push, plan: Plan) -> None:
         media_types = {push.digest: push.media_type} | {blob.digest: blob.media_type for blob in push.blobs}
@@ -169,9 +171,9 @@ async def _require_no_cycle(sql: Sql, push: Push) -> None:
         raise BadRequest("InvalidManifest", f"{min(circular)} names this index, so it cannot be its child")
 
 
-def _require_stored(blobs: Sequence[Descriptor], stored: Mapping[str, int]) -> None:
+def _require_stored(blobs: Sequence[Descriptor], stored: Stored) -> None:
     for blob in blobs:
-        size = stored.get(blob.digest)
+        size = stored.sizes.get(blob.digest)
         if size is None and not blob.foreign:
             raise BadRequest(
                 "BlobUnknown", f"{blob.digest} is not stored here: upload it first", digest=blob.digest

@@ -11,7 +11,7 @@ from hold.db.base import Sql, Tx
 from hold.repo.cbor import to_json
 
 _PAGE = 1000
-_ERA = 4096
+_ERA = 2048
 
 
 class StoredRecord(NamedTuple):
