@@ -23,7 +23,7 @@ from hold.db.base import Database, Sql, Tx
 from hold.errors import SetupError, Unavailable
 from hold.notify.alerts import Alert, Alerts
 from hold.quota.reload import RELOADED, PolicyFile
-from hold.scheduler import rest
+from hold.scheduler import rest, surviving
 from hold.settings import Settings
 
 log = structlog.get_logger()
@@ -112,7 +112,7 @@ class Replicas:
         while self._db.shared:
             await rest(self._clock, self._clock.now() + POLL, reloaded)
             reloaded.clear()
-            with suppress(Unavailable):
+            with surviving("comparing replicas"):
                 await self.compare()
 
     async def compare(self) -> None:

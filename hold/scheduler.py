@@ -1,7 +1,8 @@
 """Periodic jobs. The time of each last run is stored, so a restart does not put the next one off."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import structlog
@@ -15,6 +16,17 @@ log = structlog.get_logger()
 _RETRY = 5 * MINUTE
 _RETRY_IN_OUTAGE = 30 * SECOND
 _TAKEOVER_POLL = 5 * SECOND
+
+
+@contextmanager
+def surviving(work: str) -> Iterator[None]:
+    """One round of a background loop. A fault is logged, so that there is a next round."""
+    try:
+        yield
+    except Unavailable as error:
+        log.warning("background work must wait", work=work, cause=error.message)
+    except Exception:
+        log.exception("background work failed", work=work)
 
 
 async def rest(clock: Clock, until: int, woken: asyncio.Event) -> None:

@@ -102,6 +102,7 @@ class Database(Sql):
         self._turn = asyncio.Lock()
         self._writer: asyncio.Task[Any] | None = None
         self._batch: _Batch | None = None
+        self._last_failed_start: Unavailable | None = None
         self._committers: set[asyncio.Task[None]] = set()
         self._listeners: defaultdict[str, list[asyncio.Event]] = defaultdict(list)
 
@@ -110,7 +111,11 @@ class Database(Sql):
         """All or nothing, and on disk when the block ends. Writers that queue together share one sync."""
         if self._writer is asyncio.current_task():
             raise RuntimeError("write transactions do not nest")
+        failed_before = self._last_failed_start
         async with self._turn:
+            if self._last_failed_start is not failed_before and self._last_failed_start:
+                # Or each writer in the queue would wait out a time-out of its own.
+                raise Unavailable(self._last_failed_start.name, self._last_failed_start.message)
             self._writer = asyncio.current_task()
             try:
                 batch = self._batch or await self._start_batch()
@@ -177,7 +182,11 @@ class Database(Sql):
             event.set()
 
     async def _start_batch(self) -> _Batch:
-        batch = self._batch = _Batch(await self._begin())
+        try:
+            batch = self._batch = _Batch(await self._begin())
+        except Unavailable as fault:
+            self._last_failed_start = fault
+            raise
         # The lock is fair, so the committer runs after the writers that are already waiting.
         committer = asyncio.create_task(self._commit_batch(batch))
         self._committers.add(committer)

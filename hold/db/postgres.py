@@ -161,10 +161,13 @@ class PostgresDatabase(Database):
                 await connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
             yield _Reads(connection)
         finally:
-            with suppress(*_FAULTS):
-                await connection.execute("ROLLBACK")
-            with suppress(*_FAULTS):
-                await self._snapshots.release(connection)
+            await asyncio.shield(self._end_snapshot(connection))
+
+    async def _end_snapshot(self, connection: Any) -> None:
+        with suppress(*_FAULTS):
+            await connection.execute("ROLLBACK")
+        with suppress(*_FAULTS):
+            await self._snapshots.release(connection)
 
     @asynccontextmanager
     async def exclusive(self, name: str) -> AsyncIterator[bool]:

@@ -1,5 +1,6 @@
 """Metering downloads: by the repository that they come from, and by the month of a signed-in caller."""
 
+import asyncio
 from typing import NamedTuple
 
 import structlog
@@ -17,6 +18,8 @@ from hold.quota.terms import Terms, budget
 log = structlog.get_logger()
 
 NO_OWNER = ""
+
+_PATIENCE_SECONDS = 5
 
 _NAMED_OR_OLDEST = "ORDER BY CASE WHEN r.name = $3 THEN 0 ELSE 1 END, r.seniority LIMIT 1"
 _HOLDING_LAYER = f"""SELECT r.name FROM holdings h
@@ -50,6 +53,7 @@ class DownloadMeter:
         self._clock = clock
         self._terms = terms
         self._quota = quota
+        self._writing: set[asyncio.Task[list[str]]] = set()
 
     async def this_month(self, sql: Sql, caller: str) -> int:
         query = "SELECT bytes FROM monthly_downloads WHERE caller_did = $1 AND month = $2"
@@ -67,16 +71,23 @@ class DownloadMeter:
     async def record(self, download: Download) -> list[str]:
         """Raises QuotaExceeded at a hard limit, and returns the warning of a soft one."""
         limit = await self._limit_of(download.caller)
-        try:
+        if limit and limit.mode == "hard":
             warnings = await self._write(download, limit)
-        except Unavailable as fault:
-            # A database that cannot be written to, as on a full disk, need not stop pulls too.
-            if limit and limit.mode == "hard":
-                raise
-            log.warning("a download was not metered", cause=fault.message)
-            warnings = []
+        else:
+            # A database that is full, or locked for a repair, need not stop pulls too.
+            self._writing.add(writing := asyncio.create_task(self._write_if_possible(download, limit)))
+            writing.add_done_callback(self._writing.discard)
+            await asyncio.wait([writing], timeout=_PATIENCE_SECONDS)
+            warnings = writing.result() if writing.done() else []
         self.bytes_issued += download.size
         return warnings
+
+    async def _write_if_possible(self, download: Download, limit: Limit | None) -> list[str]:
+        try:
+            return await self._write(download, limit)
+        except Unavailable as fault:
+            log.warning("a download was not metered", cause=fault.message)
+            return []
 
     async def _write(self, download: Download, limit: Limit | None) -> list[str]:
         source, caller, warnings = await self._source(download), download.caller, []

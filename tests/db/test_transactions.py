@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from hold.db.base import database_fault
 from hold.db.connect import connect
 from hold.db.facts import write_fact
 from hold.errors import Unavailable
@@ -139,3 +140,18 @@ async def test_two_replicas_take_turns(db, settings):
     async with connect(settings) as other:
         await asyncio.gather(*(append(replica) for replica in [db, other] * 10))
     assert len(await names(db)) == 20
+
+
+async def test_writers_queued_behind_a_start_that_fails_do_not_each_try_again(db, monkeypatch):
+    attempts = []
+
+    async def time_out():
+        attempts.append(await asyncio.sleep(0))
+        raise database_fault("timed out")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(db, "_begin", time_out)
+        outcomes = await asyncio.gather(*(write(db, name) for name in "abc"), return_exceptions=True)
+    assert (list(map(type, outcomes)), len(attempts)) == ([Unavailable] * 3, 1)
+    await write(db, "later")
+    assert await names(db) == ["later"]

@@ -6,9 +6,11 @@ from hold.clock import DAY, HOUR, MINUTE
 from hold.db.base import database_fault
 from hold.digest import digest_of
 from hold.ledger.recount import recount_user
+from hold.metering import downloads
 from tests.metering.helpers import ALL_TIME, download, usage
 from tests.pulls.helpers import one_engine
 from tests.support.callers import refusal
+from tests.support.harness import eventually
 from tests.support.quota import over_quota, override
 
 BASE, EXTRA = b"b" * 1000, b"e" * 60
@@ -128,6 +130,16 @@ async def test_downloads_go_on_when_the_database_cannot_be_written(hold, monkeyp
     monkeypatch.setattr(hold.app.db, "_begin", full_disk)
     assert await hold.anonymous.download(digest_of(BASE), user.did) == BASE
     assert (await refusal(download(capped, user, BASE))).status == 503
+
+
+@one_engine
+async def test_a_download_does_not_wait_for_a_locked_database_and_is_metered_later(hold, monkeypatch):
+    monkeypatch.setattr(downloads, "_PATIENCE_SECONDS", 0.01)
+    user = await hold.member()
+    await user.push(BASE)
+    async with hold.app.db.write():
+        assert await user.download(digest_of(BASE)) == BASE
+    await eventually(lambda: hold.app.downloads.this_month(hold.app.db, user.did))
 
 
 async def test_the_meter_follows_a_rebuild_and_a_recount(hold, clock):

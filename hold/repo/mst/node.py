@@ -5,8 +5,9 @@ starts with byte 0x01 or 0x12) and be written as a link by libipld.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any
 
 from hold.repo.cbor import decode_plain, encode_plain
 from hold.repo.cid import cid_of, format_cid, is_binary_cid
@@ -18,7 +19,8 @@ _NODE_FIELDS = frozenset("el")
 _ENTRY_FIELDS = frozenset("kptv")
 
 
-class Node(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Node:
     """`children[i]` holds the keys just below `keys[i]`, and the last child those above them all."""
 
     cid: bytes
