@@ -10,6 +10,7 @@ import hashlib
 import os
 import stat
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import TypeVar
@@ -44,6 +45,7 @@ T = TypeVar("T")
 
 _PAGE = 1000
 _DELETERS = 4  # an unlink mostly waits for the device
+_JOINERS = 16
 _REMEMBERED_HASHES = 4096
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 
@@ -62,6 +64,8 @@ class DiskStore(BlobStore):
         self._clock = clock
         # The running hash after (upload id, part number). Losing one only costs hashing again.
         self._hashes: dict[tuple[str, int], hashlib._Hash] = {}
+        # Joining can take minutes, and must not take the threads that every download needs.
+        self._joiners = ThreadPoolExecutor(_JOINERS, thread_name_prefix="join")
 
     def path(self, digest: str) -> Path:
         return self._root / layout.blob_key(digest)
@@ -77,6 +81,7 @@ class DiskStore(BlobStore):
 
     async def close(self) -> None:
         self._hashes.clear()
+        self._joiners.shutdown(wait=False)
 
     async def size(self, digest: str) -> int | None:
         path = self.path(digest)
@@ -146,7 +151,7 @@ class DiskStore(BlobStore):
 
     async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
         directory = self._staging(upload)
-        return await self._run_staged(lambda: directory.assemble(parts))
+        return await self._run_staged(lambda: directory.assemble(parts), self._joiners)
 
     async def publish(self, upload: Staging, blob: Assembled) -> None:
         final = self.path(blob.digest)
@@ -191,7 +196,7 @@ class DiskStore(BlobStore):
     def _staging(self, upload: Staging) -> StagingDirectory:
         return StagingDirectory(self._root / layout.upload_key(upload.id))
 
-    async def _run(self, work: Callable[[], T]) -> T | None:
+    async def _run(self, work: Callable[[], T], threads: Executor | None = None) -> T | None:
         """The result of some file work, or None if a file that it needs is absent."""
 
         def attempt() -> T | None:
@@ -201,10 +206,10 @@ class DiskStore(BlobStore):
                 self._require_layout()
                 return None
 
-        return await off_loop(attempt)
+        return await off_loop(attempt, threads)
 
-    async def _run_staged(self, work: Callable[[], T]) -> T:
-        result = await self._run(work)
+    async def _run_staged(self, work: Callable[[], T], threads: Executor | None = None) -> T:
+        result = await self._run(work, threads)
         if result is None:
             raise layout.unknown_upload()
         return result

@@ -65,6 +65,8 @@ class PartFiles:
         """The draft has been synced."""
         name = f"{number}.{follows}.{etag}"
         replaced = [other for other in self._names() if other.startswith(f"{number}.")]
+        if len(replaced) == 1 and replaced[0].startswith(name):
+            return  # the same bytes again, as after a lost answer
         if isinstance(draft, Draft):
             draft.rename(name)
         elif draft.is_orphaned:

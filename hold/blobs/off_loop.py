@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterable, Callable
+from concurrent.futures import Executor
 from functools import partial
 from typing import TypeVar
 
@@ -16,9 +17,9 @@ def file_fault(error: OSError) -> Unavailable:
     return storage_fault(error.strerror or type(error).__name__)
 
 
-async def off_loop(work: Callable[[], T]) -> T:
+async def off_loop(work: Callable[[], T], threads: Executor | None = None) -> T:
     try:
-        return await asyncio.to_thread(work)
+        return await asyncio.get_running_loop().run_in_executor(threads, work)
     except OSError as error:
         raise file_fault(error) from error
 

@@ -37,6 +37,7 @@ async def half_sent(disk, upload, number, data):
 async def test_parts_in_turn_are_not_copied(disk):
     upload, parts = await stage(disk, b"one", b"", b"three")
     [inode] = [path.stat().st_ino for path in files(disk)]
+    await disk.write_part(upload, 3, chunks(b"three"))  # as after a lost answer
     digest = await finish(disk, upload, parts)
     assert (digest, await read(disk, digest)) == (digest_of(b"onethree"), b"onethree")
     assert disk.path(digest).stat().st_ino == inode
