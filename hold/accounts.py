@@ -9,7 +9,7 @@ from hold.crew.members import find_member
 from hold.crew.service import Crew
 from hold.db.base import Database, Sql
 from hold.inventory.claims import release_claims
-from hold.inventory.staged import unreferenced_bytes
+from hold.inventory.claims import claimed_bytes
 from hold.ledger.index import load_manifest
 from hold.ledger.queries import all_manifest_digests, layer_records, manifest_records
 from hold.manifests.remover import Remover
@@ -47,7 +47,8 @@ class Accounts:
     before_deletion: list[Callable[[str], Awaitable[None]]] = field(default_factory=list)
     """Each is told of the user first, and may refuse by raising."""
 
-    async def export(self, actor: Actor) -> dict[str, Any]:
+    async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
+        """`only_about` leaves out the audit entries of what the user did to others."""
         user = actor.did
         layers, manifests = [], []
         async with self.db.snapshot() as sql:
@@ -56,6 +57,11 @@ class Accounts:
                 layers += await layer_records(sql, manifest)
                 manifests += await manifest_records(sql, manifest)
             member = await find_member(sql, user)
+            private = {topic: await data.export_user(sql, user) for topic, data in self.private.items()}
+            if only_about:
+                private["auditLog"] = [entry for entry in private["auditLog"] if entry.get("subject") == user]
+            if restriction := await self.crew.export_restriction(sql, user):
+                private["crewRestriction"] = restriction
             return {
                 "userDid": user,
                 "isCaptain": actor.is_captain,
@@ -64,9 +70,7 @@ class Accounts:
                 "manifestRecords": manifests,
                 "statsRecords": [counts.to_json() for counts in await counts_of(sql, user)],
                 "blueskyPosts": [],
-                "privateData": {
-                    topic: await data.export_user(sql, user) for topic, data in self.private.items()
-                },
+                "privateData": private,
             }
 
     async def delete(self, user: str) -> Deletion:
@@ -90,6 +94,6 @@ class Accounts:
             kept.append("The captain's crew record.")
         if await self.crew.is_restricted(user):
             kept.append("The operator's restriction of your permissions or tier.")
-        if (await unreferenced_bytes(self.db, user)).released:
+        if await claimed_bytes(self.db, user, "released"):
             kept.append("Your blobs, and the count of their bytes, until they are collected.")
         return kept

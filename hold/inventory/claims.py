@@ -7,17 +7,12 @@ seen      they found it while someone else referenced it. It counts for nothing,
 """
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from hold.db.base import Sql, Tx
 from hold.inventory.numbering import id_of
 
 State = Literal["pending", "released", "seen"]
-
-
-class Claimed(NamedTuple):
-    pending: int
-    released: int
 
 
 async def claim(tx: Tx, user: str, sizes: Mapping[str, int], state: State, now: int) -> None:
@@ -35,14 +30,10 @@ async def claim_state(sql: Sql, user: str, digest: str) -> State | None:
     return state
 
 
-async def claimed_bytes(sql: Sql, user: str) -> Claimed:
-    rows = await sql.all(
-        """SELECT state, SUM(size) FROM claims WHERE user_did = $1 AND state IN ('pending', 'released')
-           GROUP BY state""",
-        user,
+async def claimed_bytes(sql: Sql, user: str, state: State) -> int:
+    return (
+        await sql.value("SELECT SUM(size) FROM claims WHERE user_did = $1 AND state = $2", user, state) or 0
     )
-    sums = {row[0]: row[1] for row in rows}
-    return Claimed(sums.get("pending", 0), sums.get("released", 0))
 
 
 async def release_claims(tx: Tx, user: str) -> dict[str, int]:

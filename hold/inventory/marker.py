@@ -5,10 +5,16 @@ import secrets
 from contextlib import aclosing
 
 from hold.blobs.store import BlobStore
-from hold.db.base import Database
+from hold.db.base import Database, Tx
 from hold.db.facts import read_fact, write_fact
 
 _DATABASE_ID = "database_id"
+
+
+async def disown_storage(tx: Tx) -> str:
+    """Give the database a new id, which no marker names."""
+    await write_fact(tx, _DATABASE_ID, new := secrets.token_hex(16))
+    return new
 
 
 class Marker:
@@ -39,10 +45,7 @@ class Marker:
 
     async def _make_database_id(self) -> str:
         async with self._db.write() as tx:
-            known = await read_fact(tx, _DATABASE_ID)
-            if known is None:
-                await write_fact(tx, _DATABASE_ID, known := secrets.token_hex(16))
-            return known
+            return await read_fact(tx, _DATABASE_ID) or await disown_storage(tx)
 
     async def _is_empty(self) -> bool:
         async with aclosing(self._store.list_blobs()) as pages:

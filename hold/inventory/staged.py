@@ -23,13 +23,6 @@ class Upload(NamedTuple):
         return Staging(self.id, self.handle)
 
 
-class Unreferenced(NamedTuple):
-    """A user's bytes in storage that no record of theirs accounts for."""
-
-    pending: int
-    released: int
-
-
 async def add_upload(tx: Tx, upload: Upload) -> None:
     await tx.run(f"INSERT INTO uploads ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5)", *upload)
 
@@ -105,6 +98,6 @@ async def staged_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
     return total
 
 
-async def unreferenced_bytes(sql: Sql, user: str, *, apart_from: str = "") -> Unreferenced:
-    pending, released = await claimed_bytes(sql, user)
-    return Unreferenced(pending + await staged_bytes(sql, user, apart_from=apart_from), released)
+async def pending_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
+    pending = await claimed_bytes(sql, user, "pending")
+    return pending + await staged_bytes(sql, user, apart_from=apart_from)

@@ -27,11 +27,15 @@ async def miscounted_users(snapshot: Sql) -> list[str]:
 
 
 async def recount_user(tx: Tx, user: str) -> None:
-    """Rewrite a user's holdings, repositories and usage. Repositories that exist keep their seniority."""
+    """Rewrite a user's holdings, repositories and usage. Repositories that exist keep their seniority.
+
+    Imported records may disagree about a layer's size. The largest then counts, in every repository.
+    """
     await tx.run("DELETE FROM holdings WHERE user_did = $1", user)
     await tx.run(
         """INSERT INTO holdings (user_did, digest_id, repository, size, manifests)
-           SELECT r.user_did, r.digest_id, m.repository, MAX(r.size), COUNT(DISTINCT r.manifest)
+           SELECT r.user_did, r.digest_id, m.repository,
+                  MAX(MAX(r.size)) OVER (PARTITION BY r.digest_id), COUNT(DISTINCT r.manifest)
            FROM blob_refs r JOIN manifests m ON m.digest = r.manifest AND m.user_did = r.user_did
            WHERE r.user_did = $1 AND r.rkey <> '' GROUP BY r.user_did, r.digest_id, m.repository""",
         user,

@@ -17,6 +17,9 @@ from hold.pds.export import export_repo
 from hold.pds.head import read_head
 from hold.settings import Settings
 
+# A restore starts the firehose afresh, and hashed addresses must not outlive their few days in a backup.
+_LEFT_OUT = ("repo_events", "pull_counters")
+
 
 async def back_up(settings: Settings, clock: Clock, path: Path) -> dict[str, Any]:
     _spare_own_files(settings, path)
@@ -33,7 +36,7 @@ async def back_up(settings: Settings, clock: Clock, path: Path) -> dict[str, Any
             writer = BackupWriter(file, Header(head.did, clock.now(), versions, key, operator))
             for table in declared_tables(migrations).values():
                 writer.begin_table(table)
-                if table.name != "repo_events":  # a restore starts the firehose afresh
+                if table.name not in _LEFT_OUT:
                     async for rows in table.pages(sql):
                         writer.add_rows(rows)
             writer.finish()

@@ -4,6 +4,7 @@ from hold.db.base import Database, Row, Sql
 from hold.db.connect import connect_postgres, open_database
 from hold.db.migrate import apply_migrations, bundled_migrations
 from hold.errors import SetupError
+from hold.inventory.marker import disown_storage
 from hold.ops.local import NoHold, Progress, quiet, stored_head
 from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema
 from hold.settings import Settings
@@ -17,12 +18,18 @@ async def copy_database(settings: Settings, url: str, progress: Progress = quiet
         raise SetupError("expected a URL such as postgresql://user@host/name")
     if not settings.sqlite_path.exists():
         raise NoHold(settings)
-    async with open_database(settings) as db, db.snapshot() as source:
+    async with open_database(settings) as db:
         target = await connect_postgres(url)
         try:
-            return await _copy(source, target, progress)
+            async with db.snapshot() as source:
+                counts = await _copy(source, target, progress)
         finally:
             await target.close()
+        async with db.write() as tx:
+            await disown_storage(
+                tx
+            )  # served again by mistake, it would take the copy's new blobs for orphans
+    return counts
 
 
 async def _copy(source: Sql, target: Database, progress: Progress) -> dict[str, int]:

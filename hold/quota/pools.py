@@ -121,8 +121,8 @@ async def pending_of_others(sql: Sql, name: str, user: str) -> int:
                SELECT COALESCE(SUM(size), 0) FROM (
                    SELECT MAX(c.size) AS size FROM pool_members m JOIN claims c ON c.user_did = m.user_did
                    WHERE m.pool = $1 AND m.user_did <> $2 AND c.state = 'pending' AND NOT EXISTS (
-                       SELECT 1 FROM pool_members o CROSS JOIN holdings h
-                       WHERE o.pool = $1 AND h.user_did = o.user_did AND h.digest_id = c.digest_id
+                       SELECT 1 FROM blob_refs r CROSS JOIN pool_members o
+                       WHERE r.digest_id = c.digest_id AND r.rkey <> '' AND o.pool = $1 AND o.user_did = r.user_did
                    ) GROUP BY c.digest_id
                ) AS claimed
            ) + (

@@ -10,7 +10,8 @@ from hold.clock import Clock
 from hold.crew.members import Member, count_members
 from hold.db.base import Database, Sql, Tx
 from hold.inventory.catalog import physical_bytes, stored_sizes
-from hold.inventory.staged import unreferenced_bytes
+from hold.inventory.claims import claimed_bytes
+from hold.inventory.staged import pending_bytes
 from hold.ledger.totals import Plan, read_usage
 from hold.notify.alerts import Alert, Alerts
 from hold.pds.writer import Change
@@ -156,7 +157,8 @@ class Quota:
         self, sql: Sql, user: str, upload_id: str, allowed: Budget, pending_of_others: int, new: int
     ) -> None:
         now = self._clock.now()
-        own_pending, released = await unreferenced_bytes(sql, user, apart_from=upload_id)
+        own_pending = await pending_bytes(sql, user, apart_from=upload_id)
+        released = await claimed_bytes(sql, user, "released")
         pending = own_pending + pending_of_others
         if not allowed.fits_upload(pending, new, now):
             note = f", with {format_size(pending)} more uploaded and not yet in a manifest" if pending else ""

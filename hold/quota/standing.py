@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hold.clock import Clock
 from hold.db.base import Database, Sql
 from hold.inventory.catalog import stored_sizes
-from hold.inventory.staged import unreferenced_bytes
+from hold.inventory.staged import pending_bytes
 from hold.ledger.queries import UsageCounter, held_digests
 from hold.ledger.totals import read_usage
 from hold.quota import pools
@@ -86,7 +86,7 @@ class Standings:
         if known and known[0] == generation and known[1] is table:
             return known[2]
         blobs, used = await self._counter.count(user)
-        pending, _ = await unreferenced_bytes(self._db, user)
+        pending = await pending_bytes(self._db, user)
         entitlement = await self._terms.entitlement(self._db, user)
         limit = resolve(entitlement, STORAGE)
         level = self._level(await self._terms.storage_budget(self._db, user, limit, used), used)

@@ -237,3 +237,14 @@ async def test_fuzzed_backups_are_refused_whole(hold, file):
         with pytest.raises(SetupError):
             await bring_back(hold, bad)
         assert {path.name for path in hold.settings.data_dir.glob("*")} <= {"hold.db.lock"}
+
+
+@on_sqlite
+async def test_a_backup_keeps_no_hashed_address(start_hold, tmp_path):
+    hold = await start_hold(pulls={"policy": "reject"}, server={"public": True})
+    image = await hold.operator.push(b"layer")
+    await hold.anonymous.download(digest_of(image.config), hold.operator.did)
+    [counter] = (await contents(hold.settings))["pull_counters"]
+
+    await back_up(hold.settings, hold.clock, tmp_path / "backup")
+    assert counter[0].encode() not in gzip.decompress((tmp_path / "backup").read_bytes())

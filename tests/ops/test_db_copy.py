@@ -42,6 +42,15 @@ async def test_a_copied_hold_goes_on_where_it_stopped_on_postgres(url, hold, mon
     assert await faults(hold) == []
 
 
+async def test_the_file_left_behind_collects_nothing(url, hold):
+    orphan = await hold.operator.upload(b"the copy may yet reference this")
+    await hold.stop()
+    await copy_database(hold.settings, url)
+    await hold.start()
+    assert (await hold.operator.call("runGc", graceSeconds=0))["status"] == "halted"
+    assert orphan in await hold.stored()
+
+
 async def test_a_copy_that_fails_or_differs_leaves_postgres_empty(url, hold, monkeypatch):
     await hold.stop()
     await run_sql(hold, "UPDATE crew SET role = 'a' || char(0)")

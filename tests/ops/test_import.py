@@ -124,6 +124,21 @@ async def test_a_go_hold_keeps_its_key_crew_usage_and_records(new, go, reference
     assert await faults(new) == []
 
 
+async def test_one_recount_settles_a_layer_that_was_imported_with_a_wrong_size(new, go):
+    user, layer = Caller(new, PrivateKey.generate()), bytes(100)
+    go.crew(user)
+    imported = go.push(user, layer, size=1)
+    Bucket(new).plant(layer, imported.config)
+    await move_in(new, go.car())
+    await new.start()
+    await new.operator.call("adoptStorage")
+    await user.notify(imported, "older")
+    await user.push(layer, repository="newer")
+
+    assert [(await new.gc())["recountedUsers"] for _ in range(2)] == [1, 0]
+    assert await user.used() == (await user.call("getQuotaBreakdown"))["used"] == 100
+
+
 @on_sqlite
 async def test_gc_spares_imported_images_and_their_unknown_configs(new, go, storage, request):
     async with StandInPds() as pds:
