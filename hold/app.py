@@ -27,6 +27,7 @@ from hold.db.connect import open_database
 from hold.errors import SetupError, Unavailable
 from hold.gc.collector import NOT_ADOPTED, Collector
 from hold.gc.controls import Controls
+from hold.gc.private import GcData
 from hold.gc.reconcile import HoldNames, Reconciler
 from hold.gc.survey import Survey
 from hold.gc.sweeper import Sweeper
@@ -170,7 +171,7 @@ class Hold:
         self.repo = Repo(db, self.did, self.key, clock, self.lexicons)
         self.events = EventLog(db, clock, settings.firehose.retention)
         self.relays = Relays(self.outbound, clock, settings.server.relays, self.url)
-        self.tiers = Tiers(load_tiers(settings.quota))
+        self.tiers = Tiers(load_tiers(settings.quota), settings.quota.mode)
         self.crew = Crew(
             db, self.repo, self.access, self.tiers, open_to_all=settings.registration.allow_all_crew
         )
@@ -272,6 +273,7 @@ class Hold:
         self.gc = Controls(
             db, clock, self.catalog, self.marker, reconciler, self.sweeper, self.uploads, settings.gc.grace
         )
+        self.private_data["gc"] = GcData(db)
         self.collector.listeners.append(self.alerts.gc_ended)
         if settings.gc.enabled:
             self.scheduler.add("gc", settings.gc.interval, self.collector.run)
@@ -317,7 +319,7 @@ class Hold:
         if settings.enabled:
             require_known_tiers(settings, self.tiers.table)
             benefits = Benefits(db, clock, settings.packages, self.terms, self.watch, self.alerts)
-            self.billing = Billing(settings, benefits, self.access, self.did, self.url)
+            self.billing = Billing(settings, benefits, self.access, self.did, self.url, self.settings.pulls)
             self.terms.grant_sources.append(benefits)
             self.workers += [
                 benefits.warn_of_unknown_packages,

@@ -20,6 +20,7 @@ from hold.db.newest_first import Page, newest_first
 from hold.errors import BadRequest
 from hold.pulls.packs import pulls_left
 from hold.settings.billing import BillingSettings
+from hold.settings.pulls import PullSettings
 
 RETURN_PATH = "/billing/return"
 
@@ -35,11 +36,17 @@ class Payments:
 
 class Billing:
     def __init__(
-        self, settings: BillingSettings, benefits: Benefits, access: Access, did: str, url: str
+        self,
+        settings: BillingSettings,
+        benefits: Benefits,
+        access: Access,
+        did: str,
+        url: str,
+        pulls: PullSettings,
     ) -> None:
         self._db, self._clock = db, clock = benefits.db, benefits.clock
         self.catalog = describe_catalog(settings)
-        self.shop = Shop(db, clock, settings, benefits)
+        self.shop = Shop(db, clock, settings, benefits, pulls)
         self.gifts = Gifts(db, clock, access, benefits)
         self.payments_if_any: Payments | None = None
         if (key := settings.stripe_secret_key) and (secret := settings.stripe_webhook_secret):

@@ -17,6 +17,7 @@ from hold.db.base import Database, Row, Tx
 from hold.errors import BadRequest
 from hold.pulls.packs import add_pulls
 from hold.settings.billing import BillingSettings, Product
+from hold.settings.pulls import PullSettings
 
 SELECT_PURCHASES = "SELECT id, at, product, kind, price, state, reason, report FROM credit_purchases"
 
@@ -27,6 +28,7 @@ class Shop:
     clock: Clock
     settings: BillingSettings
     benefits: Benefits
+    pulls: PullSettings
 
     async def spend(self, actor: Actor, name: str, key: str) -> Json:
         """A repeat with the same key charges nothing, and answers with the first purchase."""
@@ -69,7 +71,8 @@ class Shop:
             actor.require_writer()
             await self.benefits.require_limited_storage(tx, actor.did)
         elif product.kind == "pull_pack":
-            if (await self.benefits.terms.entitlement(tx, actor.did)).unlimited_pulls:
+            entitlement = await self.benefits.terms.entitlement(tx, actor.did)
+            if self.pulls.policy == "off" or entitlement.unlimited_pulls:
                 raise BadRequest("NothingToGain", "your pulls are already unlimited")
         elif await tx.one(
             "SELECT 1 FROM credit_purchases WHERE state IN ('queued', 'running') AND user_did = $1", actor.did

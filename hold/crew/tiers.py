@@ -1,14 +1,20 @@
 """The tiers in force."""
 
+from math import inf
+
 from hold.errors import BadRequest
+from hold.settings.quota import Mode
 from hold.settings.tiers import Tier, TierTable
+
+STRICTNESS: dict[Mode, int] = {"disabled": 0, "soft": 1, "hard": 2}
 
 
 class Tiers:
     """One shared holder, so that a reloaded table reaches every service at once."""
 
-    def __init__(self, table: TierTable) -> None:
+    def __init__(self, table: TierTable, mode: Mode) -> None:
         self.table = table
+        self._mode = mode
 
     def named(self, name: str) -> Tier:
         tier = self.table.get(name)

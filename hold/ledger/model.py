@@ -13,6 +13,9 @@ LAYERS = "io.atcr.hold.layer"
 MANIFESTS = "io.atcr.hold.manifest"
 USER_MANIFESTS = "io.atcr.manifest"
 
+UNNAMED_MANIFEST = PREFIX + "0" * 64
+"""Takes imported layer records that name no manifest, so that their blobs are still charged and protected."""
+
 NO_REPOSITORY = ""
 """Where a manifest is counted while it has layer records but no manifest record."""
 

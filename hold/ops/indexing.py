@@ -11,18 +11,15 @@ import orjson
 
 from hold.clock import format_instant, parse_instant
 from hold.crew import members
-from hold.digest import PREFIX, is_digest
+from hold.digest import is_digest
 from hold.errors import BadRequest
-from hold.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, parse_manifest_uri
+from hold.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_MANIFEST, parse_manifest_uri
 from hold.lexicon import LexiconError, Lexicons
 from hold.manifests import stats
 from hold.ops.scratch import Scratch
 from hold.ops.tables import PAGE
 from hold.repo.cbor import decode_plain
 from hold.repo.syntax import hashed_key, is_datetime, is_did
-
-UNNAMED_MANIFEST = PREFIX + "0" * 64
-"""Takes the layer records that name no manifest, so that their blobs are still charged and protected."""
 
 _LARGEST_BLOB = 2**44
 _UNKNOWN_TIME = format_instant(0)

@@ -87,5 +87,6 @@ async def get_quota_breakdown(call: Call) -> Output:
 
 @methods("releasePending")
 async def release_pending(call: Call) -> Output:
-    released, deleted = await call.hold.gc.release_pending(await call.subject())
+    user, caller = await call.subject(), await call.user()
+    released, deleted = await call.hold.gc.release_pending(user, by_admin=user != caller.did)
     return {"released": released, "deletedBlobs": deleted}

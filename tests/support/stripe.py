@@ -46,7 +46,7 @@ _PAGE = "<!doctype html><html lang=en><title>Stand-in</title><form method=post><
 def manual_settings(**billing):
     """Two tiers and the sample catalogue, with no Stripe."""
     quota = {"tiers": {"free": "1MiB", "large": "100MiB"}, "defaults": {"new_crew_tier": "free"}}
-    return {"quota": quota, "billing": merged(CATALOG, billing)}
+    return {"quota": quota, "pulls": {"policy": "reject"}, "billing": merged(CATALOG, billing)}
 
 
 def sign(body, secret=WEBHOOK_SECRET, age=0):
