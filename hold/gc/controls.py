@@ -15,7 +15,7 @@ from hold.gc.report import Report
 from hold.gc.sweeper import Sweeper
 from hold.gc.verdict import KEEP_REASON, REASONS, Criteria, Preview
 from hold.inventory.catalog import Catalog, blob_row, is_referenced
-from hold.inventory.claims import release_claims
+from hold.inventory.claims import claim, release_claims
 from hold.inventory.marker import Marker
 from hold.inventory.numbering import id_of
 from hold.ledger.model import Manifest
@@ -78,12 +78,14 @@ class Controls:
             reason or "unused", f"nothing references it: it goes at {when}", size, due, (), claimants
         )
 
-    async def reconcile_user(self, user: str) -> Report:
+    async def reconcile_user(self, user: str, *, by_admin: bool = False) -> Report:
+        """Users who ask for themselves are held to their limits, or asking would be a way round them."""
         if not user.startswith("did:key:") and not await doubts.is_known(self.db, user):
             raise BadRequest("UserNotFound", f"{user} is not crew and has no records here")
-        return await self._reconcile(user)
+        report, _ = await self._reconcile(user, by_admin=by_admin)
+        return report
 
-    async def release_pending(self, user: str) -> tuple[int, int]:
+    async def release_pending(self, user: str, *, by_admin: bool = False) -> tuple[int, int]:
         """Returns the bytes released, open uploads included, and how many blobs could be deleted at once."""
         aborted = await self.uploads.abort_all(user)
         if not await self.db.one(
@@ -91,10 +93,12 @@ class Controls:
         ):
             return aborted, 0
         # A pending blob may belong to a manifest whose notification was lost.
-        await self._reconcile(user)
+        _, refused = await self._reconcile(user, by_admin=by_admin)
         may_delete = await self.marker.is_ours()
         async with self.db.write() as tx:
             released = await release_claims(tx, user)
+            needed = {digest: released.pop(digest) for digest in refused & released.keys()}
+            await claim(tx, user, needed, "pending", self.clock.now())
         digests = list(released) if may_delete else []
         deleted = 0
         for start in range(0, len(digests), DELETE_BATCH):
@@ -120,13 +124,15 @@ class Controls:
             for user in set(users):
                 await audit(tx, self.clock.now(), actor, "gc.waived", user)
 
-    async def _reconcile(self, user: str) -> Report:
+    async def _reconcile(self, user: str, *, by_admin: bool) -> tuple[Report, set[str]]:
+        """Also returns the blobs of the manifests that a limit refused."""
+        refused: set[str] = set()
         report = Report("request", False, self.grace, self.clock.now())
         async with self.db.exclusive(f"reconcile:{user}") as mine:
             if not mine:
                 raise Unavailable("ReconciliationRunning", f"the PDS of {user} is being read: try again")
-            await self.reconciler.one(user, report, Preview())
-        return report
+            await self.reconciler.one(user, report, Preview(), None if by_admin else refused)
+        return report, refused
 
     async def _manifests_using(self, digest: str) -> list[str]:
         rows = await self.db.all(

@@ -24,10 +24,13 @@ from hold.gc.verdict import Preview
 from hold.identity.outbound import Outbound
 from hold.identity.resolver import DidResolver
 from hold.inventory.catalog import stored_sizes
+from hold.ledger.index import load_manifest
+from hold.ledger.model import UNNAMED_MANIFEST
 from hold.lexicon import LexiconError, Lexicons
 from hold.manifests.push import Push, parse_push
 from hold.manifests.recorder import Recorder
 from hold.manifests.remover import Remover
+from hold.quota.admission import QuotaExceeded
 
 log = structlog.get_logger()
 
@@ -59,6 +62,13 @@ def _comparable(name: str) -> str:
     for prefix in ("did:web:", "https://", "http://"):
         name = name.removeprefix(prefix)
     return name.removesuffix(":443")
+
+
+def _blobs_named(record: Mapping[str, Any]) -> set[str]:
+    """The record has not been checked, and may be of any shape."""
+    layers = record.get("layers")
+    blobs = [record.get("config"), *(layers if isinstance(layers, list) else ())]
+    return {str(blob.get("digest")) for blob in blobs if isinstance(blob, dict)}
 
 
 def _cause(user: str, error: Exception) -> str:
@@ -102,13 +112,14 @@ class Reconciler:
                 raise fault
         return preview
 
-    async def one(self, user: str, report: Report, preview: Preview) -> None:
+    async def one(self, user: str, report: Report, preview: Preview, refused: set[str] | None = None) -> None:
+        """With `refused`, the user's limits apply, and it gets the blobs of each manifest that they refuse."""
         if user.startswith("did:key:"):
             return
         report.reconciled.users += 1
         doubt = await doubts.find_doubt(self.db, user)
         try:
-            await self._reconcile(user, report, preview, awaited=doubt is not None and doubt.awaited)
+            await self._reconcile(user, report, preview, refused, awaited=doubt is not None and doubt.awaited)
         except Unavailable:
             raise
         except Exception as error:
@@ -116,7 +127,7 @@ class Reconciler:
             return
         if doubt and report.dry_run:
             preview.cleared.add(user)
-        elif doubt:
+        elif doubt and not refused:
             async with self.db.write() as tx:
                 await doubts.note_success(tx, doubt)
 
@@ -133,24 +144,40 @@ class Reconciler:
         elif not waived:
             preview.unreadable.add(user)
 
-    async def _reconcile(self, user: str, report: Report, preview: Preview, *, awaited: bool) -> None:
+    async def _reconcile(
+        self, user: str, report: Report, preview: Preview, refused: set[str] | None, *, awaited: bool
+    ) -> None:
         renewed_by = self.clock.now() - report.grace
         ours = await self._ours(user, renewed_by)
         may_add = awaited or (await self.access.actor(self.db, user)).is_writer
         pds = await UserPds.find(self.resolver, self.outbound, self.clock, user)
         await pds.require_active()
         absent = {digest for digest, manifest in ours.items() if manifest.removable}
+        unnamed = (
+            (await load_manifest(self.db, user, UNNAMED_MANIFEST)).referenced
+            if UNNAMED_MANIFEST in absent
+            else {}
+        )
         unreadable = None
         async for record in pds.manifests():
             digest = str(record.value.get("digest"))
             absent -= {digest, PREFIX + record.rkey}
             known = ours.get(digest)
             lacking = not known.complete if known else may_add and self.names.named_by(record.value)
+            recorded = False
             if lacking:
                 try:
-                    await self._record(pds, user, record, report, preview, known=known is not None)
+                    recorded = await self._record(
+                        pds, user, record, report, preview, refused, known=known is not None
+                    )
                 except (LexiconError, BadRequest) as error:
                     unreadable = PdsError(f"its manifest record {record.rkey[:80]!r} is invalid: {error}")
+            # No PDS has the placeholder, but its layers may be all that keeps this record's blobs.
+            needed = unnamed.keys() & _blobs_named(record.value) if unnamed else None
+            if needed and known:
+                needed -= (await load_manifest(self.db, user, digest)).referenced.keys()
+            if needed and not (recorded and self.names.named_by(record.value)):
+                absent.discard(UNNAMED_MANIFEST)
         if unreadable:
             raise unreadable
         confirmed = [
@@ -179,8 +206,16 @@ class Reconciler:
         }
 
     async def _record(
-        self, pds: UserPds, user: str, record: UserRecord, report: Report, preview: Preview, *, known: bool
-    ) -> None:
+        self,
+        pds: UserPds,
+        user: str,
+        record: UserRecord,
+        report: Report,
+        preview: Preview,
+        refused: set[str] | None,
+        *,
+        known: bool,
+    ) -> bool:
         push = self._as_push(user, record.value)
         if not self.names.named_by(record.value):
             push = replace(push, layers=())  # only its config is to be learnt
@@ -191,11 +226,22 @@ class Reconciler:
             if known and (push.config or push.children):
                 preview.settled.add((user, push.digest))
         elif known or await pds.has_record(record.rkey):  # the user may have deleted it since the listing
-            recorded = await self.recorder.recover(push, only_if_known=known)
+            recorded = await self._recover(push, report, refused, known=known)
         else:
-            return
+            return False
         report.reconciled.recorded += recorded
         report.reconciled.skipped += not recorded
+        return recorded
+
+    async def _recover(self, push: Push, report: Report, refused: set[str] | None, *, known: bool) -> bool:
+        if refused is None:
+            return await self.recorder.recover(push, only_if_known=known, within_limits=False)
+        try:
+            return await self.recorder.recover(push, only_if_known=known, within_limits=True)
+        except QuotaExceeded as refusal:
+            report.add_error(f"{push.digest} was not recorded: {refusal.message}")
+            refused.update([push.digest, *(blob.digest for blob in push.blobs)])
+            return False
 
     def _as_push(self, user: str, record: Mapping[str, Any]) -> Push:
         notification = {

@@ -62,10 +62,11 @@ class Recorder:
 
         return await self._with_blobs(push.blobs, push.digest, self._repo.write_shared, record)
 
-    async def recover(self, push: Push, *, only_if_known: bool) -> bool:
-        """Record a manifest found in its owner's PDS, whatever their limit. Returns whether it was recorded.
+    async def recover(self, push: Push, *, only_if_known: bool, within_limits: bool) -> bool:
+        """Record a manifest found in its owner's PDS. Returns whether it was recorded.
 
         One that already has records takes the blobs that are here. A new one needs them all.
+        `within_limits` admits it as a push would be, and so may raise QuotaExceeded.
         """
 
         async def record(change: Change, stored: Stored) -> bool:
@@ -73,6 +74,8 @@ class Recorder:
             complete = all(blob.foreign or blob.digest in stored.sizes for blob in push.blobs)
             if not plan.before.placements and (only_if_known or not complete):
                 return False
+            if within_limits:
+                await self._quota.admit_push(change.tx, plan)
             await self._apply(change, push, plan)
             return True
 

@@ -49,7 +49,8 @@ async def explain_blob(call: Call) -> Output:
 
 @methods("reconcileUser")
 async def reconcile_user(call: Call) -> Output:
-    report = await call.hold.gc.reconcile_user(await call.subject())
+    user, caller = await call.subject(), await call.user()
+    report = await call.hold.gc.reconcile_user(user, by_admin=user != caller.did)
     return {"reconciled": report.reconciled.to_json(), "errors": report.errors}
 
 

@@ -1,6 +1,7 @@
 """Reconciliation, against a stand-in PDS that can misbehave."""
 
 import asyncio
+from dataclasses import replace
 from email.utils import formatdate
 
 import pytest
@@ -8,6 +9,7 @@ from aiohttp import web
 
 from hold.clock import DAY, HOUR, SECOND
 from hold.digest import digest_of
+from hold.ledger.model import UNNAMED_MANIFEST
 from tests.gc.helpers import (
     blob,
     doubted,
@@ -348,3 +350,39 @@ async def test_one_user_is_reconciled_on_demand_and_one_at_a_time(hold, pds, use
     assert refusals == [(503, "ReconciliationRunning")]
     assert (await hold.stranger(pds=pds.url).refused("reconcileUser")).error == "UserNotFound"
     assert {did for _, did in pds.calls} == {user.did}
+
+
+@on_sqlite
+@pytest.mark.parametrize("cause", ["an old name", "a lost blob", "only its config is learnt"])
+async def test_imported_layers_of_no_manifest_stay_until_their_manifest_is_recorded(hold, pds, user, cause):
+    image = await unreported_push(user, blob(), blob())
+    await record_layers(user, replace(image, digest=UNNAMED_MANIFEST))
+    if cause == "a lost blob":
+        pds.put(user, replace(image, layers=(*image.layers, blob())))
+    else:
+        pds.put(user, image, holdEndpoint="https://old.test")
+    if cause == "only its config is learnt":
+        await record_layers(user, replace(image, layers=image.layers[:1]))
+    for _ in range(2):
+        assert "removed" not in outcome(await previewed_gc(hold))
+    assert (await hold.stored()).keys() == image.blobs.keys()
+
+    pds.delete(user, image)
+    pds.put(user, whole := Image.of(*image.layers[::-1], config=image.config))
+    assert outcome(await previewed_gc(hold))["removed"] == 1 + (cause == "only its config is learnt")
+    assert {record["value"]["manifest"] for record in await hold.records("layer")} == {user.uri(whole.digest)}
+    assert (await hold.stored()).keys() == image.blobs.keys()
+
+
+@on_sqlite
+async def test_export_and_deletion_name_what_gc_keeps(hold, pds, user):
+    digest = await user.upload(blob())
+    pds.fail()
+    await hold.gc()
+    exported = (await user.call("exportUserData"))["privateData"]["gc"]
+    assert [(each["digest"], each["state"]) for each in exported["claims"]] == [(digest, "pending")]
+    assert exported["unreconciled"] == (await doubted(hold))[user.did]
+    stays = " ".join((await user.call("deleteUserData"))["kept"])
+    for words in ("Which blobs you uploaded", "your PDS has not been read", "Reports of GC runs"):
+        assert words in stays
+    assert (await hold.stranger().call("deleteUserData"))["kept"] == []

@@ -3,7 +3,8 @@
 import pytest
 
 from hold.digest import digest_of
-from tests.gc.helpers import Gate, as_if_restored, blob, on_sqlite, record_layers, unreported_push
+from tests.gc.helpers import Gate, as_if_restored, blob, doubted, on_sqlite, record_layers, unreported_push
+from tests.support.quota import override
 
 
 async def release(user):
@@ -105,3 +106,33 @@ async def test_what_is_older_than_a_restore_stays(hold):
     await member.upload(blob())
     await as_if_restored(hold)
     assert await release(member) == (100, 0)
+
+
+@pytest.mark.parametrize("method", ["reconcileUser", "releasePending"])
+async def test_only_an_admin_can_have_a_manifest_recorded_over_the_limit(hold, pds, user, method):
+    await override(hold, user, 150)
+    fits, too_much = await unreported_push(user, blob()), await unreported_push(user, blob(200))
+    for image in (fits, too_much):
+        pds.put(user, image)
+    answer = await user.call(method)
+    quota = await user.quota()
+    assert (quota["used"], quota["pending"]) == (100, 200 + len(too_much.config))
+    assert (await hold.stored()).keys() == fits.blobs.keys() | too_much.blobs.keys()
+    if method == "reconcileUser":
+        [error] = answer["errors"]
+        assert too_much.digest in error and "quota exceeded" in error
+        assert (answer["reconciled"]["recorded"], answer["reconciled"]["skipped"]) == (1, 1)
+    else:
+        assert answer == {"released": 0, "deletedBlobs": 0}
+
+    await hold.operator.call(method, userDid=user.did)
+    assert await user.used() == 300
+
+
+@on_sqlite
+async def test_a_refused_manifest_leaves_its_owner_awaited(hold, pds, user):
+    await override(hold, user, 1)
+    pds.put(user, await unreported_push(user, blob()))
+    await as_if_restored(hold)
+    await user.call("reconcileUser")
+    assert (await doubted(hold))[user.did]["awaited"]
