@@ -8,8 +8,7 @@ from hold.crew.access import Actor
 from hold.crew.members import find_member
 from hold.crew.service import Crew
 from hold.db.base import Database, Sql
-from hold.inventory.claims import release_claims
-from hold.inventory.claims import claimed_bytes
+from hold.inventory.claims import claimed_bytes, release_claims
 from hold.ledger.index import load_manifest
 from hold.ledger.queries import all_manifest_digests, layer_records, manifest_records
 from hold.manifests.remover import Remover

@@ -17,6 +17,7 @@ from hold.units import format_duration
 
 _SELECT = "SELECT id, at, actor, action, subject, detail FROM audit_log"
 _PRUNE_BATCH = 5000
+_BILLING = "action LIKE 'billing.%'"
 
 
 async def audit(tx: Tx, at: int, actor: str | None, action: str, subject: str | None, **detail: Any) -> None:
@@ -58,10 +59,21 @@ class AuditLog:
     retention: int
 
     async def page(
-        self, reader: Reader, wanted: AuditFilter, *, own: bool = False, cursor: str = "", limit: int = 100
+        self,
+        reader: Reader,
+        wanted: AuditFilter,
+        *,
+        own: bool = False,
+        only_about: bool = False,
+        cursor: str = "",
+        limit: int = 100,
     ) -> Page:
-        """Admins see everything, unless they ask for their `own`. Others see what is by or about them."""
+        """Admins see everything, unless they ask for their `own`. Others see what is by or about them.
+
+        `only_about` leaves out what the reader did to others, which is those others' data.
+        """
         conditions = [
+            ("subject = $", reader.did if only_about else None),
             ("(actor = $ OR subject = $)", None if reader.is_admin and not own else reader.did),
             ("actor = $", wanted.actor),
             ("subject = $", wanted.subject),
@@ -89,17 +101,25 @@ class AuditLog:
 
     async def erase_user(self, user: str) -> Sequence[str]:
         """What one person did to another, or to the hold, stays: neither may cover the other's tracks."""
-        personal = "FROM audit_log WHERE subject = $1 AND (actor IS NULL OR actor = $1)"
+        about = "FROM audit_log WHERE subject = $1"
+        personal = f"{about} AND (actor IS NULL OR actor = $1) AND NOT {_BILLING}"
+        kept, until = [], f"until they are {format_duration(self.retention)} old."
         async with self.db.write() as tx:
             if entries := await tx.value(f"SELECT COUNT(*) {personal}", user):
                 await audit(tx, self.clock.now(), None, "audit.erased", None, entries=entries)
                 await tx.run(f"DELETE {personal}", user)
-            if not await tx.one("SELECT 1 FROM audit_log WHERE actor = $1 OR subject = $1 LIMIT 1", user):
-                return []
-        return [
-            "Audit entries of what admins did to your account, and of what you did as an admin, "
-            f"until they are {format_duration(self.retention)} old."
-        ]
+            if await tx.one(
+                """SELECT 1 FROM audit_log WHERE (actor = $1 OR subject = $1)
+                   AND actor <> COALESCE(subject, '') LIMIT 1""",
+                user,
+            ):
+                kept.append(
+                    "Audit entries of what admins did to your account, and of what you did as an admin, "
+                    + until
+                )
+            if await tx.one(f"SELECT 1 {about} AND {_BILLING} LIMIT 1", user):
+                kept.append(f"Audit entries of your payments, purchases, refunds and disputes, {until}")
+        return kept
 
 
 def _to_json(row: Row) -> dict[str, Any]:

@@ -37,6 +37,9 @@ class BillingData:
             "ledger": list(map(entry_view, await sql.all(f"{SELECT_ENTRIES} {own}", user))),
             "purchases": list(map(purchase_view, await sql.all(f"{SELECT_PURCHASES} {own}", user))),
             "invoices": list(map(invoice_view, await sql.all(f"{SELECT_INVOICES} {own}", user))),
+            "packagesTaken": await sql.column(
+                "SELECT package FROM billing_packages_taken WHERE user_did = $1 ORDER BY package", user
+            ),
             "stripeCustomers": await customers_of(sql, user),
         }
 

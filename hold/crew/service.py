@@ -150,6 +150,12 @@ class Crew:
     async def is_restricted(self, did: str) -> bool:
         return await _restriction(self._db, did) is not None
 
+    async def export_restriction(self, sql: Sql, did: str) -> dict[str, object] | None:
+        if (restriction := await _restriction(sql, did)) is None:
+            return None
+        permissions, tier = restriction
+        return {"permissions": list(permissions), **({"tier": tier} if tier else {})}
+
     async def _save(self, change: Change, actor: str, before: Member | None, member: Member) -> None:
         await _lift_restriction(change.tx, member.did)
         if member == before:

@@ -16,6 +16,10 @@ async def log_reader(call: Call) -> Actor:
     return await call.admin() if actor.is_admin and not call.input["own"] else actor
 
 
+async def has_reusable_token(call: Call) -> bool:
+    return (await call.claims()).method != call.nsid
+
+
 @methods("listAuditLog")
 async def list_audit_log(call: Call) -> Output:
     fields = call.input
@@ -27,7 +31,12 @@ async def list_audit_log(call: Call) -> Output:
         until=_instant(call, "until"),
     )
     page = await call.hold.audit_log.page(
-        await log_reader(call), wanted, own=fields["own"], cursor=call.cursor, limit=fields["limit"]
+        await log_reader(call),
+        wanted,
+        own=fields["own"],
+        only_about=await has_reusable_token(call),
+        cursor=call.cursor,
+        limit=fields["limit"],
     )
     return present(entries=page.items, cursor=page.cursor)
 

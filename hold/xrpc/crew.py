@@ -5,6 +5,7 @@ from hold.crew.members import COLLECTION, Member, list_members
 from hold.errors import Unauthenticated
 from hold.repo.cid import format_cid
 from hold.units import format_size
+from hold.xrpc.audit import has_reusable_token
 from hold.xrpc.call import Call, present
 from hold.xrpc.methods import Methods, Output, failing_as, json_response
 
@@ -86,7 +87,7 @@ async def update_crew_tier(call: Call) -> Output:
 
 @methods("exportUserData")
 async def export_user_data(call: Call) -> Output:
-    data = await call.hold.accounts.export(await call.user())
+    data = await call.hold.accounts.export(await call.user(), only_about=await has_reusable_token(call))
     return {"exportedAt": format_instant(call.hold.clock.now()), "holdDid": call.hold.did, **data}
 
 

@@ -26,6 +26,8 @@ async def test_deletion_stops_every_charge_and_says_what_stays(hold, stripe, use
     ] * 2
     assert (exported["invoices"], exported["balance"]) == (await invoices(user), 100)
 
+    assert exported["packagesTaken"] == ["pro", "roomy"]
+
     await hold.member(user)
     await subscribe(stripe, user)
     assert await balance(user) == 100

@@ -3,7 +3,7 @@ import json
 from hold.audit import audit
 from hold.clock import DAY, format_instant
 from tests.notify.helpers import one_engine, settled
-from tests.support.callers import refusal
+from tests.support.callers import OWN_METHOD, refusal
 from tests.support.terminal import Terminal
 
 
@@ -119,3 +119,22 @@ async def test_the_commands(start_hold, hooks, tmp_path, monkeypatch):
     [_, row] = (await run("audit", "--action", "crew.", "--since", "1h", "--limit", 1)).splitlines()
     assert r'role="a\n[red]b\u001b[2J"' in row
     assert "No entries" in await run("audit", "--until", "2020-01-01")
+
+
+@one_engine
+async def test_a_reusable_token_shows_nothing_that_an_admin_did_to_others(hold):
+    admin, other = await hold.member(permissions=["crew:admin"]), hold.stranger()
+    await admin.call("putCrew", member=other.did)
+    for lxm, subjects in [(None, {admin.did}), (OWN_METHOD, {admin.did, other.did})]:
+        listed = (await admin.send("listAuditLog", {"own": True}, lxm=lxm))["entries"]
+        exported = (await admin.send("exportUserData", lxm=lxm))["privateData"]["auditLog"]
+        assert {each["subject"] for each in listed} == {each["subject"] for each in exported} == subjects
+
+
+async def test_deletion_keeps_billing_entries(hold):
+    user = hold.stranger()
+    await write(hold, "billing.disputed", None, user)
+    await write(hold, "t.noted", None, user)
+    [kept] = (await user.call("deleteUserData"))["kept"]
+    assert "refunds and disputes" in kept
+    assert await actions(user) == ["billing.disputed"]
