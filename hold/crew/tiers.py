@@ -1,7 +1,5 @@
 """The tiers in force."""
 
-from math import inf
-
 from hold.errors import BadRequest
 from hold.settings.quota import Mode
 from hold.settings.tiers import Tier, TierTable
@@ -31,8 +29,15 @@ class Tiers:
         return self.table.tiers[rank]
 
     def is_below_default(self, name: str | None) -> bool:
-        tier = self.table.get(name)
-        if tier is None or tier.quota is None:
+        """Whether the tier is stricter in anything: its mode, or any one limit."""
+        table = self.table
+        if (tier := table.get(name)) is None:
             return False
-        default = self.table.default.quota if self.table.default else self.table.default_limit
-        return default is None or tier.quota < default
+        default = table.default or Tier("", table.default_limit)
+        own, usual = {**table.limits, **tier.limits}, {**table.limits, **default.limits}
+        limits = [(tier.quota, default.quota), *((own[each], usual.get(each)) for each in own)]
+        return (
+            STRICTNESS[tier.mode or self._mode] > STRICTNESS[default.mode or self._mode]
+            or any(limit is not None and (other is None or limit < other) for limit, other in limits)
+            or (default.unlimited_pulls and not tier.unlimited_pulls)
+        )

@@ -60,14 +60,23 @@ class Pulls:
         self._window = DAY if settings.policy == "delay" else settings.window
 
     async def is_limited_blob(self, owner: str, digest: str) -> bool:
-        """The owner's use of it decides, so that nobody can turn another's layer into a config."""
+        """The older use decides, so that nobody can make a config of another's layer, or the reverse.
+
+        Record keys are TIDs, which sort by age. A manifest's age would not do: layers can be added to it later.
+        """
         if self._settings.policy == "off":
             return False
-        config_of = "SELECT 1 FROM manifests WHERE config = $1"
         return bool(
             await self._db.one(
-                f"""SELECT 1 WHERE EXISTS ({config_of} AND user_did = $2) OR (EXISTS ({config_of})
-                    AND NOT EXISTS (SELECT 1 FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2))""",
+                f"""SELECT 1 FROM (SELECT MIN(rkey) AS since FROM manifests WHERE config = $1) AS as_config
+                    WHERE since IS NOT NULL AND (
+                        EXISTS (SELECT 1 FROM manifests WHERE config = $1 AND user_did = $2) OR NOT EXISTS (
+                            SELECT 1 FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2
+                            AND rkey <> '' AND rkey < since
+                        ) AND NOT EXISTS (
+                            SELECT 1 FROM manifests WHERE digest = $1 AND user_did = $2 AND rkey <> '' AND rkey < since
+                        )
+                    )""",
                 digest,
                 owner,
             )

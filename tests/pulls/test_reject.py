@@ -8,7 +8,7 @@ from hold.clock import HOUR, SECOND
 from hold.pulls.packs import add_pulls
 from hold.repo.keys import PrivateKey
 from tests.pulls.helpers import PROXIED, every_counter, issue_pass, one_engine, pull, served
-from tests.support.callers import Caller, refusal
+from tests.support.callers import Caller, descriptor, refusal
 from tests.support.harness import eventually
 
 
@@ -53,6 +53,18 @@ async def test_only_a_get_of_a_config_is_a_pull(limited):
     assert await served(anonymous, 3, did=other.did) == 2, "naming another owner is no way round"
     assert await served(anonymous, 1) == 0
     assert await served(anonymous, 1, blob=b"layer") == 1
+
+
+async def test_a_later_reference_to_a_config_does_not_make_it_free(limited):
+    hold = await limited(anonymous=1)
+    writer = await hold.member()
+    older = await writer.push(b"older")
+    hold.image = await hold.operator.push(b"layer")
+    assert await served(hold.anonymous, 1) == 1
+    config = descriptor(hold.image.config)
+    await writer.call("createLayerRecord", userDid=writer.did, manifest=writer.uri(older.digest), **config)
+    await writer.notify(older, manifestDigest=config["digest"])
+    assert await served(hold.anonymous, 1, did=writer.did) == 0
 
 
 @every_counter

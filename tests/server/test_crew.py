@@ -86,6 +86,26 @@ async def test_leaving_and_enrolling_again_sheds_privileges_but_no_restriction(
         assert (record["permissions"], record.get("tier")) == (permissions, tier)
 
 
+@sqlite_only
+async def test_a_tier_that_is_stricter_in_anything_outlives_leaving(start_hold):
+    stricter = {
+        "few": {"limits": {"repositories": 1}},
+        "capped": {"limits": {"manifests": 9}},
+        "hard": {"mode": "hard"},
+    }
+    laxer = {"many": {"limits": {"repositories": 9}}, "free": {"mode": "disabled"}, "same": {"mode": "soft"}}
+    tiers = {name: {"quota": "1MB", **tier} for name, tier in (stricter | laxer).items()}
+    quota = {"mode": "soft", "limits": {"repositories": 5}, "default_limit": "1MB", "tiers": tiers}
+    hold = await start_hold(quota=quota, registration={"allow_all_crew": True})
+    for name in tiers:
+        user = await hold.member(hold.stranger(), tier=name)
+        await user.call("deleteUserData")
+        restriction = (await user.call("exportUserData"))["privateData"].get("crewRestriction")
+        assert restriction == ({"permissions": [READ, WRITE], "tier": name} if name in stricter else None)
+        await user.call("requestCrew")
+        assert (await crew_record(hold, user)).get("tier") == (name if name in stricter else None)
+
+
 async def test_asking_for_less_is_not_a_restriction_unless_an_admin_confirms_it(hold):
     modest, confirmed = hold.stranger(), hold.stranger()
     for user in (modest, confirmed):
