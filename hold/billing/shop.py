@@ -72,7 +72,7 @@ class Shop:
             await self.benefits.require_limited_storage(tx, actor.did)
         elif product.kind == "pull_pack":
             entitlement = await self.benefits.terms.entitlement(tx, actor.did)
-            if self.pulls.policy == "off" or entitlement.unlimited_pulls:
+            if self.pulls.policy == "off" or self.pulls.authenticated is None or entitlement.unlimited_pulls:
                 raise BadRequest("NothingToGain", "your pulls are already unlimited")
         elif await tx.one(
             "SELECT 1 FROM credit_purchases WHERE state IN ('queued', 'running') AND user_did = $1", actor.did

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Literal, NamedTuple
 
+from hold.crew.tiers import STRICTNESS
 from hold.quota.resources import STORAGE
 from hold.settings.quota import Mode
 from hold.settings.tiers import Tier, TierTable
@@ -80,7 +81,7 @@ def resolve(entitlement: Entitlement, resource: str, repository: str = "") -> Li
     if entitlement.is_captain:
         return Limit(None, "disabled", None, [Step("the captain has no limits", None)])
     table = entitlement.table
-    tier = entitlement.own_tier
+    tier = own = entitlement.own_tier
     steps = [Step(_describe_base(entitlement), _tier_limit(table, tier, resource))]
     for grant in entitlement.grants:
         if granted := table.get(grant.tier):
@@ -97,6 +98,8 @@ def resolve(entitlement: Entitlement, resource: str, repository: str = "") -> Li
         if (extra := grant.extra.get(resource)) and (value := steps[-1].value) is not None:
             steps.append(Step(f"{grant.source}: added", min(value + extra, MAX_SIZE)))
     mode = (tier and tier.mode) or entitlement.mode
+    if tier is not own:
+        mode = min(mode, (own and own.mode) or entitlement.mode, key=STRICTNESS.__getitem__)
     return _finish(steps, mode if entitlement.enabled else "disabled", tier.name if tier else None)
 
 

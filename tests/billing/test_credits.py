@@ -110,6 +110,15 @@ async def test_a_useless_or_malformed_purchase_costs_nothing(manual):
     assert await balance(captain) == 500
 
 
+@on_sqlite
+@pytest.mark.parametrize("pulls", [{"policy": "off"}, {"authenticated": "unlimited"}])
+async def test_no_pack_is_sold_while_pulls_are_not_limited(manual, pulls):
+    await manual.restart(pulls=pulls)
+    user = await funded(manual, 10)
+    assert (await refusal(spend(user, "pulls"))).kind == (400, "NothingToGain")
+    assert await balance(user) == 10
+
+
 async def test_credits_are_granted_and_corrected_by_hand(manual):
     user = await manual.member()
     grant = {"userDid": user.did, "amount": 50, "note": "'; <b>sorry</b>", "idempotencyKey": "outage"}

@@ -71,6 +71,12 @@ def test_a_granted_tier_never_lowers_anything():
     assert not Entitlement(TABLE, "hard").unlimited_pulls
 
 
+@pytest.mark.parametrize(("own", "granted"), [("soft", None), ("disabled", "soft"), ("soft", "hard")])
+def test_a_granted_tier_never_makes_the_mode_stricter(own, granted):
+    table = TierTable((Tier("own", 100, own), Tier("bought", 500, granted)))
+    assert limit(table=table, member_tier="own", grants=[Grant("package", "bought")]).mode == own
+
+
 def test_every_step_is_shown_in_order():
     grants = [Grant("boost", extra={"storage": 5}), Grant("plan", "large", [storage("max", 600)])]
     resolved = limit(grants=grants, overrides=[Override("storage", "min", 550, reason="abuse")])

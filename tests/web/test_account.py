@@ -129,6 +129,7 @@ async def test_plans_and_credits_are_bought_spent_and_managed(start_hold, clock)
         surfer = await sign_in(member)
         page = await surfer.get("/account/billing")
         assert "Manage billing" not in page.text
+        assert "100 credits the first time only" in page.text
         assert "quantity" in (await surfer.do(page, "buy-storage", quantity="4")).errors
         for form in (page.form("buy", name="pro"), page.form("buy", name="small"), page.form("buy-storage")):
             stripe.pay((await surfer.submit(form)).leaves_for)
