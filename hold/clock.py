@@ -11,6 +11,7 @@ DAY = 24 * HOUR
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
+_EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 
 class Clock:
@@ -34,4 +35,7 @@ def format_instant(instant: int) -> str:
 def parse_instant(text: str) -> int:
     """Read an ISO 8601 date or time, as UTC unless it names an offset. Raises ValueError."""
     moment = datetime.fromisoformat(text)
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MILLISECOND
+    moment = moment.replace(tzinfo=moment.tzinfo or UTC)
+    if not _EARLIEST <= moment <= _LATEST:
+        raise ValueError(f"{text[:80]!r} is outside the years 1 to 9999 in UTC")
+    return (moment - _EPOCH) // _MILLISECOND

@@ -1,5 +1,6 @@
 """`hold report`."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import click
 
 from hold.cli.connection import connected
 from hold.cli.options import F, given
-from hold.cli.output import print_table, report
+from hold.cli.output import print_table, printable, report
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
 from hold.metering.export import report_csv
@@ -50,6 +51,9 @@ async def _show(client: HoldClient, method: str, params: Mapping[str, str | None
         raise click.UsageError("give --csv or --json, not both")
     found = await client.query(method, params)
     if as_csv:
+        if sys.stdout.isatty():
+            for row in found.get("repositories", ()):
+                row["repository"] = printable(row["repository"])
         click.echo(report_csv(found).encode(), nl=False)
     else:
         report(found, lambda: _print_report(found))

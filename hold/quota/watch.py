@@ -119,11 +119,14 @@ class Watch:
         if allowed is None:
             return Marks()
         now, over = self._clock.now(), allowed.used > allowed.limit
+        ceiling = allowed.ceiling(now)
+        # Grace does not start above the ceiling, but passing the ceiling does not end it.
+        in_grace = over and ceiling > allowed.limit and (before.in_grace or allowed.used <= ceiling)
         return Marks(
             _highest_reached(allowed, self._own_thresholds),
             _highest_reached(allowed, self._operator_thresholds),
             (before.over_since or now) if over else None,
-            int(over and allowed.ceiling(now) > allowed.limit),
+            int(in_grace),
         )
 
     async def _compare(self, tx: Tx, subject: str, allowed: Budget | None) -> None:

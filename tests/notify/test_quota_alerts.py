@@ -127,6 +127,17 @@ async def test_grace_alerts_at_its_start_and_its_end(limited, hooks, clock):
     assert await audited(user) == ["quota.grace_started", "quota.grace_ended", *["quota.grace_started"] * 2]
 
 
+async def test_grace_does_not_start_above_the_ceiling(limited):
+    hold = await limited({"thresholds": [], "operator_thresholds": []}, grace_percent=20)
+    user = await hold.member()
+    await push_bytes(user, 600)
+    await override(hold, user, 499)
+    assert await audited(user) == []
+    for limit in (500, 499):
+        await override(hold, user, limit)
+        assert await audited(user) == ["quota.grace_started"]
+
+
 async def test_a_pool_alerts_each_member_and_the_operator(limited, hooks):
     hold = await limited(grace_percent=20)
     (one, first), (two, second), (_, outsiders) = [await subscriber(hold, hooks) for _ in range(3)]

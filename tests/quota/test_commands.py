@@ -1,8 +1,15 @@
 """The quota policy's commands, against a running hold."""
 
+import asyncio
+import os
+import select
+
 import pytest
 
-from tests.support.quota import push_bytes
+from hold.clock import DAY, MINUTE, format_instant
+from tests.cli.conftest import Shell
+from tests.support.callers import refusal
+from tests.support.quota import override, push_bytes
 from tests.support.terminal import Terminal
 
 pytestmark = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
@@ -102,3 +109,29 @@ async def test_reload_is_audited_and_a_bad_file_is_named(hold, terminal):
     assert (await user.quota())["limit"] == 2048
     entries = (await terminal.json("audit", "--action", "settings.quota"))["entries"]
     assert [entry.get("actor") for entry in entries] == [hold.operator.did, None]
+
+
+@pytest.mark.parametrize("expiry", ["9999-12-31T23:59:59-05:00", "0001-01-01T00:00:00+05:00"])
+async def test_an_expiry_outside_the_calendar_is_refused(hold, terminal, expiry):
+    user = await hold.member()
+    assert (await refusal(override(hold, user, 1, expiresAt=expiry))).status == 400
+    command = ("override", "set", "storage", "1KB", "--user", user.did, "--expires", expiry)
+    assert "outside the years 1 to 9999" in await terminal.error(*command, status=2)
+
+
+async def test_csv_sends_no_control_character_to_a_terminal(hold):
+    user = await hold.member()
+    await push_bytes(user, 1000, repository="a\x1b[2Jb")
+    hold.clock.advance(MINUTE)
+    period = [format_instant(hold.clock.now() + days * DAY)[:10] for days in (-1, 1)]
+    command = ("report", "usage", *period, "--user", user.did, "--csv")
+    shell = Shell(HOLD_DATA_DIR=hold.settings.data_dir, HOLD_PUBLIC_URL=hold.settings.server.url)
+    assert b'"a\x1b[2Jb"' in (await asyncio.to_thread(shell.run, *command)).stdout_bytes
+
+    screen, device = os.openpty()
+    with open(screen, "rb", buffering=0) as shown, open(device, "wb") as stdout:
+        assert await asyncio.to_thread(shell.start(*command, stdout=stdout).wait) == 0
+        text = b""
+        while b"2Jb" not in text and select.select([shown], [], [], 10)[0]:
+            text += shown.read(4096)
+    assert rb'"a\x1b[2Jb"' in text
