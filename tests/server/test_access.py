@@ -1,5 +1,7 @@
 """Who may call what, and with which token."""
 
+import json
+
 import pytest
 
 from hold.digest import digest_of
@@ -7,6 +9,7 @@ from hold.identity.tokens import mint_token
 from hold.repo.keys import PrivateKey
 from tests.server.helpers import TIERS, TokenHolder, outcome
 from tests.support.callers import Caller, Image
+from tests.support.stripe import StripeStandIn
 
 APPVIEW_LXM = "com.atproto.repo.getRecord"
 CAPTAINS = {"captain", "operator"}
@@ -18,7 +21,7 @@ ANYONE = SIGNED_IN | {"anonymous"}
 
 
 def cases(hold, owner, image, *, public):
-    """Method, input, who may call it, and whether it needs a token of its own."""
+    """Method, input (or a function of the caller's name), who may call it, and whether it needs a token of its own."""
     theirs, uri = {"userDid": owner.did}, owner.uri(image.digest)
     absent, other = owner.uri(digest_of(b"absent")), {"member": hold.stranger().did}
     readers = ANYONE if public else READERS
@@ -55,13 +58,45 @@ def cases(hold, owner, image, *, public):
         ("listUnreconciled", {}, ADMINS, True),
         ("adoptStorage", {}, CAPTAINS, True),
         ("runGc", {"dryRun": True, "reconcile": False}, CAPTAINS, True),
+        ("putOverride", theirs | {"resource": "storage", "rule": "max", "value": 1}, ADMINS, True),
+        ("listOverrides", {}, ADMINS, True),
+        ("deleteOverride", theirs | {"resource": "storage"}, ADMINS, True),
+        ("putPool", {"name": "team"}, ADMINS, True),
+        ("getPool", {"name": "team"}, ADMINS, True),
+        ("listPools", {}, ADMINS, True),
+        ("clonePool", lambda caller: {"source": "team", "name": f"for-{caller}"}, ADMINS, True),
+        ("deletePool", lambda caller: {"name": f"for-{caller}"}, ADMINS, True),
+        ("explainQuota", theirs, ADMINS, True),
+        ("getUsageHistory", {}, SIGNED_IN, False),
+        ("getUsageHistory", theirs, ADMINS, True),
+        ("getUsageHistory", {"pool": "team"}, ADMINS, True),
+        ("getUsageHistory", {"hold": True}, ADMINS, True),
+        ("getOverview", {}, ADMINS, True),
+        ("reloadQuotas", {}, CAPTAINS, True),
+        ("grantCredits", theirs | {"amount": 1}, ADMINS, True),
+        ("grantPackage", theirs | {"package": "roomy"}, ADMINS, True),
+        ("revokePackage", theirs | {"package": "roomy"}, ADMINS, True),
+        ("syncBilling", {}, ADMINS, True),
+        ("listInvoices", {"all": True}, ADMINS, True),
     ]
 
 
+@pytest.fixture
+async def stripe(clock):
+    async with StripeStandIn(clock) as stand_in:
+        yield stand_in
+
+
 @pytest.mark.parametrize("public", [False, True], ids=["private", "public"])
-async def test_the_permission_matrix(start_hold, directory, public):
-    key = PrivateKey.generate()
-    hold = await start_hold(server={"public": public}, registration={"owner_did": directory.register(key)})
+async def test_the_permission_matrix(start_hold, directory, stripe, tmp_path, public):
+    key, settings = PrivateKey.generate(), stripe.settings()
+    (tiers := tmp_path / "quotas.yaml").write_text(json.dumps(settings["quota"]))
+    hold = await start_hold(
+        server={"public": public},
+        registration={"owner_did": directory.register(key)},
+        quota={"file": str(tiers)},
+        billing=settings["billing"],
+    )
     owner = await hold.member()
     image = await owner.push(b"layer")
     callers = {
@@ -74,8 +109,9 @@ async def test_the_permission_matrix(start_hold, directory, public):
         "captain": Caller(hold, key, hold.app.access.captain),
         "operator": hold.operator,
     }
-    for method, fields, allowed, needs_own_token in cases(hold, owner, image, public=public):
+    for method, given, allowed, needs_own_token in cases(hold, owner, image, public=public):
         for name, caller in callers.items():
+            fields = given(name) if callable(given) else given
             denial = (401, "AuthRequired") if name == "anonymous" else (403, "Forbidden")
             wanted = "ok" if name in allowed else denial
             assert await outcome(caller.send(method, fields)) == wanted, (method, name)
