@@ -88,8 +88,7 @@ class S3Shelf:
 
     @property
     def settings(self) -> dict[str, str]:
-        names = ("endpoint", "region", "access_key", "secret_key")
-        return {"bucket": self.bucket} | {name: getattr(self.server, name) for name in names}
+        return {"bucket": self.bucket, **self.server.settings}
 
     async def put(self, files: Mapping[str, bytes]) -> None:
         queue = iter(files.items())

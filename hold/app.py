@@ -1,13 +1,13 @@
 """The one place that wires the services together."""
 
 import asyncio
-import hmac
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import structlog
 
 from hold.accounts import Accounts, PrivateData
+from hold.adapters import derive_secret, make_redis_counters, make_signer, make_store
 from hold.audit import AuditLog
 from hold.billing.benefits import Benefits
 from hold.billing.catalog import require_known_tiers
@@ -15,8 +15,6 @@ from hold.billing.checks import Checks
 from hold.billing.private import BillingData
 from hold.billing.service import Billing
 from hold.blobs.disk import DiskStore
-from hold.blobs.signed_urls import UrlSigner
-from hold.blobs.store import BlobStore
 from hold.clock import DAY, HOUR, MINUTE, Clock
 from hold.crew.access import Access
 from hold.crew.captain import install_captain
@@ -24,7 +22,7 @@ from hold.crew.service import Crew
 from hold.crew.tiers import Tiers
 from hold.db.base import Database, Tx
 from hold.db.connect import open_database
-from hold.errors import SetupError, Unavailable
+from hold.errors import Unavailable
 from hold.gc.collector import NOT_ADOPTED, Collector
 from hold.gc.controls import Controls
 from hold.gc.private import GcData
@@ -59,7 +57,7 @@ from hold.notify.webhook import WebhookSender
 from hold.pds.events import EventLog
 from hold.pds.writer import Repo
 from hold.pulls.addresses import Addresses
-from hold.pulls.counters import Counters, SqlCounters
+from hold.pulls.counters import SqlCounters
 from hold.pulls.limiter import Pulls
 from hold.pulls.outages import Outages
 from hold.pulls.passes import Passes
@@ -76,7 +74,6 @@ from hold.quota.watch import Watch
 from hold.record_deletion import RecordDeletion
 from hold.relays import Relays
 from hold.replicas import Replicas
-from hold.repo.keys import PrivateKey
 from hold.scheduler import Scheduler
 from hold.settings import Settings
 from hold.settings.tiers import load_tiers
@@ -91,39 +88,6 @@ log = structlog.get_logger()
 
 def hold_did(settings: Settings) -> str:
     return settings.database.did or did_web_of(settings.server.url)
-
-
-def derive_secret(key: PrivateKey, purpose: str) -> bytes:
-    """Replicas share the signing key, so they agree on every secret that comes from it."""
-    return hmac.digest(key.dump(), purpose.encode(), "sha256")
-
-
-def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore:
-    storage = settings.storage
-    if storage.bucket is None:
-        return DiskStore(settings.blob_dir, signer, clock)
-    # Imported here, because botocore slows every start.
-    from hold.blobs.s3 import S3Store
-    from hold.blobs.s3_options import S3Options
-
-    options = S3Options(
-        bucket=storage.bucket,
-        region=storage.region,
-        endpoint=storage.endpoint,
-        public_endpoint=storage.public_endpoint,
-        pull_zone=storage.pull_zone,
-        access_key=storage.access_key.get_secret_value() if storage.access_key else None,
-        secret_key=storage.secret_key.get_secret_value() if storage.secret_key else None,
-    )
-    return S3Store(options, clock)
-
-
-def make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
-    try:
-        from hold.pulls.redis_counters import RedisCounters
-    except ImportError:
-        raise SetupError("pulls.redis_url needs hold's `redis` extra") from None
-    return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)
 
 
 class Hold:
@@ -230,7 +194,7 @@ class Hold:
 
     def _wire_images(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
-        self.signer = UrlSigner(derive_secret(self.key, "signed URLs"), self.url, clock)
+        self.signer = make_signer(settings, self.key, clock)
         self.store = make_store(settings, self.signer, clock)
         self.marker = Marker(db, self.store)
         self.catalog = Catalog(db, self.store, clock)

@@ -13,6 +13,7 @@ import orjson
 from hold.clock import Clock, format_instant
 from hold.db.base import Database, Row, Sql, Tx
 from hold.db.newest_first import Page, newest_first
+from hold.text import present
 from hold.units import format_duration
 
 _SELECT = "SELECT id, at, actor, action, subject, detail FROM audit_log"
@@ -29,7 +30,7 @@ async def audit(tx: Tx, at: int, actor: str | None, action: str, subject: str | 
         actor,
         action,
         subject,
-        orjson.dumps({name: value for name, value in detail.items() if value is not None}).decode(),
+        orjson.dumps(present(**detail)).decode(),
     )
 
 
@@ -133,4 +134,4 @@ def _to_json(row: Row) -> dict[str, Any]:
         "subject": subject,
         "detail": orjson.loads(detail),
     }
-    return {name: value for name, value in fields.items() if value is not None}
+    return present(**fields)

@@ -66,8 +66,7 @@ async def database_config(engine):
 @pytest.fixture
 def s3_config(s3_server):
     bucket = s3_server.new_bucket()
-    fields = {name: getattr(s3_server, name) for name in ("endpoint", "region", "access_key", "secret_key")}
-    yield {"storage": {"bucket": bucket, **fields}}
+    yield {"storage": {"bucket": bucket, **s3_server.settings}}
     s3_server.delete_bucket(bucket)
 
 

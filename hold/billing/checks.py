@@ -4,9 +4,6 @@ A check that finds damage has run, and is charged. One that cannot finish is ref
 takes it out of the state `running`, so only once.
 """
 
-import asyncio
-import hashlib
-from contextlib import aclosing
 from dataclasses import dataclass
 
 import orjson
@@ -19,7 +16,6 @@ from hold.billing.worker import keep_working
 from hold.blobs.store import BlobStore
 from hold.clock import Clock
 from hold.db.base import Database
-from hold.digest import PREFIX
 from hold.errors import NotFound, Unavailable
 from hold.notify.alerts import Alert, Alerts
 
@@ -82,14 +78,10 @@ class Checks:
         }
 
     async def _problem_with(self, digest: str) -> str | None:
-        hasher = hashlib.sha256()
         try:
-            async with aclosing(self.store.read(digest)) as chunks:
-                async for chunk in chunks:
-                    await asyncio.to_thread(hasher.update, chunk)
+            return None if (await self.store.rehash(digest)).digest == digest else "corrupt"
         except NotFound:
             return "missing"
-        return None if PREFIX + hasher.hexdigest() == digest else "corrupt"
 
     async def _finish(self, purchase: int, user: str, report: Json) -> None:
         async with self.db.write() as tx:

@@ -2,14 +2,9 @@
 
 from collections.abc import Awaitable, Callable
 
-import structlog
-
 from hold.clock import SECOND, Clock
 from hold.db.base import Database
-from hold.errors import Unavailable
-from hold.scheduler import rest
-
-log = structlog.get_logger()
+from hold.scheduler import rest, surviving
 
 POLL = 5 * SECOND
 
@@ -20,12 +15,8 @@ async def keep_working(db: Database, clock: Clock, channel: str, work: Callable[
     while True:
         woken.clear()
         next_poll = clock.now() + POLL
-        try:
+        with surviving(channel):
             async with db.exclusive(channel) as mine:
                 if mine:
                     await work()
-        except Unavailable as error:
-            log.warning("a queue cannot be read", queue=channel, cause=error.message)
-        except Exception:
-            log.exception("a queue's worker failed", queue=channel)
         await rest(clock, next_poll, woken)

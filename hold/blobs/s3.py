@@ -17,8 +17,6 @@ from hold.blobs.s3_staging import S3Staging
 from hold.blobs.store import Assembled, BlobPage, BlobStore, Deletion, DownloadMethod, Part, Staging
 from hold.clock import MINUTE, Clock
 
-__all__ = ["S3Options", "S3Store"]
-
 
 class S3Store(BlobStore):
     # S3 takes a request for 15 minutes after its signing time, by a clock that may be 15 minutes behind ours.

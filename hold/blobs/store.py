@@ -4,12 +4,16 @@ A blob gets its final key only after it has been hashed, and is never overwritte
 disk, an outage, a time-out) raises `Unavailable`, loses nothing, and is never reported as absence.
 """
 
+import asyncio
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
+from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from hold.clock import MINUTE
+from hold.digest import PREFIX
 
 URL_LIFETIME = 15 * MINUTE
 DELETE_BATCH = 1000
@@ -145,3 +149,12 @@ class BlobStore(ABC):
 
     @abstractmethod
     async def write_marker(self, text: str) -> None: ...
+
+    async def rehash(self, digest: str) -> StoredBlob:
+        """What the bytes under a digest really are. Raises NotFound."""
+        hasher, size = hashlib.sha256(), 0
+        async with aclosing(self.read(digest)) as chunks:
+            async for chunk in chunks:
+                await asyncio.to_thread(hasher.update, chunk)
+                size += len(chunk)
+        return StoredBlob(PREFIX + hasher.hexdigest(), size)

@@ -6,10 +6,11 @@ import click
 
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
-from hold.cli.output import counted, report, say
+from hold.cli.output import report, say
 from hold.cli.progress import spinner
 from hold.cli.running import run
 from hold.clock import Clock
+from hold.text import counted
 from hold.units import format_size
 
 if TYPE_CHECKING:

@@ -8,10 +8,11 @@ import click
 
 from hold.cli.billing import report_checkout, whose_option
 from hold.cli.connection import connected
-from hold.cli.output import counted, format_time, print_table, report, say
+from hold.cli.output import format_time, print_table, report, say
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
+from hold.text import counted
 
 _key_option = click.option(
     "--idempotency-key",

@@ -4,9 +4,10 @@ import click
 
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
-from hold.cli.output import counted, report
+from hold.cli.output import report
 from hold.cli.progress import spinner
 from hold.cli.running import run
+from hold.text import counted
 
 
 @click.group("db")

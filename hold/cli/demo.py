@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from hold.cli.options import given, json_option, refuse_options
-from hold.cli.output import counted, report, say
+from hold.cli.output import report, say
 from hold.cli.paging import collect
 from hold.cli.params import SIZE
 from hold.cli.progress import transfer_bars
@@ -17,6 +17,7 @@ from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
 from hold.identity.keyfiles import load_key
 from hold.oci.push import push_image
 from hold.oci.reference import Reference
+from hold.text import counted
 from hold.units import format_size
 
 

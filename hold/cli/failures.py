@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import click
 
-from hold.cli.output import printable
 from hold.errors import HoldError, SetupError
+from hold.text import printable
 from hold.units import format_duration
 
 

@@ -9,12 +9,13 @@ import click
 from hold.cli.connection import connected
 from hold.cli.gc_reports import print_explanation, print_reconciled, print_run, print_runs
 from hold.cli.options import refuse_options
-from hold.cli.output import counted, print_table, report, warn
+from hold.cli.output import print_table, report, warn
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, DIGEST, DURATION
 from hold.cli.progress import spinner
 from hold.client import ClientError, HoldClient, Reconciled
 from hold.clock import SECOND
+from hold.text import counted
 
 _POLL_SECONDS = 0.5
 

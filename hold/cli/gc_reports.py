@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hold.cli.output import counted, format_time, print_table, say, warn
+from hold.cli.output import format_time, print_table, say, warn
 from hold.client import GcReport, GcRuns, Reconciled
 from hold.clock import SECOND
+from hold.text import counted
 from hold.units import format_duration, format_size
 
 

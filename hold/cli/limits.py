@@ -6,14 +6,13 @@ from typing import Any
 import click
 
 from hold.cli.output import print_table, say
-from hold.quota.resources import COUNTED_RESOURCES, format_amount
-from hold.units import parse_count_limit, parse_limit
+from hold.quota.resources import amount_parser, format_amount
 
 
 def parse_amount(resource: str, text: str) -> int | None:
     """A count or a size, as the resource is measured. None is unlimited."""
     try:
-        return parse_count_limit(text) if resource in COUNTED_RESOURCES else parse_limit(text)
+        return amount_parser(resource)(text)
     except ValueError as error:
         raise click.UsageError(f"{resource}: {error}") from None
 

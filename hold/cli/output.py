@@ -15,12 +15,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from hold.cli.options import given
+from hold.text import printable
 
 _UNWRAPPED = 100_000  # in a pipe, each row stays on one line
-
-
-def printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -69,7 +66,3 @@ def format_time(moment: datetime | str) -> str:
     if isinstance(moment, str):
         moment = datetime.fromisoformat(moment)
     return moment.astimezone(UTC).strftime("%Y-%m-%d %H:%M UTC")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

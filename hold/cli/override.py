@@ -8,11 +8,12 @@ import click
 from hold.cli.connection import connected
 from hold.cli.limits import parse_amount
 from hold.cli.options import F
-from hold.cli.output import counted, print_table, report
+from hold.cli.output import print_table, report
 from hold.cli.paging import collect
 from hold.cli.params import DID, EXPIRY, TEXT
 from hold.client import HoldClient
 from hold.quota.resources import USER_RESOURCES, format_amount
+from hold.text import counted, present
 
 _RULES = click.Choice(["max", "min", "set"])
 
@@ -31,7 +32,7 @@ def _fields(user: str | None, pool: str | None, **others: Any) -> dict[str, Any]
     if (user is None) == (pool is None):
         raise click.UsageError("give either --user or --pool")
     fields = {"userDid": user, "pool": pool, **others}
-    return {name: value for name, value in fields.items() if value is not None}
+    return present(**fields)
 
 
 @click.group("override", invoke_without_command=True)

@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from hold.cli.connection import connected
-from hold.cli.output import counted, print_table, report, say
+from hold.cli.output import print_table, report, say
 from hold.client import HoldClient
+from hold.text import counted
 from hold.units import format_size
 
 

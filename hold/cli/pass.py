@@ -3,10 +3,11 @@
 import click
 
 from hold.cli.connection import connected
-from hold.cli.output import format_time, print_table, printable, report
+from hold.cli.output import format_time, print_table, report
 from hold.cli.paging import collect
 from hold.cli.params import EXPIRY, TEXT
 from hold.client import HoldClient
+from hold.text import printable
 from hold.units import MAX_SIZE
 
 

@@ -13,6 +13,7 @@ from hold.cli.paging import collect
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
 from hold.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
+from hold.text import present
 from hold.units import format_size
 
 _LIMIT_FIELDS = (("limit", STORAGE), ("repositories", REPOSITORIES), ("manifests", MANIFESTS))
@@ -107,7 +108,7 @@ async def delete(client: HoldClient, name: str) -> None:
 
 
 async def _put(client: HoldClient, fields: Mapping[str, Any], *, create: bool) -> None:
-    body = {name: value for name, value in fields.items() if value is not None} | {
+    body = present(**fields) | {
         "create": create,
         "unlimited": [],
     }

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 
 from rich import progress as bars
 
-from hold.cli.output import console, printable
+from hold.cli.output import console
 from hold.client import Progress
 from hold.digest import PREFIX
 from hold.oci.transfer import Watcher
+from hold.text import printable
 from hold.units import format_size
 
 

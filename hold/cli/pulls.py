@@ -6,10 +6,11 @@ from typing import Any
 import click
 
 from hold.cli.connection import connected, pass_option
-from hold.cli.output import counted, format_time, report, say
+from hold.cli.output import format_time, report, say
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
 from hold.clock import SECOND
+from hold.text import counted
 from hold.units import format_duration
 
 

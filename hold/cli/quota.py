@@ -9,10 +9,11 @@ from rich.text import Text
 from hold.cli.connection import connected
 from hold.cli.limits import print_limits, print_pool
 from hold.cli.ls import print_repositories
-from hold.cli.output import console, counted, print_table, report, say, warn
+from hold.cli.output import console, print_table, report, say, warn
 from hold.cli.paging import collect
 from hold.cli.params import TEXT, user_option
 from hold.client import HoldClient, Quota, RepositoryUsage, XrpcError
+from hold.text import counted
 from hold.units import format_size
 
 _BAR_WIDTH = 30
@@ -109,8 +110,10 @@ def _show(quota: Quota, repositories: Sequence[RepositoryUsage] | None) -> None:
         figures = f"{format_size(quota.used)} of {format_size(quota.limit)} in {layers}"
         spare = quota.limit - quota.used
         rest = f"{format_size(abs(spare))} {'over' if spare < 0 else 'left'}"
-        console().print(Text.assemble(_bar(quota.used, quota.limit), f" {figures}, {rest}"), soft_wrap=True)
-    if quota.raw.get("state") == "grace":
+        console().print(
+            Text.assemble(_bar(quota.used, quota.limit, quota.state), f" {figures}, {rest}"), soft_wrap=True
+        )
+    if quota.state == "grace":
         ends_at = quota.raw.get("graceEndsAt")
         say(
             f"In grace: pushes are admitted up to {format_size(quota.raw['ceiling'])}"
@@ -123,9 +126,9 @@ def _show(quota: Quota, repositories: Sequence[RepositoryUsage] | None) -> None:
         print_repositories(repositories)
 
 
-def _bar(used: int, limit: int) -> Text:
+def _bar(used: int, limit: int, state: str) -> Text:
     share = used / limit if limit else 1
     filled = min(_BAR_WIDTH, max(used > 0, int(share * _BAR_WIDTH)))
-    colour = "red" if share >= 0.95 else "yellow" if share >= 0.8 else "green"
+    colour = {"ok": "green", "warning": "yellow"}.get(state, "red")
     full, empty = "#." if console().options.ascii_only else "█░"
     return Text.assemble((full * filled, colour), (empty * (_BAR_WIDTH - filled), "dim"), f" {share:.0%}")

@@ -8,10 +8,11 @@ import click
 
 from hold.cli.connection import connected
 from hold.cli.options import F, given
-from hold.cli.output import print_table, printable, report
+from hold.cli.output import print_table, report
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
 from hold.metering.export import report_csv
+from hold.text import printable
 from hold.units import format_size
 
 

@@ -6,11 +6,12 @@ from graphlib import CycleError, TopologicalSorter
 import click
 
 from hold.cli.connection import connected
-from hold.cli.output import counted, report
+from hold.cli.output import report
 from hold.cli.paging import collect
 from hold.cli.params import REFERENCE, user_option
 from hold.client import HoldClient, ManifestInfo
 from hold.oci.reference import Reference
+from hold.text import counted
 from hold.units import format_size
 
 

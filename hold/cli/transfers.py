@@ -1,8 +1,9 @@
 """How `hold push` and `hold pull` report."""
 
-from hold.cli.output import counted, report, say, warn
+from hold.cli.output import report, say, warn
 from hold.oci.reference import Reference
 from hold.oci.transfer import Transfer
+from hold.text import counted
 from hold.units import format_size
 
 

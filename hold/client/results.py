@@ -46,6 +46,7 @@ class Quota(Result):
     limit: int | None = None
     available: int | None = None
     tier: str | None = None
+    state: str = "ok"
 
 
 class QuotaCheck(Result):

@@ -16,6 +16,7 @@ from hold.client.tokens import TokenSource
 from hold.errors import Unauthenticated
 from hold.identity.tokens import parse_token
 from hold.repo.syntax import is_did, is_nsid
+from hold.text import present
 
 PATIENCE = 120  # seconds; a hold may delay a download by a minute
 
@@ -67,7 +68,7 @@ class Xrpc:
         """A POST if there is a body. Top-level values of None are left out."""
         name = full_name(method)
         url = (self._url / "xrpc" / name).with_query(_query(params or {}))
-        verb, data = ("GET", None) if body is None else ("POST", orjson.dumps(_present(body)))
+        verb, data = ("GET", None) if body is None else ("POST", orjson.dumps(present(**body)))
         fixed = dict(headers or {}) | ({} if data is None else {"Content-Type": "application/json"})
 
         async def attempt(sent: Mapping[str, str]) -> dict[str, Any]:
@@ -124,13 +125,9 @@ def may_claim(url: URL, did: str) -> bool:
     return claimed == f"{host}:{url.port}" or (claimed == host and url.is_default_port())
 
 
-def _present(fields: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}
-
-
 def _query(params: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [
         (name, str(item).lower() if isinstance(item, bool) else str(item))
-        for name, value in _present(params).items()
+        for name, value in present(**params).items()
         for item in (value if isinstance(value, list | tuple) else [value])
     ]

@@ -15,6 +15,12 @@ class Page:
     cursor: str | None
 
 
+def parse_cursor(cursor: str) -> int | None:
+    if not re.fullmatch(r"[0-9]{0,18}", cursor):
+        raise BadRequest("InvalidRequest", "the cursor is not one that this list gave")
+    return int(cursor) if cursor else None
+
+
 async def newest_first(
     db: Database,
     select: str,
@@ -26,11 +32,9 @@ async def newest_first(
     limit: int,
 ) -> Page:
     """`key` is the first column selected. In a condition `$` is its value; one without a value is left out."""
-    if not re.fullmatch(r"[0-9]{0,18}", cursor):
-        raise BadRequest("InvalidRequest", "the cursor is not one that this list gave")
     clauses: list[str] = []
     values: list[str | int] = []
-    for clause, value in (*conditions, (f"{key} < $", int(cursor) if cursor else None)):
+    for clause, value in (*conditions, (f"{key} < $", parse_cursor(cursor))):
         if isinstance(value, str) and not value.isprintable():
             raise BadRequest("InvalidRequest", "a filter cannot hold control characters")
         if value is not None:

@@ -7,6 +7,7 @@ import orjson
 
 from hold.clock import format_instant
 from hold.db.base import Sql, Tx
+from hold.text import present
 
 _LISTED = 100
 
@@ -89,7 +90,7 @@ class Report:
             "errorCount": self.error_count,
             "errors": self.errors,
         }
-        return {name: value for name, value in fields.items() if value is not None}
+        return present(**fields)
 
 
 async def mark_interrupted(tx: Tx) -> None:

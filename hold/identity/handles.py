@@ -20,6 +20,10 @@ _MAX_REPLY_BYTES = 8 * 1024
 _RESERVED_SUFFIXES = (".alt", ".arpa", ".example", ".internal", ".invalid", ".local", ".localhost", ".onion")
 
 
+def tidy_handle(text: str) -> str:
+    return text.strip().removeprefix("@").lower()
+
+
 class HandleResolver:
     def __init__(
         self,
@@ -37,7 +41,7 @@ class HandleResolver:
 
     async def resolve(self, handle: str) -> str:
         """Takes a handle as people type it. Raises HandleNotFound, or Unavailable in an outage."""
-        handle = handle.strip().removeprefix("@").lower()
+        handle = tidy_handle(handle)
         if not is_handle(handle):
             raise _not_found("that is not a handle; a handle looks like name.example.com")
         if self._service_url:

@@ -73,10 +73,10 @@ def mint_token(
     return sign_jwt(key, "JWT", payload)
 
 
-def sign_jwt(key: PrivateKey, kind: str, payload: dict[str, Any]) -> str:
-    header = {"typ": kind, "alg": key.public.jwt_alg}
-    signed = f"{_encode(orjson.dumps(header))}.{_encode(orjson.dumps(payload))}"
-    return f"{signed}.{_encode(key.sign(signed.encode()))}"
+def sign_jwt(key: PrivateKey, kind: str, payload: dict[str, Any], **more_header: Any) -> str:
+    header = {"typ": kind, "alg": key.public.jwt_alg, **more_header}
+    signed = f"{base64url(orjson.dumps(header))}.{base64url(orjson.dumps(payload))}"
+    return f"{signed}.{base64url(key.sign(signed.encode()))}"
 
 
 def split_jwt(token: str) -> Jwt:
@@ -136,7 +136,7 @@ def _instant(fields: dict[str, Any], name: str) -> int:
     return int(value * SECOND)
 
 
-def _encode(data: bytes) -> str:
+def base64url(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 
 
@@ -146,7 +146,7 @@ def _decode(text: str, part: str) -> bytes:
     except ValueError:
         data = None
     # The decoder skips what it does not understand, so only a round trip shows that the text was clean.
-    if data is None or _encode(data) != text:
+    if data is None or base64url(data) != text:
         raise _invalid(f"has a {part} that is not unpadded base64url")
     return data
 

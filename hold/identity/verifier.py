@@ -16,8 +16,6 @@ from hold.identity.resolver import DidResolver, ResolutionError
 from hold.identity.tokens import Claims, UnverifiedToken, parse_token
 from hold.repo.keys import PublicKey
 
-__all__ = ["Claims", "TokenVerifier"]
-
 _CACHE_CAPACITY = 10_000
 _NOT_BEFORE_LEEWAY = MINUTE
 _P256 = "ES256"

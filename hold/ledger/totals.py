@@ -191,3 +191,8 @@ async def write_usage(tx: Tx, user: str, usage: Usage) -> None:
         *usage,
         random.getrandbits(62),
     )
+
+
+async def total_used(sql: Sql) -> int:
+    """Of all users together. It reads a row for each."""
+    return int(await sql.value("SELECT COALESCE(SUM(used), 0) FROM usage"))

@@ -30,9 +30,21 @@ class Remover:
         self._ledger = ledger
 
     async def remove(
-        self, actor: str, user: str, digest: str, repository: str | None, *, children: bool = False
+        self,
+        actor: str,
+        user: str,
+        digest: str,
+        repository: str | None,
+        *,
+        children: bool = False,
+        only_direct: bool = False,
     ) -> Removal:
+        """`only_direct` refuses a manifest that its owner's PDS names, which reconciliation would bring back."""
         async with self._repo.write() as change:
+            if only_direct:
+                place = (await load_manifest(change.tx, user, digest)).placements.get(repository or "")
+                if place and not place.direct:
+                    raise BadRequest("RecordInUse", "it came through an AppView: delete it there")
             removal = await self.remove_within(change, user, digest, repository, children=children)
             if actor != user and removal.manifests:
                 await audit(

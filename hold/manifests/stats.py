@@ -6,6 +6,7 @@ from hold.clock import Clock, format_instant
 from hold.db.base import Database, Sql, Tx
 from hold.pds.writer import MAX_OPS, Change, Repo
 from hold.repo.syntax import hashed_key
+from hold.text import present
 
 COLLECTION = "io.atcr.hold.stats"
 
@@ -32,7 +33,7 @@ class Counts(NamedTuple):
             "lastPush": self.last_push,
             "updatedAt": self.updated_at,
         }
-        return {name: value for name, value in fields.items() if value is not None}
+        return present(**fields)
 
 
 async def _find(sql: Sql, owner: str, repository: str) -> Counts | None:

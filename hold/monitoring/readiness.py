@@ -9,6 +9,7 @@ from aiohttp import web
 
 from hold.db.base import Database
 from hold.errors import Unavailable
+from hold.pds.head import find_head
 from hold.xrpc.methods import json_response
 
 _ANSWER_SECONDS = 3
@@ -25,7 +26,7 @@ class Readiness:
             raise Unavailable("NotReady", "this server is stopping")
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
-                await self._db.value("SELECT seq FROM repo_head")
+                await find_head(self._db)
         except (Unavailable, TimeoutError):
             raise Unavailable("NotReady", "the database does not answer") from None
         return json_response({"ready": True})

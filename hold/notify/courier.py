@@ -25,7 +25,7 @@ from hold.notify.model import (
     Undelivered,
 )
 from hold.notify.queue import QUEUED, Delivery, Pool, end_leases, lease, next_due, settle
-from hold.scheduler import rest
+from hold.scheduler import rest, surviving
 
 log = structlog.get_logger()
 
@@ -52,15 +52,13 @@ class Courier:
             while True:
                 self._woken.clear()
                 next_poll = self._clock.now() + POLL
-                try:
+                with surviving("sending alerts"):
                     if sole_sender_starting:
                         async with self._db.write() as tx:
                             await end_leases(tx, self._clock.now())
                         sole_sender_starting = False
                     for pool in POOLS:
                         await self._fill(pool)
-                except Unavailable as error:
-                    log.warning("the alert queue cannot be read", cause=error.message)
                 await rest(self._clock, next_poll, self._woken)
         finally:
             tasks = [task for sending in self._sending.values() for task in sending]

@@ -17,8 +17,9 @@ from yarl import URL
 from hold.clock import SECOND, to_datetime
 from hold.errors import SetupError
 from hold.notify.addresses import is_ip_address
-from hold.notify.model import SEND_TIMEOUT, Destination, Message, Undelivered, one_line
+from hold.notify.model import SEND_TIMEOUT, Destination, Message, Undelivered
 from hold.settings.alerts import SmtpSettings
+from hold.text import printable
 
 _MAX_SUBJECT_LENGTH = 160
 _QUIT_SECONDS = 1
@@ -66,7 +67,7 @@ class MailSender:
 
 
 def compose(message: Message, sender: str, recipient: str, hold_host: str) -> EmailMessage:
-    alert, summary = message.alert, one_line(message.alert.summary)
+    alert, summary = message.alert, printable(message.alert.summary)
     mail = EmailMessage(SMTP.clone(cte_type="7bit"))
     mail["From"], mail["To"] = sender, recipient
     # Mail readers decode =?...?= in a header, and it can spell a line break.
@@ -78,7 +79,7 @@ def compose(message: Message, sender: str, recipient: str, hold_host: str) -> Em
     mail["Message-ID"] = f"<{message.id}@{sender.partition('@')[2]}>"
     mail["Auto-Submitted"] = "auto-generated"
     details = [
-        one_line(f"{name}: {value if isinstance(value, str) else orjson.dumps(value).decode()}")
+        printable(f"{name}: {value if isinstance(value, str) else orjson.dumps(value).decode()}")
         for name, value in alert.data.items()
         if value is not None
     ]

@@ -62,8 +62,3 @@ def operator_destinations(settings: AlertSettings) -> dict[str, Destination]:
     if settings.email:
         found[EMAIL] = Destination(settings.email, trusted=True)
     return found
-
-
-def one_line(text: str) -> str:
-    """Line breaks and other control characters are spelled out, so that text cannot pose as more lines."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -12,7 +12,8 @@ import orjson
 
 from hold.clock import DAY, HOUR, MINUTE, SECOND
 from hold.db.base import Sql, Tx
-from hold.notify.model import OPERATOR, SEND_TIMEOUT, Alert, Message, Undelivered, one_line
+from hold.notify.model import OPERATOR, SEND_TIMEOUT, Alert, Message, Undelivered
+from hold.text import printable
 
 QUEUED = "alerts"
 """The channel on which new work is announced."""
@@ -97,7 +98,7 @@ async def settle(tx: Tx, now: int, delivery: Delivery, failure: Undelivered | No
            WHERE seq = $4 AND id = $5 AND leased = 1 AND due_at = $6""",
         status,
         due_at,
-        failure and one_line(str(failure))[:_MAX_ERROR_LENGTH],
+        failure and printable(str(failure))[:_MAX_ERROR_LENGTH],
         delivery.seq,
         delivery.message.id,
         delivery.leased_until,

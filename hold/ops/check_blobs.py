@@ -1,12 +1,10 @@
 """Comparing references with storage while pushes and GC go on. A suspect is looked at again before it is named."""
 
 import asyncio
-import hashlib
 from contextlib import aclosing
 
 from hold.blobs.store import BlobPage, BlobStore
 from hold.db.base import Database
-from hold.digest import PREFIX
 from hold.errors import NotFound
 from hold.inventory.numbering import id_of
 from hold.ledger.model import Manifest
@@ -71,13 +69,10 @@ class BlobCheck:
             self._findings.add("blob", f"{digest} {fault}; {Manifest(user, manifest).uri} needs it")
 
     async def _hash(self, digest: str) -> None:
-        hasher = hashlib.sha256()
         try:
-            async with aclosing(self._store.read(digest)) as chunks:
-                async for chunk in chunks:
-                    await asyncio.to_thread(hasher.update, chunk)
-                    self._findings.hashed_bytes += len(chunk)
+            found = await self._store.rehash(digest)
         except NotFound:
             return  # collected since it was listed
-        if PREFIX + hasher.hexdigest() != digest:
-            self._findings.add("blob", f"{digest} is damaged: its bytes hash to {PREFIX}{hasher.hexdigest()}")
+        self._findings.hashed_bytes += found.size
+        if found.digest != digest:
+            self._findings.add("blob", f"{digest} is damaged: its bytes hash to {found.digest}")

@@ -4,8 +4,7 @@ import sqlite3
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from hold.app import derive_secret, make_store
-from hold.blobs.signed_urls import UrlSigner
+from hold.adapters import make_signer, make_store
 from hold.blobs.store import BlobStore
 from hold.clock import Clock
 from hold.db.base import Database, Sql
@@ -57,9 +56,7 @@ async def existing_database(settings: Settings) -> AsyncIterator[Database]:
 
 @asynccontextmanager
 async def opened_store(settings: Settings, key: PrivateKey, clock: Clock) -> AsyncIterator[BlobStore]:
-    store = make_store(
-        settings, UrlSigner(derive_secret(key, "signed URLs"), settings.server.url, clock), clock
-    )
+    store = make_store(settings, make_signer(settings, key, clock), clock)
     await store.open()
     try:
         yield store

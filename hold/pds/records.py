@@ -4,13 +4,12 @@ Only sync.getBlocks finds a record by its CID. That index is split into eras of 
 dirties a few pages of the current era instead of one page for each record. A look-up tries every era.
 """
 
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from hold.db.base import Sql, Tx
 from hold.repo.cbor import to_json
 
-_PAGE = 1000
 _ERA = 2048
 
 
@@ -73,14 +72,6 @@ async def list_records(
         limit,
     )
     return [StoredRecord(*row) for row in rows]
-
-
-async def each_record(sql: Sql, collection: str) -> AsyncIterator[StoredRecord]:
-    cursor = None
-    while page := await list_records(sql, collection, limit=_PAGE, cursor=cursor, ascending=True):
-        for record in page:
-            yield record
-        cursor = page[-1].rkey
 
 
 async def list_collections(sql: Sql) -> list[str]:

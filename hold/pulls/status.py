@@ -5,6 +5,7 @@ from typing import Any
 
 from hold.clock import SECOND, format_instant
 from hold.settings.pulls import Policy
+from hold.text import present
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class PullStatus:
             "resetsAt": self.resets_at and format_instant(self.resets_at),
             "extra": self.extra,
         }
-        return {name: value for name, value in fields.items() if value is not None}
+        return present(**fields)
 
 
 @dataclass(frozen=True)

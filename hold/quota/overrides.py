@@ -6,6 +6,7 @@ from hold.clock import format_instant
 from hold.db.base import Sql, Tx
 from hold.db.search import containing
 from hold.quota.policy import Override
+from hold.text import present
 
 POOL_PREFIX = "pool:"
 
@@ -35,7 +36,7 @@ class Listed(NamedTuple):
             "reason": override.reason or None,
             "expiresAt": None if override.expires_at is None else format_instant(override.expires_at),
         }
-        return {name: value for name, value in fields.items() if value is not None}
+        return present(**fields)
 
 
 async def live_overrides(sql: Sql, subject: str, now: int) -> list[Override]:

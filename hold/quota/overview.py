@@ -8,6 +8,7 @@ from hold.clock import Clock
 from hold.crew.access import Access
 from hold.db.base import Database, Sql
 from hold.inventory.catalog import physical_bytes
+from hold.ledger.totals import total_used
 from hold.quota.policy import resolve
 from hold.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
 from hold.quota.terms import Terms
@@ -63,7 +64,7 @@ class Overview:
                 crew_limit=self.terms.hold_limit(CREW).value,
                 unlimited_crew=sum(members for limit, members in limits if limit is None),
                 promised=min(sum((limit or 0) * members for limit, members in limits), MAX_SIZE),
-                used=await sql.value("SELECT COALESCE(SUM(used), 0) FROM usage"),
+                used=await total_used(sql),
                 referenced=referenced,
                 unique=unique,
                 physical=await physical_bytes(sql),

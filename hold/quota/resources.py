@@ -1,6 +1,8 @@
 """The catalogue of what can be limited."""
 
-from hold.units import UNLIMITED, format_size
+from collections.abc import Callable
+
+from hold.units import UNLIMITED, format_size, parse_count_limit, parse_limit
 
 STORAGE = "storage"
 REPOSITORY_STORAGE = "repository_storage"
@@ -22,3 +24,7 @@ def format_amount(resource: str, amount: int | None) -> str:
     if amount is None:
         return UNLIMITED
     return str(amount) if resource in COUNTED_RESOURCES else format_size(amount)
+
+
+def amount_parser(resource: str) -> Callable[[str], int | None]:
+    return parse_count_limit if resource in COUNTED_RESOURCES else parse_limit

@@ -8,7 +8,7 @@ from hold.clock import Clock, format_instant
 from hold.crew.members import Member
 from hold.db.base import Database, Sql, Tx
 from hold.inventory.catalog import physical_bytes
-from hold.ledger.totals import Plan, read_usage
+from hold.ledger.totals import Plan, read_usage, total_used
 from hold.notify.alerts import Alert, Alerts
 from hold.pds.writer import Change
 from hold.quota import pools
@@ -68,7 +68,8 @@ class Watch:
     async def tick(self) -> None:
         """Notice what time alone changes, and the totals of the whole hold."""
         now = self._clock.now()
-        [(used,)] = await self._db.scan("SELECT COALESCE(SUM(used), 0) FROM usage")
+        async with self._db.snapshot() as snapshot:
+            used = await total_used(snapshot)
         async with self._db.write() as tx:
             expired = await delete_expired(tx, now)
             for listed in expired:

@@ -11,12 +11,8 @@ from hold.crew.members import Member, find_member, list_members
 from hold.db.base import Database, Sql, Tx
 from hold.db.search import containing
 from hold.errors import BadRequest
-from hold.identity.handles import HandleResolver
+from hold.identity.handles import HandleResolver, tidy_handle
 from hold.repo.syntax import is_did, is_handle
-
-
-def tidy_handle(text: str) -> str:
-    return text.strip().removeprefix("@").lower()
 
 
 async def note_handle(tx: Tx, user: str, handle: str) -> None:

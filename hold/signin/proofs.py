@@ -1,19 +1,18 @@
 """What an OAuth client proves itself with: PKCE (RFC 7636) and DPoP (RFC 9449). No I/O."""
 
-import base64
 import hashlib
 import secrets
 
-import orjson
 from cryptography.hazmat.primitives.asymmetric import ec
 from yarl import URL
 
 from hold.clock import SECOND
+from hold.identity.tokens import base64url, sign_jwt
 from hold.repo.keys import PrivateKey
 
 
 def pkce_challenge(verifier: str) -> str:
-    return _encode(hashlib.sha256(verifier.encode()).digest())
+    return base64url(hashlib.sha256(verifier.encode()).digest())
 
 
 def new_dpop_key() -> str:
@@ -28,10 +27,9 @@ def dpop_proof(secret: str, url: str, nonce: str | None, now: int) -> str:
     jwk = {
         "kty": "EC",
         "crv": "P-256",
-        "x": _encode(point.x.to_bytes(32)),
-        "y": _encode(point.y.to_bytes(32)),
+        "x": base64url(point.x.to_bytes(32)),
+        "y": base64url(point.y.to_bytes(32)),
     }
-    header = {"typ": "dpop+jwt", "alg": "ES256", "jwk": jwk}
     claims = {
         "jti": secrets.token_hex(16),
         "htm": "POST",
@@ -39,9 +37,4 @@ def dpop_proof(secret: str, url: str, nonce: str | None, now: int) -> str:
         "iat": now // SECOND,
         **({"nonce": nonce} if nonce else {}),
     }
-    signed = ".".join(_encode(orjson.dumps(part)) for part in (header, claims))
-    return f"{signed}.{_encode(PrivateKey(key).sign(signed.encode()))}"
-
-
-def _encode(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
+    return sign_jwt(PrivateKey(key), "dpop+jwt", claims, jwk=jwk)

@@ -74,7 +74,7 @@ async def delete_manifest(visit: Visit) -> web.Response:
         f"{digest} and its tags can then no longer be pulled. This cannot be undone.",
         "Delete manifest",
     )
-    removal = await visit.hold.remover.remove(user, user, digest, name, children=True)
+    removal = await visit.hold.remover.remove(user, user, digest, name, children=True, only_direct=True)
     if removal.kept_by:
         raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} names it: delete that first")
     if not removal.manifests:

@@ -8,6 +8,7 @@ import orjson
 from aiohttp import web
 
 from hold.clock import SECOND
+from hold.identity.tokens import base64url
 
 SESSION = "hold_session"
 BROWSER = "hold_browser"
@@ -51,7 +52,7 @@ class Cookies:
 
     def seal(self, notice: Notice) -> str:
         text = notice.text.encode(errors="replace")[:_MAX_NOTICE_BYTES].decode(errors="ignore")
-        payload = base64.urlsafe_b64encode(orjson.dumps([text, notice.secret])).decode().rstrip("=")
+        payload = base64url(orjson.dumps([text, notice.secret]))
         return f"{payload}.{self._sign(f'notice {payload}')}"
 
     def unseal(self, sealed: str) -> Notice | None:

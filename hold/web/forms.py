@@ -12,7 +12,8 @@ from hold.clock import parse_instant
 from hold.errors import BadRequest, HoldError
 from hold.lexicon import LexiconError, Lexicons
 from hold.quota.resources import COUNTED_RESOURCES
-from hold.units import format_size, parse_count_limit, parse_duration, parse_limit, parse_size
+from hold.text import present
+from hold.units import format_size, parse_duration, parse_size
 
 T = TypeVar("T")
 
@@ -75,7 +76,7 @@ class Form:
         """Stops at any error so far, or at a field that the XRPC method for the same change would refuse."""
         try:
             if method:
-                given = {name: value for name, value in fields.items() if value is not None}
+                given = present(**fields)
                 Lexicons.bundled().check_input(f"io.atcr.hold.{method}", given)
         except LexiconError as error:
             name = error.path.removeprefix("input.").partition("[")[0]
@@ -85,10 +86,6 @@ class Form:
                 self.problem = f"{name} {error.cause}"
         if self.errors or self.problem:
             raise Invalid
-
-
-def amount_parser(resource: str) -> Callable[[str], int | None]:
-    return parse_count_limit if resource in COUNTED_RESOURCES else parse_limit
 
 
 def editable_amount(resource: str, amount: int | None) -> str:

@@ -7,7 +7,8 @@ from aiohttp import web
 from hold.quota.admin import subject_of
 from hold.quota.overrides import list_overrides
 from hold.quota.policy import Override, Rule
-from hold.web.forms import amount_parser, expiry_parser
+from hold.quota.resources import amount_parser
+from hold.web.forms import expiry_parser
 from hold.web.pages import Page, Pages, admin
 from hold.web.visit import PAGE_SIZE, Visit
 

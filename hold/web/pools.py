@@ -8,9 +8,9 @@ from hold.errors import BadRequest, NotFound
 from hold.quota.admin import MAX_POOL_MEMBERS, PoolEdit
 from hold.quota.overrides import list_overrides
 from hold.quota.pools import find_pool, list_pools
-from hold.quota.resources import POOL_RESOURCES
+from hold.quota.resources import POOL_RESOURCES, amount_parser
 from hold.settings.quota import Mode
-from hold.web.forms import amount_parser, editable_amount
+from hold.web.forms import editable_amount
 from hold.web.overrides import declare_override_actions
 from hold.web.pages import Pages, admin
 from hold.web.rendering import link

@@ -9,6 +9,7 @@ from yarl import URL
 
 from hold import __version__
 from hold.billing.money import format_money
+from hold.text import counted
 from hold.units import format_size
 from hold.web import charts, wording
 
@@ -56,7 +57,7 @@ def _environment() -> "Environment":
         number="{:,}".format,
         abridged=wording.abridged,
         amount=wording.amount,
-        counted=wording.counted,
+        counted=counted,
         date=wording.date,
         details=wording.details,
         duration=wording.duration,

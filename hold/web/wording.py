@@ -7,6 +7,7 @@ from typing import Any
 from hold.clock import DAY, HOUR, MINUTE, SECOND, parse_instant, to_datetime
 from hold.quota.resources import COUNTED_RESOURCES, STORAGE, format_amount
 from hold.repo.syntax import is_datetime
+from hold.text import counted
 from hold.units import format_duration, format_size
 
 _RESOURCE_NAMES = {
@@ -43,10 +44,6 @@ def amount(value: int | None, resource: str) -> str:
         if value is not None and resource in COUNTED_RESOURCES
         else format_amount(resource, value)
     )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def resource_name(resource: str) -> str:

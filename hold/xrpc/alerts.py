@@ -1,16 +1,11 @@
 """Alert contacts and the delivery queue. A token lent to an AppView can change none of it."""
 
-from hold.crew.access import Actor
+from hold.text import present
 from hold.xrpc.audit import log_reader
-from hold.xrpc.call import Call, present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 
 methods = Methods()
-
-
-async def _in_person(call: Call) -> Actor:
-    await call.require_own_token()
-    return await call.user()
 
 
 @methods("getAlertContacts")
@@ -21,26 +16,26 @@ async def get_alert_contacts(call: Call) -> Output:
 
 @methods("putAlertContact")
 async def put_alert_contact(call: Call) -> Output:
-    actor = await _in_person(call)
+    actor = await call.in_person()
     contact, secret = await call.hold.contacts.put(actor, call.input["channel"], call.input["address"])
     return present(contact=contact.to_json(), secret=secret)
 
 
 @methods("confirmAlertContact")
 async def confirm_alert_contact(call: Call) -> Output:
-    actor = await _in_person(call)
+    actor = await call.in_person()
     contact = await call.hold.contacts.confirm(actor, call.input["channel"], call.input["code"])
     return {"contact": contact.to_json()}
 
 
 @methods("removeAlertContact")
 async def remove_alert_contact(call: Call) -> Output:
-    return {"removed": await call.hold.contacts.remove(await _in_person(call), call.input["channel"])}
+    return {"removed": await call.hold.contacts.remove(await call.in_person(), call.input["channel"])}
 
 
 @methods("sendTestAlert")
 async def send_test_alert(call: Call) -> Output:
-    actor = await _in_person(call)
+    actor = await call.in_person()
     return {"id": await call.hold.outbox.send_test(actor, to_operator=call.input.get("operator", False))}
 
 

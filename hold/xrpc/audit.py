@@ -4,7 +4,8 @@ from hold.audit import AuditFilter
 from hold.clock import parse_instant
 from hold.crew.access import Actor
 from hold.errors import BadRequest
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 
 methods = Methods()

@@ -4,10 +4,10 @@ from aiohttp import web
 
 from hold.app import Hold
 from hold.billing.service import RETURN_PATH, Billing
-from hold.crew.access import Actor
 from hold.db.newest_first import Page
 from hold.errors import BadRequest
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output, json_response, read_body
 
 methods = Methods()
@@ -36,11 +36,6 @@ def _billing(call: Call) -> Billing:
     if call.hold.billing is None:
         raise BadRequest("BillingDisabled", "billing is not set up on this hold")
     return call.hold.billing
-
-
-async def _spender(call: Call) -> Actor:
-    await call.require_own_token()
-    return await call.user()
 
 
 def _listed(name: str, page: Page) -> Output:
@@ -81,7 +76,7 @@ async def list_invoices(call: Call) -> Output:
 
 @methods("createCheckout")
 async def create_checkout(call: Call) -> Output:
-    buyer, given = await _spender(call), call.input
+    buyer, given = await call.in_person(), call.input
     checkout = _billing(call).payments.checkout
     return {
         "url": await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
@@ -90,12 +85,12 @@ async def create_checkout(call: Call) -> Output:
 
 @methods("createPortalSession")
 async def create_portal_session(call: Call) -> Output:
-    return {"url": await _billing(call).payments.checkout.portal(await _spender(call))}
+    return {"url": await _billing(call).payments.checkout.portal(await call.in_person())}
 
 
 @methods("spendCredits")
 async def spend_credits(call: Call) -> Output:
-    buyer = await _spender(call)
+    buyer = await call.in_person()
     return await _billing(call).shop.spend(buyer, call.input["product"], call.input["idempotencyKey"])
 
 

@@ -4,7 +4,6 @@ An AppView reuses one token per user for every method, so a user's own rights ac
 another user's data and spending money need a token made for this very method.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ from aiohttp import web
 from hold.app import Hold
 from hold.clock import parse_instant
 from hold.crew.access import Actor
+from hold.db.newest_first import parse_cursor
 from hold.errors import BadRequest, RateLimited, Unauthenticated, Unavailable
 from hold.identity.tokens import Claims
 from hold.pulls.rates import LOOKUPS
@@ -66,6 +66,11 @@ class Call:
         if (await self.claims()).method != self.nsid:
             raise Unauthenticated("BadLexiconMethod", f"this needs a token whose lxm is {self.nsid}")
 
+    async def in_person(self) -> Actor:
+        """For a user's own rights that a token lent to an AppView must not have."""
+        await self.require_own_token()
+        return await self.user()
+
     async def reader(self, *, anonymous_in_outage: bool = True) -> Actor | None:
         """None is an anonymous reader of a public hold, which goes on serving while a directory is down."""
         if not self.hold.access.public:
@@ -113,9 +118,7 @@ class Call:
 
     @property
     def number_cursor(self) -> int:
-        if not re.fullmatch(r"[0-9]{0,18}", self.cursor):
-            raise BadRequest("InvalidRequest", "the cursor must be one that this method gave")
-        return int(self.cursor or 0)
+        return parse_cursor(self.cursor) or 0
 
     @property
     def expiry(self) -> int | None:
@@ -127,8 +130,3 @@ class Call:
     def next_cursor(self, page: Sequence[T], key: Callable[[T], str]) -> str | None:
         """The cursor after a page, or None if the page was not full."""
         return key(page[-1]) if len(page) == self.input["limit"] else None
-
-
-def present(**fields: Any) -> dict[str, Any]:
-    """An output object without its None fields, which lexicons spell as absent."""
-    return {name: value for name, value in fields.items() if value is not None}

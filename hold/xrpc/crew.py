@@ -4,9 +4,10 @@ from hold.clock import format_instant
 from hold.crew.members import COLLECTION, Member, list_members
 from hold.errors import Unauthenticated
 from hold.repo.cid import format_cid
+from hold.text import present
 from hold.units import format_size
 from hold.xrpc.audit import has_reusable_token
-from hold.xrpc.call import Call, present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output, failing_as, json_response
 
 methods = Methods()

@@ -6,8 +6,9 @@ from hold.errors import NotFound
 from hold.metering.downloads import Download
 from hold.pulls.limiter import Puller
 from hold.repo.syntax import is_cid
+from hold.text import present
 from hold.xrpc.atproto_input import ATPROTO_INPUT
-from hold.xrpc.call import Call, present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import CORS, Methods, Output, json_response
 from hold.xrpc.traffic import TRAFFIC
 

@@ -4,7 +4,8 @@ from hold.clock import SECOND, format_instant
 from hold.digest import parse_digest
 from hold.gc.doubts import list_doubts
 from hold.gc.report import latest_reports
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 
 methods = Methods()

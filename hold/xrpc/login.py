@@ -9,8 +9,6 @@ methods = Methods()
 
 @methods("createLoginLink")
 async def create_login_link(call: Call) -> Output:
-    # A session has every right of its user, which a token lent to an AppView must not gain.
-    await call.require_own_token()
-    user = await call.user()
+    user = await call.in_person()  # a session has every right of its user
     url, expires_at = await call.hold.sessions.make_link(user)
     return {"url": url, "userDid": user.did, "expiresAt": format_instant(expires_at)}

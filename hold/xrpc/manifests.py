@@ -7,7 +7,8 @@ from hold.ledger.index import load_manifest
 from hold.ledger.model import LAYERS, parse_manifest_uri
 from hold.manifests.push import Descriptor, parse_push
 from hold.repo.cid import format_cid
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 
 methods = Methods()

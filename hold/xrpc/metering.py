@@ -1,7 +1,8 @@
 """Partners and reports."""
 
 from hold.metering.period import parse_period
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 
 methods = Methods()

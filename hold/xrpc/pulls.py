@@ -1,7 +1,8 @@
 """Pull counters and pull passes."""
 
 from hold.pulls.limiter import Puller
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.downloads import puller_of
 from hold.xrpc.methods import Methods, Output
 

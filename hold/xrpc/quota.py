@@ -6,7 +6,8 @@ from hold.errors import BadRequest
 from hold.ledger import queries
 from hold.ledger.totals import read_usage
 from hold.repo.syntax import is_did
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 from hold.xrpc.quota_views import limit_view, pool_view
 

@@ -7,7 +7,8 @@ from hold.quota.admin import PoolEdit, require_pool, subject_of
 from hold.quota.overrides import list_overrides
 from hold.quota.policy import Override
 from hold.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
-from hold.xrpc.call import Call, present
+from hold.text import present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import Methods, Output
 from hold.xrpc.quota_views import pool_view
 

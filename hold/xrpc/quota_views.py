@@ -5,7 +5,7 @@ from typing import Any
 from hold.clock import format_instant
 from hold.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
 from hold.quota.standing import Explained, PoolStanding
-from hold.xrpc.call import present
+from hold.text import present
 
 
 def limit_view(explained: Explained) -> dict[str, Any]:

@@ -9,8 +9,9 @@ from hold.app import Hold
 from hold.errors import BadRequest
 from hold.pds import records
 from hold.repo.cid import format_cid
+from hold.text import present
 from hold.xrpc.atproto_input import ATPROTO_INPUT, is_own_handle, require_own_repo
-from hold.xrpc.call import Call, present
+from hold.xrpc.call import Call
 from hold.xrpc.methods import CORS, Methods, Output, json_response
 
 methods = Methods("com.atproto.", ATPROTO_INPUT)

@@ -1,16 +1,11 @@
 import secrets
 
-import pytest
-
 from hold.clock import DAY
 from tests.support.harness import Harness, merged
 from tests.support.needs import free_port
 
 MONTH = 30 * DAY
 GIB = 1024**3
-
-on_sqlite = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
-on_postgres = pytest.mark.parametrize("engine", ["postgres"], indirect=True)
 
 
 async def checkout(user, kind="package", name="pro", **fields):

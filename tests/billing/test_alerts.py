@@ -2,8 +2,9 @@ import pytest
 
 from hold.clock import DAY
 from hold.digest import digest_of
-from tests.billing.helpers import funded, on_sqlite, spend
+from tests.billing.helpers import funded, spend
 from tests.notify.helpers import subscribe
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, push_bytes
 from tests.support.receivers import WebhookReceiver

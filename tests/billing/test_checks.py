@@ -6,18 +6,9 @@ from hold.billing.worker import POLL
 from hold.blobs.disk import DiskStore
 from hold.digest import digest_of
 from hold.errors import Unavailable
-from tests.billing.helpers import (
-    audited,
-    balance,
-    buy,
-    funded,
-    ledger,
-    on_postgres,
-    on_sqlite,
-    replica_of,
-    spend,
-)
+from tests.billing.helpers import audited, balance, buy, funded, ledger, replica_of, spend
 from tests.support.callers import Caller, refusal
+from tests.support.engines import on_postgres, on_sqlite
 from tests.support.harness import eventually
 
 REFUNDED_ONCE = [("granted", 20), ("spent", -20), ("refunded", 20)]

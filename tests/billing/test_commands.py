@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from hold.cli import main
-from tests.billing.helpers import on_sqlite
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 

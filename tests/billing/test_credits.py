@@ -5,18 +5,9 @@ from itertools import accumulate
 import pytest
 
 from hold.clock import DAY, format_instant
-from tests.billing.helpers import (
-    audited,
-    balance,
-    funded,
-    ledger,
-    limit,
-    on_postgres,
-    on_sqlite,
-    replica_of,
-    spend,
-)
+from tests.billing.helpers import audited, balance, funded, ledger, limit, replica_of, spend
 from tests.support.callers import Caller, Refused, refusal
+from tests.support.engines import on_postgres, on_sqlite
 from tests.support.quota import MIB, over_quota, push_bytes
 
 

@@ -2,7 +2,8 @@ import asyncio
 import json
 
 from hold.clock import Clock
-from tests.billing.helpers import balance, buy, checkout, invoices, limit, on_sqlite, spend, subscribe
+from tests.billing.helpers import balance, buy, checkout, invoices, limit, spend, subscribe
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, push_bytes
 from tests.support.stripe import SECRET_KEY, WEBHOOK_SECRET, StripeStandIn

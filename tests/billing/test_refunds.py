@@ -11,10 +11,10 @@ from tests.billing.helpers import (
     invoices,
     ledger,
     limit,
-    on_sqlite,
     spend,
     subscribe,
 )
+from tests.support.engines import on_sqlite
 from tests.support.quota import MIB
 
 

@@ -8,7 +8,8 @@ from hold.billing.inbox import EVENT_TYPES
 from hold.billing.money import format_money
 from hold.errors import SetupError
 from hold.settings import load_settings
-from tests.billing.helpers import limit, on_sqlite
+from tests.billing.helpers import limit
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.needs import ROOT
 from tests.support.quota import MIB

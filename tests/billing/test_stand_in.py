@@ -5,7 +5,8 @@ import inspect
 import stripe as sdk
 
 from hold.billing.inbox import EVENT_TYPES
-from tests.billing.helpers import buy, on_sqlite, subscribe
+from tests.billing.helpers import buy, subscribe
+from tests.support.engines import on_sqlite
 
 CLASSES = {
     kind.OBJECT_NAME: kind

@@ -13,10 +13,10 @@ from tests.billing.helpers import (
     invoices,
     ledger,
     limit,
-    on_sqlite,
     subscribe,
 )
 from tests.support.callers import refusal
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, over_quota, override, push_bytes
 

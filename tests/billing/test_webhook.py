@@ -16,12 +16,11 @@ from tests.billing.helpers import (
     invoices,
     ledger,
     limit,
-    on_postgres,
-    on_sqlite,
     replica_of,
     subscribe,
 )
 from tests.support.callers import refusal
+from tests.support.engines import on_postgres, on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, push_bytes
 from tests.support.stripe import settled, sign

@@ -1,48 +1,14 @@
-import json
-import os
-import subprocess
-import sys
 import time
 import urllib.request
 from contextlib import ExitStack, contextmanager
 
 import pytest
-from click.testing import CliRunner
 
-from hold.cli import main
 from tests.support.images import Layout
 from tests.support.needs import free_port
+from tests.support.terminal import Shell
 
-COMMAND = [sys.executable, "-m", "hold"]
 TIERS = "tiers: {tiny: {quota: 100KB}, large: {quota: 1GB}}\ndefaults: {new_crew_tier: large}\n"
-
-
-class Shell:
-    """Runs the command with these variables and no other HOLD_ ones."""
-
-    def __init__(self, **variables):
-        self.variables = {name: str(value) for name, value in variables.items()}
-
-    def using(self, **variables):
-        return Shell(**self.variables | variables)
-
-    def run(self, *arguments, status=0, input=None):
-        env = {name: None for name in os.environ if name.startswith("HOLD_")} | self.variables
-        result = CliRunner().invoke(main, list(map(str, arguments)), input, env, catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return result
-
-    def json(self, *arguments, **options):
-        return json.loads(self.run(*arguments, "--json", **options).stdout)
-
-    def error(self, *arguments):
-        [line] = self.run(*arguments, status=1).stderr.splitlines()
-        return line
-
-    def start(self, *arguments, **options):
-        """As a process of its own."""
-        env = {"PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true"} | self.variables
-        return subprocess.Popen([*COMMAND, *map(str, arguments)], env=env, **options)
 
 
 @contextmanager
@@ -84,8 +50,7 @@ def on_disk(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def on_s3(tmp_path_factory, s3_server):
-    storage = {name: getattr(s3_server, name) for name in ("endpoint", "region", "access_key", "secret_key")}
-    variables = {f"HOLD_STORAGE_{name.upper()}": value for name, value in storage.items()}
+    variables = {f"HOLD_STORAGE_{name.upper()}": value for name, value in s3_server.settings.items()}
     with serving(tmp_path_factory.mktemp("s3-hold"), S3_BUCKET=s3_server.new_bucket(), **variables) as shell:
         yield shell
 

@@ -8,7 +8,7 @@ from hold.db.base import database_fault
 from hold.db.connect import connect
 from hold.db.facts import write_fact
 from hold.errors import Unavailable
-from tests.ops.helpers import on_postgres, on_sqlite
+from tests.support.engines import on_postgres, on_sqlite
 
 
 async def names(sql):

@@ -1,15 +1,11 @@
 import asyncio
 import os
 
-import pytest
-
 from hold.blobs.layout import blob_key
 from hold.digest import digest_of
 from hold.gc.doubts import await_everyone
 from tests.support.callers import Image, descriptor
 from tests.support.harness import eventually
-
-on_sqlite = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 
 
 def blob(size=100):

@@ -12,13 +12,13 @@ from tests.gc.helpers import (
     blob,
     explain,
     kept,
-    on_sqlite,
     pass_time,
     previewed_gc,
     record_layers,
     unreported_push,
 )
 from tests.support.callers import Image, descriptor
+from tests.support.engines import on_sqlite
 
 INDEX_TYPE = "application/vnd.oci.image.index.v1+json"
 

@@ -14,13 +14,13 @@ from tests.gc.helpers import (
     doubted,
     explain,
     kept,
-    on_sqlite,
     pass_time,
     previewed_gc,
     runs,
     unreported_push,
 )
 from tests.support.callers import Image
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 

@@ -7,8 +7,9 @@ from contextlib import contextmanager
 import pytest
 
 from hold.digest import digest_of
-from tests.gc.helpers import blob, on_sqlite, unreported_push
+from tests.gc.helpers import blob, unreported_push
 from tests.support.callers import Image, refusal
+from tests.support.engines import on_sqlite
 
 pytestmark = on_sqlite
 

@@ -10,17 +10,9 @@ from aiohttp import web
 from hold.clock import DAY, HOUR, SECOND
 from hold.digest import digest_of
 from hold.ledger.model import UNNAMED_MANIFEST
-from tests.gc.helpers import (
-    blob,
-    doubted,
-    explain,
-    kept,
-    on_sqlite,
-    previewed_gc,
-    record_layers,
-    unreported_push,
-)
+from tests.gc.helpers import blob, doubted, explain, kept, previewed_gc, record_layers, unreported_push
 from tests.support.callers import Image
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 OTHER_HOLD = "did:web:other.test"

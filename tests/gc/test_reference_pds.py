@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.gc.helpers import blob, kept, on_sqlite, previewed_gc, record_layers, unreported_push
+from tests.gc.helpers import blob, kept, previewed_gc, record_layers, unreported_push
 from tests.support.callers import Caller, Image
+from tests.support.engines import on_sqlite
 from tests.support.user_pds import COLLECTION, manifest_record, rkey_of
 
 pytestmark = on_sqlite

@@ -8,8 +8,9 @@ from hold.blobs.layout import blob_key
 from hold.clock import MINUTE
 from hold.digest import digest_of
 from hold.gc.verdict import Criteria
-from tests.gc.helpers import Gate, blob, explain, kept, on_sqlite, previewed_gc, runs
+from tests.gc.helpers import Gate, blob, explain, kept, previewed_gc, runs
 from tests.support.callers import Image, refusal
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 

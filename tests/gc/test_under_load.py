@@ -13,8 +13,8 @@ from botocore.credentials import Credentials
 from hold.blobs.layout import MARKER, blob_key
 from hold.clock import Clock
 from hold.digest import digest_of
-from tests.gc.helpers import on_sqlite
 from tests.support.callers import Image, Refused
+from tests.support.engines import on_sqlite
 
 ENOUGH = {"accepted": 30, "orphans reused": 8, "collected": 15}
 

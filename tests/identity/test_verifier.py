@@ -12,8 +12,8 @@ from hold.clock import DAY, MINUTE, SECOND, Clock
 from hold.errors import RateLimited, Unauthenticated, Unavailable
 from hold.identity.document import audiences_of
 from hold.identity.resolver import DOCUMENT_LIFETIME, DidResolver
-from hold.identity.tokens import MAX_TOKEN_LENGTH, mint_token
-from hold.identity.verifier import Claims, TokenVerifier
+from hold.identity.tokens import MAX_TOKEN_LENGTH, Claims, mint_token
+from hold.identity.verifier import TokenVerifier
 from hold.repo.keys import PrivateKey, PublicKey
 
 HOLD = "did:web:localhost%3A8080"

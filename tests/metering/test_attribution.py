@@ -4,8 +4,8 @@ import asyncio
 
 from hold.clock import DAY, HOUR
 from tests.metering.helpers import ALL_TIME, attributed, download
-from tests.pulls.helpers import one_engine
 from tests.support.callers import Image, refusal
+from tests.support.engines import on_sqlite
 from tests.support.quota import over_quota, override
 
 LAYER = b"l" * 100
@@ -64,7 +64,7 @@ async def test_of_two_racing_partners_exactly_one_wins(hold):
     assert len((await user.call("listAuditLog", action="repository.attributed"))["entries"]) == 10
 
 
-@one_engine
+@on_sqlite
 async def test_an_unknown_partner_is_a_warning_and_a_refused_push_attributes_nothing(hold):
     user, image = await hold.member(), Image.of(LAYER)
     await user.upload_missing(image)

@@ -8,8 +8,8 @@ from hold.digest import digest_of
 from hold.ledger.recount import recount_user
 from hold.metering import downloads
 from tests.metering.helpers import ALL_TIME, download, usage
-from tests.pulls.helpers import one_engine
 from tests.support.callers import refusal
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import over_quota, override
 
@@ -101,7 +101,7 @@ async def test_downloads_are_a_monthly_quota_of_the_caller(hold, clock):
     await download(reader, owner, BASE)
 
 
-@one_engine
+@on_sqlite
 async def test_a_soft_download_limit_warns(hold):
     await hold.restart(quota={"mode": "soft", "limits": {"downloads": 1000}})
     user = await hold.member()
@@ -110,7 +110,7 @@ async def test_a_soft_download_limit_warns(hold):
     assert "downloads" in (await download(user, user, BASE))["warnings"][0]
 
 
-@one_engine
+@on_sqlite
 async def test_a_download_over_quota_costs_no_pull(hold):
     await hold.restart(quota={"limits": {"downloads": 0}}, pulls={"policy": "reject"})
     user = await hold.member()
@@ -118,7 +118,7 @@ async def test_a_download_over_quota_costs_no_pull(hold):
     assert (await user.call("getPullStatus"))["used"] == 0
 
 
-@one_engine
+@on_sqlite
 async def test_downloads_go_on_when_the_database_cannot_be_written(hold, monkeypatch):
     user, capped = await hold.member(), await hold.member()
     await user.push(BASE)
@@ -132,7 +132,7 @@ async def test_downloads_go_on_when_the_database_cannot_be_written(hold, monkeyp
     assert (await refusal(download(capped, user, BASE))).status == 503
 
 
-@one_engine
+@on_sqlite
 async def test_a_download_does_not_wait_for_a_locked_database_and_is_metered_later(hold, monkeypatch):
     monkeypatch.setattr(downloads, "_PATIENCE_SECONDS", 0.01)
     user = await hold.member()
@@ -187,7 +187,7 @@ async def test_deleting_ones_data_keeps_only_this_months_downloads(hold, clock):
     assert (await exported())["downloads"] == []
 
 
-@one_engine
+@on_sqlite
 async def test_who_may_read_a_report_and_for_which_periods(hold):
     user, admin = await hold.member(), await hold.member(permissions=["crew:admin"])
     await admin.call("getUsageReport", **ALL_TIME)

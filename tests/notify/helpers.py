@@ -1,9 +1,5 @@
-import pytest
-
 from hold.notify.alerts import Alert
 from tests.support.harness import eventually
-
-one_engine = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 
 
 def by_mail(mailbox, **changes):

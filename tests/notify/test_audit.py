@@ -2,8 +2,9 @@ import json
 
 from hold.audit import audit
 from hold.clock import DAY, format_instant
-from tests.notify.helpers import one_engine, settled
+from tests.notify.helpers import settled
 from tests.support.callers import OWN_METHOD, refusal
+from tests.support.engines import on_sqlite
 from tests.support.terminal import Terminal
 
 
@@ -95,7 +96,7 @@ async def test_deletion_keeps_only_what_involves_someone_else(hold):
     assert "Audit entries" not in json.dumps(await hold.stranger().send("deleteUserData"))
 
 
-@one_engine
+@on_sqlite
 async def test_the_commands(start_hold, hooks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     hold = await start_hold()
@@ -121,7 +122,7 @@ async def test_the_commands(start_hold, hooks, tmp_path, monkeypatch):
     assert "No entries" in await run("audit", "--until", "2020-01-01")
 
 
-@one_engine
+@on_sqlite
 async def test_a_reusable_token_shows_nothing_that_an_admin_did_to_others(hold):
     admin, other = await hold.member(permissions=["crew:admin"]), hold.stranger()
     await admin.call("putCrew", member=other.did)

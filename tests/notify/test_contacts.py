@@ -7,8 +7,9 @@ from hold.clock import DAY, HOUR
 from hold.notify import contacts
 from hold.notify.contacts import CODE_LIFETIME, MAX_GUESSES
 from hold.notify.counters import Allowance
-from tests.notify.helpers import deliveries, one_engine, raise_alert, request_webhook, settled, subscribe
+from tests.notify.helpers import deliveries, raise_alert, request_webhook, settled, subscribe
 from tests.support.callers import refusal
+from tests.support.engines import on_sqlite
 
 
 async def test_a_webhook_is_used_only_once_confirmed(hold, hooks):
@@ -56,7 +57,7 @@ async def test_the_old_address_serves_until_the_new_is_confirmed(hold, hooks):
     assert await user.call("getAlertContacts") == {"contacts": [], "channels": ["webhook"]}
 
 
-@one_engine
+@on_sqlite
 async def test_the_code_and_the_secret_cannot_be_read_from_the_hold(hold, hooks):
     hooks.status = 400  # and it echoes the request
     user = await hold.member()
@@ -106,7 +107,7 @@ async def test_many_accounts_cannot_flood_one_mailbox(start_hold, mailbox, clock
     await user.call("putAlertContact", **again)
 
 
-@one_engine
+@on_sqlite
 async def test_codes_are_limited_per_user_host_and_hold(start_hold, hooks, mailbox, monkeypatch):
     monkeypatch.setattr(contacts, "CODES_PER_HOLD", Allowance("codes from this hold", 21, HOUR))
     hold = await start_hold(alerts={"smtp": mailbox.settings})
@@ -121,7 +122,7 @@ async def test_codes_are_limited_per_user_host_and_hold(start_hold, hooks, mailb
     assert "from this hold" in (await user.refused("putAlertContact", **mail)).message
 
 
-@one_engine
+@on_sqlite
 async def test_test_alerts_are_limited(hold, hooks):
     user = await hold.member()
     await subscribe(user, hooks)
@@ -130,7 +131,7 @@ async def test_test_alerts_are_limited(hold, hooks):
     assert (await user.refused("sendTestAlert")).status == 429
 
 
-@one_engine
+@on_sqlite
 async def test_who_may_do_what(start_hold, hooks):
     hold = await start_hold(alerts=hooks.settings)
     user, other = await hold.member(), await hold.member()
@@ -151,7 +152,7 @@ async def test_who_may_do_what(start_hold, hooks):
     assert (await refusal(hold.operator.send("listAlerts", lxm=None))).error == "BadLexiconMethod"
 
 
-@one_engine
+@on_sqlite
 async def test_users_webhooks_are_guarded_and_the_operators_is_not(start_hold, hooks, mailbox):
     hold = await start_hold(
         identity={"allow_private": False}, alerts=hooks.settings | {"smtp": mailbox.settings}

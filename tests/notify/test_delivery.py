@@ -9,7 +9,8 @@ from hold.notify.courier import POLL, POOLS
 from hold.notify.model import Undelivered
 from hold.notify.outbox import KEPT_FOR
 from hold.notify.queue import BACK_OFF, LEASE, enqueue, lease, next_due, settle
-from tests.notify.helpers import by_mail, deliveries, one_engine, raise_alert, settled, subscribe
+from tests.notify.helpers import by_mail, deliveries, raise_alert, settled, subscribe
+from tests.support.engines import on_sqlite
 from tests.support.harness import Harness, merged
 from tests.support.needs import free_port
 from tests.support.receivers import WebhookReceiver
@@ -77,7 +78,7 @@ async def test_backs_off_then_fails_and_is_retried_by_an_admin(start_hold, hooks
     assert await hold.operator.call("retryAlerts") == {"retried": 0}
 
 
-@one_engine
+@on_sqlite
 @pytest.mark.parametrize(
     ("status", "headers", "wait"),
     [
@@ -167,7 +168,7 @@ async def test_replicas_send_each_alert_once_and_take_over(start_hold, hooks, cl
     assert (await hooks.nth(22)).id == abandoned
 
 
-@one_engine
+@on_sqlite
 async def test_a_halted_or_failed_collection_alerts_the_operator(start_hold, hooks, monkeypatch):
     hold = await start_hold(alerts=hooks.settings)
     await hold.gc()

@@ -3,14 +3,15 @@ from pydantic import ValidationError
 
 from hold.errors import SetupError
 from hold.settings.alerts import AlertSettings
-from tests.notify.helpers import by_mail, one_engine, raise_alert, settled
+from tests.notify.helpers import by_mail, raise_alert, settled
+from tests.support.engines import on_sqlite
 from tests.support.receivers import SECRET, MailReceiver
 
 HEADERS = {"From", "To", "Subject", "Date", "Message-ID", "Auto-Submitted"}
 MIME_HEADERS = {"Content-Type", "Content-Transfer-Encoding", "MIME-Version"}
 
 
-@one_engine
+@on_sqlite
 @pytest.mark.parametrize("security", ["starttls", "tls", "none"])
 async def test_each_kind_of_server_gets_the_mail(start_hold, tmp_path, security):
     async with MailReceiver(tmp_path, security) as mailbox:
@@ -21,7 +22,7 @@ async def test_each_kind_of_server_gets_the_mail(start_hold, tmp_path, security)
     assert mailbox.envelopes[0].rcpt_tos == ["operator@example.test"]
 
 
-@one_engine
+@on_sqlite
 @pytest.mark.parametrize(
     ("server", "changes", "cause"),
     [
@@ -41,7 +42,7 @@ async def test_mail_waits_for_a_server_that_it_can_trust(start_hold, tmp_path, s
     assert cause in item["error"]
 
 
-@one_engine
+@on_sqlite
 @pytest.mark.parametrize(("reply", "status"), [("550 no such user", "failed"), ("450 not now", "pending")])
 async def test_a_refused_address(start_hold, mailbox, reply, status):
     hold = await start_hold(alerts=by_mail(mailbox))
@@ -70,7 +71,7 @@ async def test_names_stay_text(start_hold, hooks, mailbox):
         assert (await hooks.nth(number)).verified()["data"] == {"pool": name}
 
 
-@one_engine
+@on_sqlite
 async def test_an_unreadable_ca_file_stops_the_start(start_hold, mailbox, tmp_path):
     with pytest.raises(SetupError, match=r"alerts\.smtp\.ca_file"):
         await start_hold(alerts=by_mail(mailbox, ca_file=str(tmp_path / "absent.pem")))

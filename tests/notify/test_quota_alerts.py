@@ -6,8 +6,9 @@ from os import urandom
 import pytest
 
 from hold.clock import DAY, HOUR, MINUTE, format_instant
-from tests.notify.helpers import by_mail, deliveries, one_engine, settled, subscribe
+from tests.notify.helpers import by_mail, deliveries, settled, subscribe
 from tests.support.callers import Image
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import over_quota, override, push_bytes
 
@@ -198,7 +199,7 @@ async def test_a_disabled_limit_alerts_nobody(limited):
     assert await deliveries(hold) == await audited(hold.operator) == []
 
 
-@one_engine
+@on_sqlite
 async def test_a_threshold_survives_a_kill_and_its_pools_name_stays_text(start_process, hooks, mailbox):
     name = "<b>a</b>\r\nBcc: b@example.test\x1b[2J"
     alerts = hooks.settings | by_mail(mailbox) | {"operator_thresholds": [60]}

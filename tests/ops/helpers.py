@@ -1,15 +1,10 @@
 import os
 
-import pytest
-
 from hold.db.connect import connect
 from hold.ops.check import check
 from hold.ops.tables import declared_tables
 from tests.gc.helpers import record_layers, unreported_push
 from tests.server.helpers import push_index
-
-on_sqlite = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
-on_postgres = pytest.mark.parametrize("engine", ["postgres"], indirect=True)
 
 
 async def faults(hold, **options):

@@ -19,8 +19,9 @@ from hold.ops.restore import restore
 from hold.repo.keys import PrivateKey
 from hold.settings import Settings
 from tests.gc.helpers import kept
-from tests.ops.helpers import contents, faults, on_postgres, on_sqlite, populate, run_sql
+from tests.ops.helpers import contents, faults, populate, run_sql
 from tests.server.helpers import decode_frame, export, signer
+from tests.support.engines import on_postgres, on_sqlite
 from tests.support.harness import merged
 from tests.support.user_pds import StandInPds
 

@@ -16,8 +16,9 @@ from hold.repo.cid import cid_of
 from hold.repo.keys import PrivateKey
 from hold.settings import Settings
 from tests.gc.helpers import Bucket, Gate
-from tests.ops.helpers import contents, faults, on_postgres, on_sqlite, populate, run_sql
+from tests.ops.helpers import contents, faults, populate, run_sql
 from tests.repo.helpers import naive_tree
+from tests.support.engines import on_postgres, on_sqlite
 
 LAYER = "(SELECT MIN(path) FROM repo_records WHERE path LIKE '%layer%')"
 REPAIRABLE = [

@@ -5,8 +5,9 @@ import json
 
 import pytest
 
-from tests.cli.conftest import Shell
-from tests.ops.helpers import on_sqlite, run_sql
+from tests.ops.helpers import run_sql
+from tests.support.engines import on_sqlite
+from tests.support.terminal import Shell
 
 pytestmark = on_sqlite
 

@@ -5,7 +5,8 @@ from hold.errors import SetupError
 from hold.ops import tables
 from hold.ops.db_copy import copy_database
 from hold.settings import Settings
-from tests.ops.helpers import contents, faults, on_sqlite, populate, run_sql
+from tests.ops.helpers import contents, faults, populate, run_sql
+from tests.support.engines import on_sqlite
 from tests.support.harness import merged
 
 pytestmark = on_sqlite

@@ -6,7 +6,7 @@ from hold.ops.doctor import diagnose
 from hold.repo.keys import PrivateKey
 from hold.settings import Settings
 from tests.gc.helpers import Bucket
-from tests.ops.helpers import on_sqlite
+from tests.support.engines import on_sqlite
 from tests.support.harness import merged
 from tests.support.needs import free_port
 

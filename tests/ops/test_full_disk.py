@@ -2,8 +2,9 @@ import asyncio
 import os
 
 from tests.gc.helpers import unreported_push
-from tests.ops.helpers import faults, on_sqlite
+from tests.ops.helpers import faults
 from tests.support.callers import Refused
+from tests.support.engines import on_sqlite
 
 
 @on_sqlite

@@ -16,10 +16,11 @@ from hold.repo.keys import PrivateKey
 from hold.repo.syntax import hashed_key, make_tid
 from hold.settings import Settings
 from tests.gc.helpers import Bucket, kept
-from tests.ops.helpers import contents, faults, on_sqlite, populate
+from tests.ops.helpers import contents, faults, populate
 from tests.repo.helpers import naive_tree
 from tests.server.helpers import car_blocks, decode_frame, export, signer
 from tests.support.callers import Caller, Image, descriptor
+from tests.support.engines import on_sqlite
 from tests.support.harness import Harness, merged
 from tests.support.user_pds import StandInPds
 

@@ -8,9 +8,10 @@ import aiohttp
 
 from hold.db.connect import connect
 from hold.pds.head import read_head
-from tests.ops.helpers import faults, on_sqlite
+from tests.ops.helpers import faults
 from tests.server.helpers import decode_frame
 from tests.support.callers import Image, Refused
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 KILLS = int(os.environ.get("HOLD_TEST_KILLS", 3))

@@ -9,8 +9,9 @@ from hold.errors import Forbidden, Unavailable
 from hold.manifests.push import parse_push
 from hold.pds import nodes, records
 from hold.repo.cid import format_cid
-from tests.server.helpers import car_blocks, decode_frame, export, signer, sqlite_only, values
+from tests.server.helpers import car_blocks, decode_frame, export, signer, values
 from tests.support.callers import Image
+from tests.support.engines import on_sqlite
 
 
 async def uploaded(user, layers, size=10):
@@ -106,7 +107,7 @@ async def test_every_block_is_found_by_its_cid_whenever_it_was_written(hold, mon
     assert await hold.app.db.value("SELECT COUNT(DISTINCT era) FROM repo_records") > 3
 
 
-@sqlite_only
+@on_sqlite
 async def test_gc_forgets_the_numbers_of_collected_blobs_only(hold):
     user = await hold.member()
     kept, dropped = await user.push(b"kept"), await user.push(b"kept", b"dropped")

@@ -9,7 +9,6 @@ from hold.digest import digest_of
 
 PROXIED = {"server": {"trusted_proxies": ["127.0.0.1", "10.0.0.0/8"]}}
 
-one_engine = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 every_counter = pytest.mark.parametrize(
     ("engine", "counters"), [("sqlite", "sql"), ("postgres", "sql"), ("sqlite", "redis")], indirect=True
 )

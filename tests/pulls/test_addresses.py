@@ -7,16 +7,17 @@ from pydantic import ValidationError
 
 from hold.pulls.addresses import Addresses
 from hold.settings import Settings
-from tests.pulls.helpers import PROXIED, one_engine, served
+from tests.pulls.helpers import PROXIED, served
+from tests.support.engines import on_sqlite
 
 
-@one_engine
+@on_sqlite
 async def test_a_forged_forwarding_header_changes_nothing(limited):
     hold = await limited(anonymous=2, settings={"server": {"trusted_proxies": ["10.0.0.0/8"]}})
     assert [await served(hold.anonymous, 1, via=f"192.0.2.{number}") for number in range(3)] == [1, 1, 0]
 
 
-@one_engine
+@on_sqlite
 async def test_behind_a_trusted_proxy_each_client_counts_for_itself(limited):
     hold = await limited(anonymous=1, settings=PROXIED)
     for via, is_new in (

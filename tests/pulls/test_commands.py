@@ -6,12 +6,12 @@ import csv
 import pytest
 
 from hold.clock import DAY, HOUR, Clock, format_instant
-from tests.cli.conftest import Shell
-from tests.pulls.helpers import one_engine
 from tests.support.clock import ManualClock
+from tests.support.engines import on_sqlite
 from tests.support.images import Layout
+from tests.support.terminal import Shell
 
-pytestmark = one_engine
+pytestmark = on_sqlite
 
 
 @pytest.fixture

@@ -6,8 +6,9 @@ import aiohttp
 import pytest
 
 from hold.clock import HOUR, SECOND
-from tests.pulls.helpers import PROXIED, every_counter, one_engine, pull, served
+from tests.pulls.helpers import PROXIED, every_counter, pull, served
 from tests.support.clock import ManualClock
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 
@@ -70,7 +71,7 @@ async def test_the_count_resets_at_midnight_utc(delaying, clock, waits):
     assert (await last_of_the_day).status == 200
 
 
-@one_engine
+@on_sqlite
 @pytest.mark.parametrize(("settings", "first"), [({}, 200), ({"reminder_from": 3}, 3)])
 async def test_the_reminder_starts_at_its_count(delaying, settings, first):
     hold = await delaying(anonymous=333, **settings)
@@ -105,7 +106,7 @@ async def test_only_past_the_waiting_caps_is_a_pull_refused(delaying, waits):
     assert (await again).status == 200
 
 
-@one_engine
+@on_sqlite
 async def test_a_burst_cannot_pass_the_waiting_cap(delaying, waits):
     hold = await delaying(anonymous=3, max_waiting_per_client=4)
     pulls = [asyncio.create_task(pull(hold.anonymous)) for _ in range(20)]
@@ -116,7 +117,7 @@ async def test_a_burst_cannot_pass_the_waiting_cap(delaying, waits):
     assert sorted(reply.status for reply in await asyncio.gather(*pulls)) == [200] * 7 + [429] * 13
 
 
-@one_engine
+@on_sqlite
 async def test_a_server_that_stops_serves_its_waiting_pulls(delaying):
     hold = await delaying(anonymous=0)
     async with aiohttp.ClientSession() as hold.http:

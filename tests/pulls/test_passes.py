@@ -9,8 +9,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 from hold.clock import DAY, HOUR, format_instant
 from hold.identity.tokens import PULL_PASS_TYPE, sign_jwt
 from hold.repo.keys import PrivateKey
-from tests.pulls.helpers import PROXIED, issue_pass, one_engine, pull, served
+from tests.pulls.helpers import PROXIED, issue_pass, pull, served
 from tests.support.callers import refusal
+from tests.support.engines import on_sqlite
 
 
 def decoded(part):
@@ -57,7 +58,7 @@ async def test_an_expired_and_a_revoked_pass(limited, clock):
     assert await states(hold) == {revoked_id: "revoked"}
 
 
-@one_engine
+@on_sqlite
 async def test_only_this_holds_own_passes_are_accepted(limited):
     hold = await limited()
     _, token = await issue_pass(hold, 500)
@@ -77,7 +78,7 @@ async def test_only_this_holds_own_passes_are_accepted(limited):
     assert (await pull(hold.anonymous, token=unlisted)).body["error"] == "RevokedPass"
 
 
-@one_engine
+@on_sqlite
 async def test_a_pass_verifies_offline_with_the_holds_public_key(limited, clock):
     hold = await limited()
     pass_id, token = await issue_pass(hold, 500, label="CI")
@@ -96,7 +97,7 @@ async def test_a_pass_verifies_offline_with_the_holds_public_key(limited, clock)
     assert hold.directory.lookups == []
 
 
-@one_engine
+@on_sqlite
 async def test_a_pass_grants_no_access(limited):
     hold = await limited(settings={"server": {"public": False}})
     _, token = await issue_pass(hold, 500)
@@ -107,7 +108,7 @@ async def test_a_pass_grants_no_access(limited):
     assert (await refusal(as_bearer)).kind == (401, "InvalidToken")
 
 
-@one_engine
+@on_sqlite
 async def test_only_the_captain_manages_passes_and_each_must_expire(limited, clock):
     hold = await limited()
     ids = sorted([(await issue_pass(hold, 500, label=label))[0] for label in ("CI", "100%", "")])

@@ -7,12 +7,13 @@ import pytest
 from hold.clock import HOUR, SECOND
 from hold.pulls.packs import add_pulls
 from hold.repo.keys import PrivateKey
-from tests.pulls.helpers import PROXIED, every_counter, issue_pass, one_engine, pull, served
+from tests.pulls.helpers import PROXIED, every_counter, issue_pass, pull, served
 from tests.support.callers import Caller, descriptor, refusal
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 
-@one_engine
+@on_sqlite
 async def test_pulls_are_not_limited_by_default(start_hold):
     hold = await start_hold(server={"public": True}, pulls={"anonymous": 1})
     hold.image = await hold.operator.push(b"layer")
@@ -22,7 +23,7 @@ async def test_pulls_are_not_limited_by_default(start_hold):
     assert "limit" not in await hold.anonymous.call("getPullStatus")
 
 
-@one_engine
+@on_sqlite
 async def test_the_default_limits_by_who_is_pulling(limited):
     tiers = {"free": "1GB", "paid": {"quota": "1GB", "unlimited_pulls": True}}
     hold = await limited(settings={"quota": {"tiers": tiers, "defaults": {"new_crew_tier": "free"}}})
@@ -161,7 +162,7 @@ async def test_owners_read_their_counters_and_the_captain_resets_them(limited):
     assert [entry["detail"]["target"] for entry in entries] == ["all", pass_id, *["an address"] * 2, user.did]
 
 
-@one_engine
+@on_sqlite
 async def test_a_reset_names_exactly_one_known_counter(limited):
     hold = await limited()
     for fields, error in (
@@ -196,7 +197,7 @@ async def test_addresses_are_stored_as_salted_hashes_that_expire(limited, clock)
     assert set(await keys()).isdisjoint(stored)
 
 
-@one_engine
+@on_sqlite
 async def test_deleting_ones_data_does_not_reset_the_counter(limited, clock):
     hold = await limited(authenticated=1)
     user = hold.stranger()

@@ -10,8 +10,9 @@ from hold.errors import RateLimited
 from hold.pulls import rates
 from hold.repo.keys import PrivateKey
 from hold.settings.pulls import RateLimitSettings
-from tests.pulls.helpers import PROXIED, one_engine, pull
+from tests.pulls.helpers import PROXIED, pull
 from tests.support.callers import Caller, refusal
+from tests.support.engines import on_sqlite
 
 
 def export(hold, via="192.0.2.1"):
@@ -25,7 +26,7 @@ def impostor(hold):
     return Caller(hold, PrivateKey.generate(), hold.stranger().did)
 
 
-@one_engine
+@on_sqlite
 async def test_exports_are_limited_for_each_address_and_earned_back(start_hold, clock):
     hold = await start_hold(rate_limit={"exports": 3}, **PROXIED)
     for _ in range(3):
@@ -47,7 +48,7 @@ async def test_exports_are_limited_for_each_address_and_earned_back(start_hold, 
         await export(hold)
 
 
-@one_engine
+@on_sqlite
 async def test_firehose_connections_are_limited(start_hold):
     hold = await start_hold(rate_limit={"firehose": 1})
     async with hold.subscribe(0) as socket:
@@ -58,7 +59,7 @@ async def test_firehose_connections_are_limited(start_hold):
     await export(hold)
 
 
-@one_engine
+@on_sqlite
 async def test_only_look_ups_for_bad_tokens_use_up_the_limit(limited, directory):
     hold = await limited("off", settings={"rate_limit": {"lookups": 3}})
     known = [hold.stranger() for _ in range(6)]

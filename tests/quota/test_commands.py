@@ -7,10 +7,9 @@ import select
 import pytest
 
 from hold.clock import DAY, MINUTE, format_instant
-from tests.cli.conftest import Shell
 from tests.support.callers import refusal
 from tests.support.quota import override, push_bytes
-from tests.support.terminal import Terminal
+from tests.support.terminal import Shell, Terminal
 
 pytestmark = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 

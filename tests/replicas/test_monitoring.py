@@ -14,11 +14,10 @@ from hold.errors import SetupError, Unavailable
 from hold.pds.head import read_head
 from tests.gc.helpers import Gate
 from tests.replicas.helpers import outcomes
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.needs import ROOT, free_port
 from tests.support.quota import over_quota, push_bytes
-
-one_engine = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -89,7 +88,7 @@ async def test_pushes_refusals_and_a_collection_are_counted(hold, hooks):
     assert {name: found.get(name) for name in expected} == expected
 
 
-@one_engine
+@on_sqlite
 async def test_pulls_are_counted_by_outcome(hold):
     await hold.restart(pulls={"policy": "reject", "authenticated": 1})
     user = await hold.member()
@@ -99,7 +98,7 @@ async def test_pulls_are_counted_by_outcome(hold):
     assert [found[f"pulls_total {outcome}"] for outcome in ("served", "refused", "delayed")] == [1, 1, 0]
 
 
-@one_engine
+@on_sqlite
 async def test_a_halted_collection_and_a_stuck_job_show(hold, clock):
     await hold.gc()
     await hold.app.store.write_marker("another hold's")
@@ -114,7 +113,7 @@ async def test_a_halted_collection_and_a_stuck_job_show(hold, clock):
     assert (found["job_overdue_seconds quota-clock"], found["job_overdue_seconds quota-review"]) == (3540, 0)
 
 
-@one_engine
+@on_sqlite
 async def test_the_slowest_subscriber_sets_the_lag(hold):
     await hold.member()
     stalled = hold.app.events.follow(1)
@@ -127,7 +126,7 @@ async def test_the_slowest_subscriber_sets_the_lag(hold):
     assert (await scrape(hold))["firehose_lag_events"] == 0
 
 
-@one_engine
+@on_sqlite
 async def test_no_label_comes_from_a_caller(hold):
     async def visit():
         user = await hold.member()
@@ -141,7 +140,7 @@ async def test_no_label_comes_from_a_caller(hold):
     assert "did:" not in await exposition(hold)
 
 
-@one_engine
+@on_sqlite
 async def test_a_scrape_in_an_outage_says_so_and_gives_no_old_figure(hold, monkeypatch):
     assert "physical_bytes" in await scrape(hold)
 
@@ -153,7 +152,7 @@ async def test_a_scrape_in_an_outage_says_so_and_gives_no_old_figure(hold, monke
     assert (found["database_up"], "physical_bytes" in found, "commits_total" in found) == (0, False, True)
 
 
-@one_engine
+@on_sqlite
 async def test_metrics_are_never_on_the_public_address(hold):
     async with hold.http.get(f"{hold.url}/metrics") as response:
         assert response.status == 404
@@ -166,7 +165,7 @@ def test_a_server_without_metrics_does_not_load_their_library():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-@one_engine
+@on_sqlite
 async def test_the_rules_and_the_manual_name_the_metrics_that_exist(hold):
     await hold.gc()
     text = await exposition(hold)
@@ -177,7 +176,7 @@ async def test_the_rules_and_the_manual_name_the_metrics_that_exist(hold):
     assert set(re.findall(r"`(hold_\w+)", manual)) == set(re.findall(r"# TYPE (hold_\w+)", text))
 
 
-@one_engine
+@on_sqlite
 async def test_a_stopping_replica_is_unready_while_it_still_serves(start_hold, clock):
     hold = await start_hold(monitoring={"drain_delay": "7s"})
 

@@ -8,7 +8,6 @@ import stat
 from contextlib import asynccontextmanager, suppress
 
 import dag_cbor
-import pytest
 
 from hold.digest import digest_of
 from hold.repo.car import read_car
@@ -21,8 +20,6 @@ TIERS = {
     "tiers": {"small": "1MB", "medium": "20MB", "large": "unlimited"},
     "defaults": {"new_crew_tier": "medium"},
 }
-
-sqlite_only = pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
 
 
 def decode_frame(frame):

@@ -17,17 +17,9 @@ from hold.repo.keys import PrivateKey
 from hold.server import make_application
 from hold.xrpc.atproto_input import ATPROTO_INPUT
 from hold.xrpc.methods import MAX_BODY_BYTES
-from tests.server.helpers import (
-    TIERS,
-    bearer,
-    http_error,
-    outcome,
-    raw_request,
-    sqlite_only,
-    start_upload,
-    unchanged,
-)
+from tests.server.helpers import TIERS, bearer, http_error, outcome, raw_request, start_upload, unchanged
 from tests.support.callers import Caller, Image, descriptor, refusal
+from tests.support.engines import on_sqlite
 from tests.support.needs import ROOT
 
 TRIES = 6
@@ -92,7 +84,7 @@ def method_definitions():
     }
 
 
-@sqlite_only
+@on_sqlite
 async def test_every_method_has_a_lexicon_and_a_route_and_is_in_the_manual(hold):
     paths = {route.resource.canonical for route in make_application(hold.app).router.routes()}
     served = {path.removeprefix("/xrpc/") for path in paths if re.match("/xrpc/[^_]", path)}
@@ -101,7 +93,7 @@ async def test_every_method_has_a_lexicon_and_a_route_and_is_in_the_manual(hold)
     assert [nsid for nsid in served if nsid.rpartition(".")[2] not in manual] == []
 
 
-@sqlite_only
+@on_sqlite
 async def test_malformed_deep_and_oversized_bodies(hold):
     async def endless():
         for _ in range(3):
@@ -124,7 +116,7 @@ async def test_malformed_deep_and_oversized_bodies(hold):
     assert await post(valid[:-1] + b', "x": ' + b"[" * 1023 + b"]" * 1023 + b"}") == "ok"
 
 
-@sqlite_only
+@on_sqlite
 async def test_wrong_types_sizes_and_counts_in_a_push(hold):
     user, image = await hold.member(), Image.of(b"layer")
     await user.upload_missing(image)
@@ -157,7 +149,7 @@ async def test_wrong_types_sizes_and_counts_in_a_push(hold):
         assert refused.kind == INVALID
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_path_is_no_digest_and_part_numbers_have_bounds(hold, storage):
     user, image = await hold.member(), Image.of()
     upload_id = await start_upload(user)
@@ -183,7 +175,7 @@ async def test_a_path_is_no_digest_and_part_numbers_have_bounds(hold, storage):
             )
 
 
-@sqlite_only
+@on_sqlite
 async def test_another_users_manifest(hold):
     owner, other = await hold.member(), await hold.member()
     image = await owner.push(b"layer")
@@ -206,7 +198,7 @@ async def test_another_users_manifest(hold):
     assert (await hold.operator.call("deleteLayerRecords", manifest=uri))["deleted"] == 1
 
 
-@sqlite_only
+@on_sqlite
 async def test_expired_misaddressed_and_forged_tokens(hold):
     user, now = await hold.member(hold.stranger()), hold.clock.now()
 
@@ -233,7 +225,7 @@ async def test_expired_misaddressed_and_forged_tokens(hold):
                 assert status in await reader.readline()
 
 
-@sqlite_only
+@on_sqlite
 async def test_tampered_urls(hold):
     user = hold.operator
     digest, other = await user.upload(b"one"), await user.upload(b"two")

@@ -5,8 +5,9 @@ import hashlib
 import pytest
 
 from hold.repo.keys import PrivateKey
-from tests.server.helpers import TIERS, outcome, sqlite_only, unchanged, values
+from tests.server.helpers import TIERS, outcome, unchanged, values
 from tests.support.callers import Caller
+from tests.support.engines import on_sqlite
 from tests.support.needs import free_port
 
 READ, WRITE, ADMIN = "blob:read", "blob:write", "crew:admin"
@@ -41,7 +42,7 @@ async def test_concurrent_enrolments_make_one_member(hold):
     assert sorted(answer["status"] for answer in answers) == ["already_member"] * 7 + ["created"]
 
 
-@sqlite_only
+@on_sqlite
 async def test_keys_cannot_enrol_and_a_closed_hold_still_answers_its_members(hold):
     key, member = Caller(hold, PrivateKey.generate()), await hold.member()
     assert (await key.refused("requestCrew")).kind == (403, "RegistrationDisabled")
@@ -74,7 +75,7 @@ async def test_a_removed_member_is_out_at_once_and_until_put_back(hold):
         ({"tier": "large", "permissions": [WRITE, ADMIN]}, [READ, WRITE], None),
     ],
 )
-@sqlite_only
+@on_sqlite
 async def test_leaving_and_enrolling_again_sheds_privileges_but_no_restriction(
     hold, given, permissions, tier
 ):
@@ -86,7 +87,7 @@ async def test_leaving_and_enrolling_again_sheds_privileges_but_no_restriction(
         assert (record["permissions"], record.get("tier")) == (permissions, tier)
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_tier_that_is_stricter_in_anything_outlives_leaving(start_hold):
     stricter = {
         "few": {"limits": {"repositories": 1}},
@@ -120,7 +121,7 @@ async def test_asking_for_less_is_not_a_restriction_unless_an_admin_confirms_it(
         assert (await crew_record(hold, user))["permissions"] == permissions
 
 
-@sqlite_only
+@on_sqlite
 async def test_only_the_captain_makes_or_changes_an_admin(hold):
     admin, peer = [await hold.member(permissions=[ADMIN]) for _ in range(2)]
     user = await hold.member()

@@ -5,7 +5,8 @@ import pytest
 
 from hold.clock import HOUR
 from hold.xrpc import firehose
-from tests.server.helpers import KB, decode_frame, server_has_open, signer, sqlite_only, write_notes
+from tests.server.helpers import KB, decode_frame, server_has_open, signer, write_notes
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 
@@ -17,7 +18,7 @@ async def seqs(hold, cursor):
     return [decode_frame(frame)[1]["seq"] for frame in await hold.frames(cursor)]
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_new_hold_announces_itself_and_a_push_is_one_commit(hold):
     await hold.operator.push(b"one", b"two")
     events = [decode_frame(frame) for frame in await hold.frames()]
@@ -49,7 +50,7 @@ async def test_replay_runs_into_live_events_without_a_gap_or_a_repeat(hold):
     await writes
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_future_cursor_gets_an_error_frame_and_a_close(hold):
     async with hold.subscribe(4) as socket:
         header, body = await receive(socket)
@@ -87,7 +88,7 @@ async def test_after_a_resync_a_cursor_from_lost_history_is_not_in_the_future(ho
     assert [(header["t"], body.get("seq")) for header, body in events] == wanted
 
 
-@sqlite_only
+@on_sqlite
 @pytest.mark.parametrize(("count", "size", "sizes"), [(450, 10, [200, 200, 50]), (12, 300 * KB, [6, 6])])
 async def test_a_large_change_is_several_commits(hold, reference, count, size, sizes):
     await write_notes(hold, count, size)
@@ -113,7 +114,7 @@ async def test_a_change_that_fails_in_its_last_commit_leaves_none(hold, monkeypa
     assert await seqs(hold, 0) == [1, 2, 3, 4, 5]
 
 
-@sqlite_only
+@on_sqlite
 async def test_pings_are_answered_on_an_idle_stream(hold):
     async with hold.subscribe(autoping=False) as socket:
         await socket.ping(b"there?")
@@ -121,7 +122,7 @@ async def test_pings_are_answered_on_an_idle_stream(hold):
     assert (answer.type, answer.data) == (aiohttp.WSMsgType.PONG, b"there?")
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_stalled_reader_gets_consumer_too_slow(start_hold):
     hold = await start_hold(firehose={"stall_timeout": "100ms"})
     await write_notes(hold, 48, 450 * KB)
@@ -132,16 +133,17 @@ async def test_a_stalled_reader_gets_consumer_too_slow(start_hold):
     assert (header, body["error"]) == ({"op": -1}, "ConsumerTooSlow")
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_reader_that_never_comes_back_loses_its_connection(start_hold, monkeypatch):
     monkeypatch.setattr(firehose, "_FAREWELL_SECONDS", 0.1)
     hold = await start_hold(firehose={"stall_timeout": "100ms"})
     await write_notes(hold, 48, 450 * KB)
-    async with hold.subscribe(0) as socket:
-        await eventually(lambda: not server_has_open(socket))
+    async with hold.subscribe() as healthy, hold.subscribe(0) as stalled:
+        await eventually(lambda: not server_has_open(stalled))
+        assert server_has_open(healthy)
 
 
-@sqlite_only
+@on_sqlite
 async def test_subscribers_are_limited_and_are_told_when_the_hold_stops(start_hold):
     hold = await start_hold(firehose={"max_subscribers": 1})
     url = f"{hold.url}/xrpc/com.atproto.sync.subscribeRepos"

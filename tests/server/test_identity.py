@@ -8,10 +8,11 @@ from hold import __version__
 from hold.clock import SECOND
 from hold.errors import SetupError
 from hold.repo.keys import PrivateKey
-from tests.server.helpers import export, http_error, sqlite_only, values
+from tests.server.helpers import export, http_error, values
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
-pytestmark = sqlite_only
+pytestmark = on_sqlite
 
 
 async def get(hold, path):

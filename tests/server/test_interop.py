@@ -4,7 +4,8 @@ import asyncio
 
 from hold.clock import MINUTE
 from hold.lexicon import Lexicons
-from tests.server.helpers import TIERS, TokenHolder, export, push_index, signer, sqlite_only
+from tests.server.helpers import TIERS, TokenHolder, export, push_index, signer
+from tests.support.engines import on_sqlite
 from tests.support.needs import ROOT
 
 COLLECTIONS = ("captain", "crew", "layer", "manifest", "stats")
@@ -57,7 +58,7 @@ async def test_the_reference_verifies_the_export_frames_proofs_and_lexicons(star
     assert set(await reference.verify_lexicons(ROOT / "lexicons", records.values())) >= Lexicons.bundled().ids
 
 
-@sqlite_only
+@on_sqlite
 async def test_the_reference_consumer_follows_the_firehose(hold, reference):
     await hold.operator.push(b"layer")
     events = await reference.follow_firehose(hold.url, 0, 7, hold.directory.url)
@@ -65,7 +66,7 @@ async def test_the_reference_consumer_follows_the_firehose(hold, reference):
     assert [event["record"]["size"] for event in events if "layer" in event.get("path", "")] == [5]
 
 
-@sqlite_only
+@on_sqlite
 async def test_the_atproto_sdk_reads_records_and_the_firehose(hold):
     from atproto import CAR, AsyncClient, AsyncFirehoseSubscribeReposClient, parse_subscribe_repos_message
 
@@ -95,7 +96,7 @@ async def test_the_atproto_sdk_reads_records_and_the_firehose(hold):
     assert CAR.from_bytes(messages[3].blocks).blocks[op.cid]["size"] == 5
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_token_from_the_reference_pds_pushes_an_image(reference_pds, start_hold, clock):
     hold = await start_hold(
         identity={"plc_url": reference_pds.plc_url}, registration={"allow_all_crew": True}

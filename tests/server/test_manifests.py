@@ -3,8 +3,9 @@ import os
 from hold.blobs.layout import blob_key
 from hold.clock import MINUTE, format_instant
 from hold.digest import digest_of
-from tests.server.helpers import KB, decode_frame, outcome, push_index, sqlite_only, unchanged, values
+from tests.server.helpers import KB, decode_frame, outcome, push_index, unchanged, values
 from tests.support.callers import LAYER_TYPE, Image, descriptor, refusal
+from tests.support.engines import on_sqlite
 
 
 def look_up(user, reference, repository="app"):
@@ -87,7 +88,7 @@ async def test_indexes_nest_but_cannot_name_each_other(hold):
     assert await user.delete(outer, children=True) == {"deleted": 1, "manifestsDeleted": 3, "freed": 5}
 
 
-@sqlite_only
+@on_sqlite
 async def test_the_zero_values_of_a_go_client_are_accepted(hold):
     user = await hold.member()
     empty = {"mediaType": "", "config": {"digest": "", "size": 0}, "layers": None, "manifests": None}
@@ -121,7 +122,7 @@ async def test_a_direct_tag_names_one_manifest_in_each_repository(hold):
     assert await outcome(look_up(user, "latest")) == (404, "ManifestNotFound")
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_foreign_layer_is_charged_only_when_it_is_stored(hold):
     user, image = await hold.member(), Image.of(b"own")
     await user.upload_missing(image)
@@ -137,7 +138,7 @@ async def test_a_foreign_layer_is_charged_only_when_it_is_stored(hold):
     assert await user.used() == len(b"own" + b"windows")
 
 
-@sqlite_only
+@on_sqlite
 async def test_an_absent_layer_or_config_is_named_and_storage_is_asked_first(hold):
     user, image = await hold.member(), Image.of(b"layer", config=b"config")
     for data in (b"layer", b"config"):

@@ -14,11 +14,12 @@ import aiohttp
 import pytest
 
 from hold.digest import digest_of
-from tests.server.helpers import MB, bearer, raw_request, sqlite_only, start_upload
+from tests.server.helpers import MB, bearer, raw_request, start_upload
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.needs import free_port
 
-pytestmark = sqlite_only
+pytestmark = on_sqlite
 
 
 async def test_a_first_start_makes_private_keys_advises_and_logs_json_without_secrets(start_process):

@@ -7,8 +7,9 @@ import dag_cbor
 from hold.clock import MINUTE, format_instant
 from hold.digest import digest_of
 from hold.repo.syntax import hashed_key
-from tests.server.helpers import outcome, push_index, sqlite_only, start_upload, unchanged, values
+from tests.server.helpers import outcome, push_index, start_upload, unchanged, values
 from tests.support.callers import descriptor
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 
@@ -83,7 +84,7 @@ async def test_delete_record_follows_the_rules_of_the_other_methods(hold):
         assert await delete_record(hold, manifest) == {}
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_lone_layer_record_is_deleted_only_if_the_swaps_match(hold):
     user, stale = await hold.member(), await hold.head()
     await user.upload(b"layer")

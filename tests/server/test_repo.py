@@ -10,16 +10,8 @@ from hold.clock import HOUR
 from hold.repo.car import read_car
 from hold.repo.cid import format_cid
 from hold.xrpc.traffic import MAX_EXPORTS
-from tests.server.helpers import (
-    KB,
-    NOTES,
-    car_blocks,
-    export,
-    raw_request,
-    server_has_open,
-    sqlite_only,
-    write_notes,
-)
+from tests.server.helpers import KB, NOTES, car_blocks, export, raw_request, server_has_open, write_notes
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 
@@ -106,7 +98,7 @@ async def test_records_and_blocks_are_read_by_name(hold):
     assert stale.kind == (400, "BlockNotFound")
 
 
-@sqlite_only
+@on_sqlite
 async def test_the_status_methods_agree_on_the_head(hold):
     await hold.operator.push(b"layer")
     head, call = await hold.head(), hold.anonymous.call
@@ -116,7 +108,7 @@ async def test_the_status_methods_agree_on_the_head(hold):
     assert await call("com.atproto.sync.listBlobs", did=hold.did) == {"cids": []}
 
 
-@sqlite_only
+@on_sqlite
 async def test_rev_and_record_keys_rise_while_the_clock_steps_back(hold):
     revs = [(await hold.head())["rev"]]
     for number, step in enumerate((0, -HOUR, 0, -HOUR)):
@@ -142,7 +134,7 @@ async def test_slow_exports_leave_room_for_other_requests(hold):
     assert len(await export(hold)) > 24 * 500 * KB
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_stalled_export_is_cut_off_and_cannot_pass_for_a_whole_one(start_hold):
     hold = await start_hold(firehose={"stall_timeout": "100ms"})
     await write_notes(hold, 24, 500 * KB)

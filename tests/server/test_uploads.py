@@ -7,18 +7,9 @@ import pytest
 from hold.clock import HOUR, MINUTE
 from hold.digest import digest_of
 from hold.errors import Unavailable
-from tests.server.helpers import (
-    KB,
-    MB,
-    TIERS,
-    http_error,
-    outcome,
-    raw_request,
-    sqlite_only,
-    start_upload,
-    unchanged,
-)
+from tests.server.helpers import KB, MB, TIERS, http_error, outcome, raw_request, start_upload, unchanged
 from tests.support.callers import refusal
+from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
 
@@ -60,7 +51,7 @@ async def test_parts_arrive_by_either_route_in_any_order_and_spelling(hold, stor
     assert await outcome(complete(user, upload_id, data, parts)) == (400, "InvalidUploadId")
 
 
-@sqlite_only
+@on_sqlite
 async def test_the_empty_blob_needs_no_part_but_may_have_one(hold, storage):
     user = hold.operator
     await complete(user, await start_upload(user), b"", None)
@@ -70,7 +61,7 @@ async def test_the_empty_blob_needs_no_part_but_may_have_one(hold, storage):
     assert (await hold.stored())[digest_of(b"")] == 0
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_download_url_serves_one_method_and_ranges(hold, storage):
     user, data = hold.operator, os.urandom(10 * KB)
     digest = await user.upload(data)
@@ -88,7 +79,7 @@ async def test_a_download_url_serves_one_method_and_ranges(hold, storage):
         assert await outcome(user.blob_url(absent)) == (404, "BlobNotFound")
 
 
-@sqlite_only
+@on_sqlite
 async def test_on_disk_a_blob_has_the_registry_path_and_is_never_served_as_a_page(hold):
     page = b"<html><script>alert(1)</script>"
     digest = await hold.operator.upload(page)
@@ -107,7 +98,7 @@ async def test_on_disk_a_blob_has_the_registry_path_and_is_never_served_as_a_pag
     assert await http_error(hold.http.get(url)) == (403, "ExpiredUrl")
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_refused_completion_stores_nothing_and_can_be_put_right(hold, storage):
     user, data = hold.operator, b"the real bytes"
     upload_id = await start_upload(user)
@@ -125,7 +116,7 @@ async def test_a_refused_completion_stores_nothing_and_can_be_put_right(hold, st
     assert await user.download(digest_of(data)) == data
 
 
-@sqlite_only
+@on_sqlite
 async def test_wrong_bytes_never_replace_a_blob(hold, storage):
     digest, forger = await hold.operator.upload(b"true"), await hold.member()
     upload_id = await start_upload(forger, digest)
@@ -134,7 +125,7 @@ async def test_wrong_bytes_never_replace_a_blob(hold, storage):
     assert await forger.download(digest) == b"true"
 
 
-@sqlite_only
+@on_sqlite
 async def test_bytes_with_the_wrong_hash_are_dropped_at_once(hold, storage):
     user = await hold.member()
     upload_id = await start_upload(user)
@@ -147,7 +138,7 @@ async def test_bytes_with_the_wrong_hash_are_dropped_at_once(hold, storage):
     assert await outcome(complete(user, upload_id, b"damaged", parts)) == (400, "InvalidUploadId")
 
 
-@sqlite_only
+@on_sqlite
 @pytest.mark.parametrize("sizes", [(3 * MB, 2 * KB, MB), (MB, 2 * KB, 3 * MB), (MB // 2, 2 * MB, MB)])
 async def test_the_sweep_aborts_the_largest_uploads_until_the_rest_fit(start_hold, s3_config, sizes):
     hold = await start_hold(quota=TIERS, **s3_config)
@@ -207,7 +198,7 @@ async def test_open_uploads_are_limited_for_each_user(start_hold):
     await start_upload(user)
 
 
-@sqlite_only
+@on_sqlite
 async def test_not_even_the_captain_can_use_another_users_upload(hold, storage):
     user = await hold.member()
     upload_id = await start_upload(user)
@@ -230,7 +221,7 @@ async def test_concurrent_uploads_of_one_blob_all_succeed(hold, storage):
     assert [await pending(user) for user in users] == [len(data)] * 4
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_part_past_the_users_room_is_refused_with_or_without_a_length(start_hold, storage):
     hold = await start_hold(quota=TIERS)
     user = await hold.member(tier="small")
@@ -242,7 +233,7 @@ async def test_a_part_past_the_users_room_is_refused_with_or_without_a_length(st
     await complete(user, upload_id, b"keptkept", [part | {"partNumber": 1}])
 
 
-@sqlite_only
+@on_sqlite
 async def test_a_part_that_is_cut_short_frees_its_room(hold):
     user = await hold.member()
     upload_id = await start_upload(user)
@@ -262,7 +253,7 @@ async def test_a_part_that_is_cut_short_frees_its_room(hold):
         assert b" 413 " in await reader.readline()
 
 
-@sqlite_only
+@on_sqlite
 @pytest.mark.parametrize(
     ("broken", "error"),
     [

@@ -4,27 +4,19 @@ import base64
 import secrets
 
 from aiohttp import web
-from aiohttp.test_utils import TestServer
+
+from tests.support.loopback import LoopbackServer
 
 
-class Directory:
+class Directory(LoopbackServer):
     """`lookups` lists the DIDs asked for. While `down` is set, every answer is 503."""
 
     def __init__(self):
         self.documents = {}
         self.lookups = []
         self.down = False
-        app = web.Application()
-        app.router.add_get("/{did}", self._answer)
-        self._server = TestServer(app, host="127.0.0.1")
-
-    async def __aenter__(self):
-        await self._server.start_server()
-        self.url = f"http://127.0.0.1:{self._server.port}"
-        return self
-
-    async def __aexit__(self, *_):
-        await self._server.close()
+        super().__init__()
+        self.app.router.add_get("/{did}", self._answer)
 
     def register(self, key, *, pds=None, handle=None, did=None, extra_keys=()):
         """Takes private keys. Registering a `did` again replaces its document, as a key rotation does."""

@@ -74,9 +74,12 @@ class S3Server:
         pages = self.client.get_paginator("list_objects_v2").paginate(Bucket=bucket)
         return [entry["Key"] for page in pages for entry in page.get("Contents", [])]
 
+    @property
+    def settings(self):
+        return {name: getattr(self, name) for name in ("endpoint", "region", "access_key", "secret_key")}
+
     def options(self, bucket, **changes):
-        fields = {name: getattr(self, name) for name in ("endpoint", "region", "access_key", "secret_key")}
-        return S3Options(bucket, **fields | changes)
+        return S3Options(bucket, **self.settings | changes)
 
 
 def find_weed():

@@ -40,7 +40,6 @@ _LISTS = {
     "disputes": "dispute",
     "events": "event",
 }
-_PAGE = "<!doctype html><html lang=en><title>Stand-in</title><form method=post><button>{}</button></form>"
 
 
 def manual_settings(**billing):
@@ -63,12 +62,9 @@ class StripeStandIn(StripeAccount):
         self.page_size = 100
         self.before_answer = None
         self.requests = []
-        self.hold = None
         self._delivered = 0
         app = web.Application()
         app.router.add_route("*", "/v1/{path:.*}", self._api)
-        app.router.add_route("*", "/pay/{id}", self._checkout_page)
-        app.router.add_get("/portal/{id}", self._portal_page)
         self._server = TestServer(app, host="127.0.0.1")
 
     async def __aenter__(self):
@@ -101,17 +97,6 @@ class StripeStandIn(StripeAccount):
         for event in self.take_events() if events is None else events:
             assert await self.post(hold, event) == 200
         await settled(hold)
-
-    async def _checkout_page(self, request):
-        if request.method == "GET":
-            return web.Response(text=_PAGE.format("Pay"), content_type="text/html")
-        session = self.pay(request.path)
-        if self.hold:
-            await self.deliver(self.hold)
-        raise web.HTTPSeeOther(session["success_url"])
-
-    async def _portal_page(self, _):
-        return web.Response(text="Customer portal")
 
     async def _api(self, request):
         path = request.match_info["path"]

@@ -5,7 +5,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from aiohttp import web
-from aiohttp.test_utils import TestServer
+
+from tests.support.loopback import LoopbackServer
 
 COLLECTION = "io.atcr.manifest"
 
@@ -33,7 +34,7 @@ class _Fault:
     times: float
 
 
-class StandInPds:
+class StandInPds(LoopbackServer):
     """`calls` lists each (method, did). Methods go by their last word, such as "listRecords"."""
 
     def __init__(self):
@@ -42,17 +43,8 @@ class StandInPds:
         self.page_size = 100
         self.calls = []
         self._faults = []
-        app = web.Application()
-        app.router.add_get("/xrpc/{nsid}", self._handle)
-        self._server = TestServer(app, host="127.0.0.1")
-
-    async def __aenter__(self):
-        await self._server.start_server()
-        self.url = f"http://127.0.0.1:{self._server.port}"
-        return self
-
-    async def __aexit__(self, *_):
-        await self._server.close()
+        super().__init__()
+        self.app.router.add_get("/xrpc/{nsid}", self._handle)
 
     def put(self, user, image, **fields):
         """The record names the user's hold, unless `fields` name one."""

@@ -6,35 +6,26 @@ import json
 import secrets
 
 from aiohttp import web
-from aiohttp.test_utils import TestServer
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 from yarl import URL
 
 from hold.repo.keys import PrivateKey
+from tests.support.loopback import LoopbackServer
 
 
-class Authority:
+class Authority(LoopbackServer):
     """`resource`, `metadata` and `tokens` are laid over its honest answers."""
 
     def __init__(self, directory):
         self.resource, self.metadata, self.tokens = {}, {}, {}
         self.pushed, self.handles = {}, {}
         self._directory, self._nonce = directory, "first"
-        app = web.Application()
-        app.router.add_get("/xrpc/com.atproto.identity.resolveHandle", self._resolve)
-        app.router.add_get("/.well-known/oauth-protected-resource", self._resource)
-        app.router.add_get("/.well-known/oauth-authorization-server", self._metadata)
-        app.router.add_post("/{step:par|token}", self._post)
-        self._server = TestServer(app, host="127.0.0.1")
-
-    async def __aenter__(self):
-        await self._server.start_server()
-        self.url = f"http://127.0.0.1:{self._server.port}"
-        return self
-
-    async def __aexit__(self, *_):
-        await self._server.close()
+        super().__init__()
+        self.app.router.add_get("/xrpc/com.atproto.identity.resolveHandle", self._resolve)
+        self.app.router.add_get("/.well-known/oauth-protected-resource", self._resource)
+        self.app.router.add_get("/.well-known/oauth-authorization-server", self._metadata)
+        self.app.router.add_post("/{step:par|token}", self._post)
 
     def account(self, handle):
         self.handles[handle] = self._directory.register(PrivateKey.generate(), pds=self.url, handle=handle)

@@ -61,7 +61,7 @@ async def test_repositories_and_manifests_say_what_deleting_frees(hold, clock):
     shared = b"s" * 4 * KB
     old = await member.push(shared, b"1" * KB, repository="team/app", tag="Old", direct=True)
     clock.advance(1)
-    await member.push(shared, b"2" * 2 * KB, repository="team/app", tag="new")
+    new = await member.push(shared, b"2" * 2 * KB, repository="team/app", tag="new")
     await member.push(shared, repository="base")
     surfer = await sign_in(member)
     assert (await surfer.get("/account/repositories")).rows == [
@@ -77,6 +77,8 @@ async def test_repositories_and_manifests_say_what_deleting_frees(hold, clock):
     for search in ("old", old.digest[7:30]):
         [row] = (await surfer.get(page.path, q=search)).rows
         assert row.startswith("Old")
+    refused = await surfer.confirm(await surfer.do(page, "delete", digest=new.digest))
+    assert "came through an AppView" in refused.text
     asking = await surfer.do(page, "delete")
     assert await member.used() == 7 * KB
     assert "freed 1.0 KB" in (await surfer.confirm(asking)).text and await member.used() == 6 * KB

@@ -1,6 +1,7 @@
 """Who reaches what, forged forms, markup in names, and bad input. They go through every declared page."""
 
 import json
+import re
 
 import pytest
 from yarl import URL
@@ -138,7 +139,7 @@ async def test_markup_stays_text_and_pages_load_nothing_from_elsewhere(hold, cap
         assert "unsafe" not in page.headers["Content-Security-Policy"]
         for tag, attributes in page.elements:
             assert tag not in ("script", "style") and not {"onerror", "style"} & attributes.keys()
-            assert all(attributes.get(name, "/")[:1] in "/#" for name in ("src", "href", "action"))
+            assert all(re.match(r"/(?!/)|#", attributes.get(name, "/")) for name in ("src", "href", "action"))
 
 
 @on_both_engines

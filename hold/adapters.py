@@ -1,0 +1,49 @@
+"""Choosing from the settings where blobs and pull counters are kept."""
+
+import hmac
+
+from hold.blobs.disk import DiskStore
+from hold.blobs.signed_urls import UrlSigner
+from hold.blobs.store import BlobStore
+from hold.clock import Clock
+from hold.errors import SetupError
+from hold.pulls.counters import Counters
+from hold.repo.keys import PrivateKey
+from hold.settings import Settings
+
+
+def derive_secret(key: PrivateKey, purpose: str) -> bytes:
+    """Replicas share the signing key, so they agree on every secret that comes from it."""
+    return hmac.digest(key.dump(), purpose.encode(), "sha256")
+
+
+def make_signer(settings: Settings, key: PrivateKey, clock: Clock) -> UrlSigner:
+    return UrlSigner(derive_secret(key, "signed URLs"), settings.server.url, clock)
+
+
+def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore:
+    storage = settings.storage
+    if storage.bucket is None:
+        return DiskStore(settings.blob_dir, signer, clock)
+    # Imported here, because botocore slows every start.
+    from hold.blobs.s3 import S3Store
+    from hold.blobs.s3_options import S3Options
+
+    options = S3Options(
+        bucket=storage.bucket,
+        region=storage.region,
+        endpoint=storage.endpoint,
+        public_endpoint=storage.public_endpoint,
+        pull_zone=storage.pull_zone,
+        access_key=storage.access_key.get_secret_value() if storage.access_key else None,
+        secret_key=storage.secret_key.get_secret_value() if storage.secret_key else None,
+    )
+    return S3Store(options, clock)
+
+
+def make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
+    try:
+        from hold.pulls.redis_counters import RedisCounters
+    except ImportError:
+        raise SetupError("pulls.redis_url needs hold's `redis` extra") from None
+    return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)
