@@ -12,6 +12,7 @@ import stat
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -44,7 +45,7 @@ from hold.errors import SetupError
 T = TypeVar("T")
 
 _PAGE = 1000
-_DELETERS = 4  # an unlink mostly waits for the device
+_DELETERS = 16  # an unlink mostly waits for the device
 _JOINERS = 16
 _REMEMBERED_HASHES = 4096
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -66,6 +67,7 @@ class DiskStore(BlobStore):
         self._hashes: dict[tuple[str, int], hashlib._Hash] = {}
         # Joining can take minutes, and must not take the threads that every download needs.
         self._joiners = ThreadPoolExecutor(_JOINERS, thread_name_prefix="join")
+        self._deleters = ThreadPoolExecutor(_DELETERS, thread_name_prefix="delete")
 
     def path(self, digest: str) -> Path:
         return self._root / layout.blob_key(digest)
@@ -82,6 +84,7 @@ class DiskStore(BlobStore):
     async def close(self) -> None:
         self._hashes.clear()
         self._joiners.shutdown(wait=False)
+        self._deleters.shutdown(wait=False)
 
     async def size(self, digest: str) -> int | None:
         path = self.path(digest)
@@ -107,9 +110,9 @@ class DiskStore(BlobStore):
 
     async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
         paths = [(digest, f"{self._root}/{layout.blob_key(digest)}") for digest in digests]
-        shares = (paths[first::_DELETERS] for first in range(_DELETERS))
+        shares = filter(None, (paths[first::_DELETERS] for first in range(_DELETERS)))
         results = await asyncio.gather(
-            *(asyncio.to_thread(self._delete, share, start_by) for share in shares)
+            *(off_loop(partial(self._delete, share, start_by), self._deleters) for share in shares)
         )
         failed = {digest: reason for result in results for digest, reason in result.items()}
         return Deletion([digest for digest in digests if digest not in failed], failed)

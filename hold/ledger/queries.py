@@ -1,23 +1,15 @@
 """Questions about one user's images."""
 
-import asyncio
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from hold.clock import format_instant
-from hold.db.base import Database, Sql
+from hold.db.base import Sql
 from hold.db.search import containing
 from hold.inventory.numbering import find_ids
 from hold.ledger.index import load_manifest
 from hold.ledger.model import LAYERS, MANIFESTS, Manifest
 from hold.pds.records import get_records
-
-_CACHED_USERS = 20_000
-
-
-class Count(NamedTuple):
-    blobs: int = 0
-    size: int = 0
 
 
 class HeldLayer(NamedTuple):
@@ -31,35 +23,6 @@ class RepositoryUsage(NamedTuple):
     size: int
     exclusive_size: int
     manifests: int
-
-
-class UsageCounter:
-    """Sums a user's distinct layers from the index, and remembers the sum until their records change."""
-
-    def __init__(self, db: Database) -> None:
-        self._db = db
-        self._counts: dict[str, tuple[int, asyncio.Task[Count]]] = {}
-
-    async def count(self, user: str) -> Count:
-        stamp = await self._db.value("SELECT stamp FROM usage WHERE user_did = $1", user)
-        if stamp is None:
-            return Count()
-        counted_at, counting = self._counts.get(user, (None, None))
-        if counting is None or counted_at != stamp or (counting.done() and counting.exception()):
-            if len(self._counts) >= _CACHED_USERS:
-                self._counts.clear()
-            # Callers who ask meanwhile share it. It may see a later stamp, but then this one never returns.
-            counting = asyncio.create_task(self._sum(user))
-            self._counts[user] = (stamp, counting)
-        return await asyncio.shield(counting)
-
-    async def _sum(self, user: str) -> Count:
-        [row] = await self._db.scan(
-            """SELECT COUNT(*), COALESCE(SUM(size), 0)
-               FROM (SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 GROUP BY digest_id) AS layers""",
-            user,
-        )
-        return Count(*row)
 
 
 async def held_digests(sql: Sql, user: str, digests: Collection[str]) -> set[str]:

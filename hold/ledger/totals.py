@@ -13,6 +13,7 @@ from typing import NamedTuple
 from hold.db.base import Sql, Tx
 from hold.inventory.numbering import assign_ids
 from hold.ledger.model import Manifest
+from hold.repo.cbor import MAX_INTEGER
 
 _YOUNGEST = "~"  # sorts after every record key
 
@@ -153,6 +154,9 @@ def _recount(counts: Mapping[str, int], before: Manifest, after: Manifest, diges
 
 async def write_totals(tx: Tx, plan: Plan) -> None:
     user = plan.user
+    if plan.gained or plan.lost or plan.usage_after != plan.usage_before:
+        changed_from = min((plan.ids[digest] for digest in (*plan.gained, *plan.lost)), default=MAX_INTEGER)
+        await write_usage(tx, user, plan.usage_after, changed_from)
     rows = [(user, plan.ids[digest], name, size, count) for digest, name, size, count in plan.holdings]
     await tx.run_many(
         """INSERT INTO holdings (user_did, digest_id, repository, size, manifests) VALUES ($1, $2, $3, $4, $5)
@@ -175,21 +179,22 @@ async def write_totals(tx: Tx, plan: Plan) -> None:
             )
         else:
             await tx.run("DELETE FROM repositories WHERE user_did = $1 AND name = $2", user, name)
-    if plan.gained or plan.lost or plan.usage_after != plan.usage_before:
-        await write_usage(tx, user, plan.usage_after)
 
 
-async def write_usage(tx: Tx, user: str, usage: Usage) -> None:
+async def write_usage(tx: Tx, user: str, usage: Usage, changed_from: int = 0) -> None:
+    """Call it before the holdings change. The stamp stays if all of them are numbered below `changed_from`."""
     if usage.manifests <= 0:
         await tx.run("DELETE FROM usage WHERE user_did = $1", user)
         return
     await tx.run(
         """INSERT INTO usage (user_did, used, manifests, repositories, uncharged, stamp)
            VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (user_did)
-           DO UPDATE SET used = $2, manifests = $3, repositories = $4, uncharged = $5, stamp = $6""",
+           DO UPDATE SET used = $2, manifests = $3, repositories = $4, uncharged = $5, stamp = CASE
+               WHEN (SELECT MAX(digest_id) FROM holdings WHERE user_did = $1) < $7 THEN usage.stamp ELSE $6 END""",
         user,
         *usage,
         random.getrandbits(62),
+        changed_from,
     )
 
 

@@ -7,7 +7,8 @@ from hold.clock import Clock
 from hold.db.base import Database, Sql
 from hold.inventory.catalog import stored_sizes
 from hold.inventory.staged import pending_bytes
-from hold.ledger.queries import UsageCounter, held_digests
+from hold.ledger.counter import UsageCounter
+from hold.ledger.queries import held_digests
 from hold.ledger.totals import read_usage
 from hold.quota import pools
 from hold.quota.admission import Budget, State
@@ -85,7 +86,7 @@ class Standings:
         known = self._remembered.get(user)
         if known and known[0] == generation and known[1] is table:
             return known[2]
-        blobs, used = await self._counter.count(user)
+        blobs, used, *_ = await self._counter.count(user)
         pending = await pending_bytes(self._db, user)
         entitlement = await self._terms.entitlement(self._db, user)
         limit = resolve(entitlement, STORAGE)

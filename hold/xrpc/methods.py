@@ -3,10 +3,12 @@
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import orjson
 from aiohttp import web
+from yarl import URL
 
 from hold.app import Hold
 from hold.errors import BadRequest, TooLarge, Unavailable
@@ -20,6 +22,7 @@ Output = Mapping[str, Any] | web.StreamResponse
 Handler = Callable[[Call], Awaitable[Output]]
 RouteHandler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
+_REMEMBERED_QUERIES = 64  # for each method: clients poll with the same one
 _PREFLIGHT = {
     **CORS,
     "Access-Control-Allow-Methods": "GET, HEAD",
@@ -84,6 +87,10 @@ def _route(hold: Hold, lexicons: Lexicons, method: _Method) -> RouteHandler:
     takes_json = definition.get("input", {}).get("encoding") == "application/json"
     verbs = ("GET", "HEAD") if is_read else ("POST", method.extra_verb)
 
+    @lru_cache(maxsize=_REMEMBERED_QUERIES)
+    def parameters(query: str) -> dict[str, Any]:
+        return lexicons.parse_params(nsid, URL.build(query_string=query, encoded=True).query.items())
+
     async def handle(request: web.Request) -> web.StreamResponse:
         if request.method not in verbs:
             if is_read and request.method == "OPTIONS":
@@ -94,7 +101,7 @@ def _route(hold: Hold, lexicons: Lexicons, method: _Method) -> RouteHandler:
             await call.claims()
         try:
             if is_read:
-                call.input = lexicons.parse_params(nsid, request.query.items())
+                call.input = parameters(request.rel_url.raw_query_string).copy()
             elif takes_json:
                 call.input = await _read_json(request)
                 lexicons.check_input(nsid, call.input)

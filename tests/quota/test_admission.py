@@ -240,3 +240,14 @@ async def test_physical_bytes_bound_everyone_until_gc_frees_some(limited, storag
     await hold.operator.upload(data)  # stored already
     await hold.gc()
     await user.upload(urandom(499))
+
+
+async def test_usage_is_exact_whichever_end_of_the_index_changes(hold):
+    user, other = await hold.member(), await hold.member()
+    await other.push(old := bytes(1))
+    first = await user.push(bytes(10))
+    figures = [await user.used()]
+    for step in (user.push(bytes(100)), user.push(old), user.delete(first), user.push(bytes(1000))):
+        await step
+        figures.append(await user.used())
+    assert (figures, (await user.quota())["uniqueBlobs"]) == ([10, 110, 111, 101, 1101], 3)

@@ -131,7 +131,7 @@ CREATE TABLE usage (
     manifests BIGINT NOT NULL,
     repositories BIGINT NOT NULL,
     uncharged BIGINT NOT NULL,
-    stamp BIGINT NOT NULL  -- changes with the user's records
+    stamp BIGINT NOT NULL  -- see hold/ledger/counter.py
 ) WITHOUT ROWID;
 
 -- Private state.
