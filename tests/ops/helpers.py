@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 from hold.db.connect import connect
 from hold.ops.check import check
@@ -30,7 +31,9 @@ async def populate(hold):
 
 
 async def run_sql(hold, *statements):
-    async with connect(hold.settings) as db, db.write() as tx:
+    """A hold in this event loop lends its own writer: a second one would block the loop that it waits for."""
+    in_this_loop = hasattr(hold, "app") and not hold.http.closed
+    async with nullcontext(hold.app.db) if in_this_loop else connect(hold.settings) as db, db.write() as tx:
         for statement in statements:
             await tx.run(statement)
 

@@ -103,7 +103,7 @@ async def test_a_halted_collection_and_a_stuck_job_show(hold, clock):
     await hold.gc()
     await hold.app.store.write_marker("another hold's")
     await hold.operator.call("runGc")
-    gate = Gate(hold.app.db, "scan")  # the quota clock's first step
+    gate = Gate(hold.app.watch, "review")  # a step of the quota clock
     clock.advance(HOUR)
     await eventually(gate.reached.is_set)
     found = await scrape(hold)
