@@ -1,0 +1,47 @@
+"""Makes a release's test data with that release's own code, whatever the checkout holds.
+
+python -m tests.releases.make v1 [DESTINATION]
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+RELEASES = Path(__file__).resolve().parent
+
+
+def export(commit, folder):
+    archive = subprocess.run(
+        ["git", "archive", commit], cwd=RELEASES.parents[1], stdout=subprocess.PIPE, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+
+
+def make(name, destination):
+    with tempfile.TemporaryDirectory() as temporary:
+        source, made = Path(temporary, "source"), Path(temporary, "made")
+        source.mkdir()
+        made.mkdir()
+        export((RELEASES / name / "commit").read_text().strip(), source)
+        shutil.copytree(RELEASES, source / "tests" / "releases", dirs_exist_ok=True)
+        # With -m the working directory comes first on the path, ahead of an installed hold.
+        subprocess.run([sys.executable, "-m", f"tests.releases.{name}.recipe", made], cwd=source, check=True)
+        shutil.copytree(made, destination, dirs_exist_ok=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("release", help="a folder of tests/releases, such as v1")
+    parser.add_argument("destination", type=Path, nargs="?", help="by default, that folder")
+    arguments = parser.parse_args()
+    destination = arguments.destination or RELEASES / arguments.release
+    if (destination / "sqlite").exists():
+        parser.error(f"{destination} already has data, which is never replaced: name another destination")
+    make(arguments.release, destination)
+
+
+if __name__ == "__main__":
+    main()
