@@ -7,13 +7,13 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import structlog
 
 from hold.accounts import Accounts, PrivateData
-from hold.adapters import derive_secret, make_redis_counters, make_signer, make_store
 from hold.audit import AuditLog
 from hold.billing.benefits import Benefits
 from hold.billing.catalog import require_known_tiers
 from hold.billing.checks import Checks
 from hold.billing.private import BillingData
 from hold.billing.service import Billing
+from hold.blobs.connect import make_signer, make_store
 from hold.blobs.disk import DiskStore
 from hold.clock import DAY, HOUR, MINUTE, Clock
 from hold.crew.access import Access
@@ -22,7 +22,7 @@ from hold.crew.service import Crew
 from hold.crew.tiers import Tiers
 from hold.db.base import Database, Tx
 from hold.db.connect import open_database
-from hold.errors import Unavailable
+from hold.errors import SetupError, Unavailable
 from hold.gc.collector import NOT_ADOPTED, Collector
 from hold.gc.controls import Controls
 from hold.gc.private import GcData
@@ -31,7 +31,7 @@ from hold.gc.survey import Survey
 from hold.gc.sweeper import Sweeper
 from hold.identity.document import audiences_of, did_document, did_web_of, handle_of
 from hold.identity.handles import HandleResolver
-from hold.identity.keyfiles import load_or_create_key
+from hold.identity.keyfiles import derive_secret, load_or_create_key
 from hold.identity.outbound import Outbound
 from hold.identity.resolver import DidResolver
 from hold.identity.verifier import TokenVerifier
@@ -57,7 +57,7 @@ from hold.notify.webhook import WebhookSender
 from hold.pds.events import EventLog
 from hold.pds.writer import Repo
 from hold.pulls.addresses import Addresses
-from hold.pulls.counters import SqlCounters
+from hold.pulls.counters import Counters, SqlCounters
 from hold.pulls.limiter import Pulls
 from hold.pulls.outages import Outages
 from hold.pulls.passes import Passes
@@ -74,6 +74,7 @@ from hold.quota.watch import Watch
 from hold.record_deletion import RecordDeletion
 from hold.relays import Relays
 from hold.replicas import Replicas
+from hold.repo.keys import PrivateKey
 from hold.scheduler import Scheduler
 from hold.settings import Settings
 from hold.settings.tiers import load_tiers
@@ -199,8 +200,9 @@ class Hold:
         self.marker = Marker(db, self.store)
         self.catalog = Catalog(db, self.store, clock)
         self.uploads = Uploads(db, self.store, self.marker, self.quota, clock, settings.uploads)
+        self.partners = Partners(db, clock)
         self.recorder = Recorder(
-            self.repo, self.ledger, self.catalog, self.quota, settings.quota.free_metadata
+            self.repo, self.ledger, self.catalog, self.quota, self.partners, settings.quota.free_metadata
         )
         self.remover = Remover(db, self.repo, self.ledger)
         self.stats = Stats(db, self.repo, clock)
@@ -256,7 +258,7 @@ class Hold:
             settings,
             terms=self.terms,
             passes=self.passes,
-            counters=make_redis_counters(url.get_secret_value(), self.key, clock) if url else stored,
+            counters=_make_redis_counters(url.get_secret_value(), self.key, clock) if url else stored,
             outages=Outages(db, clock, self.alerts),
             salt=derive_secret(self.key, "pull counters"),
         )
@@ -268,11 +270,9 @@ class Hold:
         db, clock = self.db, self.clock
         self.meter = StorageMeter(clock)
         self.downloads = DownloadMeter(db, clock, self.terms, self.quota)
-        self.partners = Partners(db, clock)
         self.reports = Reports(db, clock)
         self.ledger.listeners.append(self.meter.on_ledger_change)
         self.collector.listeners.append(self.meter.gc_ended)
-        self.recorder.listeners.append(self.partners.on_push)
         self.standings.meters[DOWNLOADS] = self.downloads.this_month
         self.private_data["metering"] = metered = MeteringData(db, clock, self.meter)
         self.scheduler.add("monthly-downloads", DAY, metered.prune)
@@ -340,6 +340,14 @@ class Hold:
                 log.warning(f"GC will delete nothing: {NOT_ADOPTED}")
         except Unavailable as error:
             log.warning("storage cannot be reached", cause=error.message)
+
+
+def _make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
+    try:
+        from hold.pulls.redis_counters import RedisCounters
+    except ImportError:
+        raise SetupError("pulls.redis_url needs hold's `redis` extra") from None
+    return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)
 
 
 async def _logging_faults(work: Awaitable[None]) -> None:

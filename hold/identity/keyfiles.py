@@ -1,6 +1,7 @@
 """Private keys on disk. A new file is private, appears whole or not at all, and replaces nothing."""
 
 import contextlib
+import hmac
 import os
 import tempfile
 from pathlib import Path
@@ -27,6 +28,11 @@ def load_or_create_key(path: Path) -> PrivateKey:
     except OSError as error:
         raise SetupError(f"cannot create the key file {path}: {error.strerror}") from None
     return load_key(path)
+
+
+def derive_secret(key: PrivateKey, purpose: str) -> bytes:
+    """Replicas share the signing key, so they agree on every secret that comes from it."""
+    return hmac.digest(key.dump(), purpose.encode(), "sha256")
 
 
 def _create(path: Path, content: bytes) -> None:

@@ -17,13 +17,11 @@ from hold.ledger.totals import Plan, make_plan, read_usage
 from hold.manifests.merge import FREE_BLOB_SIZE, with_layers, with_push, without_tag
 from hold.manifests.push import Descriptor, Push
 from hold.manifests.stats import count_push
+from hold.metering.partners import Partners
 from hold.pds.writer import Change, Repo
 from hold.quota.service import Quota
 
 T = TypeVar("T")
-
-PushListener = Callable[[Change, Push, Plan], Awaitable[list[str]]]
-"""Told of each admitted push inside its transaction, before the ledger shows it. Returns warnings."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +36,19 @@ class _NotCatalogued(Exception):
 
 class Recorder:
     def __init__(
-        self, repo: Repo, ledger: Ledger, catalog: Catalog, quota: Quota, free_metadata: int
+        self,
+        repo: Repo,
+        ledger: Ledger,
+        catalog: Catalog,
+        quota: Quota,
+        partners: Partners,
+        free_metadata: int,
     ) -> None:
-        self.listeners: list[PushListener] = []
         self._repo = repo
         self._ledger = ledger
         self._catalog = catalog
         self._quota = quota
+        self._partners = partners
         self._free_metadata = free_metadata
 
     async def push(self, push: Push) -> Recorded:
@@ -54,8 +58,8 @@ class Recorder:
                 await self._free_tag(change, push, push.tag)
             plan = await self._plan(change, push, stored)
             warnings = await self._quota.admit_push(change.tx, plan)
-            for listener in self.listeners:
-                warnings += await listener(change, push, plan)
+            if push.partner is not None:
+                warnings += await self._partners.attribute(change, plan, push.repository, push.partner)
             await self._apply(change, push, plan)
             await count_push(change, push.user, push.repository)
             return Recorded(len(plan.after.layers) - len(plan.before.layers), warnings)

@@ -11,7 +11,6 @@ from hold.db.base import Database, Sql
 from hold.db.search import containing
 from hold.errors import BadRequest
 from hold.ledger.totals import Plan
-from hold.manifests.push import Push
 from hold.metering.readings import of_repository, read_meters
 from hold.pds.writer import Change
 
@@ -74,23 +73,24 @@ class Partners:
         )
         return [Partner(*row) for row in rows]
 
-    async def on_push(self, change: Change, push: Push, plan: Plan) -> list[str]:
-        """Never fails a push. It warns of an unknown partner, because a slip there cannot be mended later."""
-        if push.partner is None or plan.repositories_before[push.repository].manifests:
+    async def attribute(self, change: Change, plan: Plan, repository: str, partner: str) -> list[str]:
+        """Give an empty repository to the partner that a push names. Returns warnings, and never fails the push.
+
+        An unknown partner gets a warning, because the attribution cannot be made later.
+        """
+        if plan.repositories_before[repository].manifests:
             return []
-        tx, repository = change.tx, (push.user, push.repository)
-        if not await is_partner(tx, push.partner):
-            return [f"there is no partner {push.partner[:128]!r}, so this push attributes nothing"]
-        earlier = await read_meters(tx, of_repository(*repository), change.now // DAY + 1, change.now)
+        tx, user = change.tx, plan.user
+        if not await is_partner(tx, partner):
+            return [f"there is no partner {partner[:128]!r}, so this push attributes nothing"]
+        earlier = await read_meters(tx, of_repository(user, repository), change.now // DAY + 1, change.now)
         if await tx.run(
             """INSERT INTO attributions
                    (user_did, repository, partner, attributed_at, earlier_byte_hours, earlier_egress)
                VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (user_did, repository) DO NOTHING""",
-            *repository,
-            push.partner,
-            change.now,
-            *earlier[repository],
+            *(user, repository, partner, change.now, *earlier[user, repository]),
         ):
-            detail = {"repository": push.repository, "partner": push.partner}
-            await audit(tx, change.now, push.user, "repository.attributed", push.user, **detail)
+            await audit(
+                tx, change.now, user, "repository.attributed", user, repository=repository, partner=partner
+            )
         return []

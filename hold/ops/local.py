@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from hold.adapters import make_signer, make_store
+from hold.blobs.connect import make_signer, make_store
 from hold.blobs.store import BlobStore
 from hold.clock import Clock
 from hold.db.base import Database, Sql

@@ -4,8 +4,8 @@ from functools import partial
 
 from aiohttp import web
 
-from hold.adapters import derive_secret
 from hold.app import Hold
+from hold.identity.keyfiles import derive_secret
 from hold.web import account, alerts, billing, crew, gc, overrides, overview, partners, passes, pools, public
 from hold.web.cookies import Cookies
 from hold.web.pages import answer

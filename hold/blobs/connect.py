@@ -1,20 +1,12 @@
-"""Choosing from the settings where blobs and pull counters are kept."""
-
-import hmac
+"""Choosing the blob store from the settings."""
 
 from hold.blobs.disk import DiskStore
 from hold.blobs.signed_urls import UrlSigner
 from hold.blobs.store import BlobStore
 from hold.clock import Clock
-from hold.errors import SetupError
-from hold.pulls.counters import Counters
+from hold.identity.keyfiles import derive_secret
 from hold.repo.keys import PrivateKey
 from hold.settings import Settings
-
-
-def derive_secret(key: PrivateKey, purpose: str) -> bytes:
-    """Replicas share the signing key, so they agree on every secret that comes from it."""
-    return hmac.digest(key.dump(), purpose.encode(), "sha256")
 
 
 def make_signer(settings: Settings, key: PrivateKey, clock: Clock) -> UrlSigner:
@@ -39,11 +31,3 @@ def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore
         secret_key=storage.secret_key.get_secret_value() if storage.secret_key else None,
     )
     return S3Store(options, clock)
-
-
-def make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
-    try:
-        from hold.pulls.redis_counters import RedisCounters
-    except ImportError:
-        raise SetupError("pulls.redis_url needs hold's `redis` extra") from None
-    return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)
