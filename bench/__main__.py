@@ -12,7 +12,7 @@ import uvloop
 from bench import collection, console, export, firehose, growth, pushes, quota, replicas, upload
 from bench.figures import TABLE_HEAD, WrongAnswer
 from bench.stage import Stage
-from hold.logs import configure_logging
+from hold.base.logs import configure_logging
 from tests.support.directory import Directory
 
 BENCHMARKS = {

@@ -10,7 +10,7 @@ from bench.images import BLOBS, RECORDS, S3Shelf, by_key, random_blobs
 from bench.load import run
 from bench.site import Site
 from bench.stage import Stage
-from hold.digest import PREFIX
+from hold.base.digest import PREFIX
 
 _REPOSITORIES = 100
 

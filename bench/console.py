@@ -6,8 +6,8 @@ from typing import Any
 
 from bench.figures import Figure, Samples, require, timed
 from bench.stage import Stage
-from hold.clock import Clock
-from hold.signin.names import note_handle
+from hold.accounts.signin.names import note_handle
+from hold.base.clock import Clock
 from tests.support.harness import Harness, loopback_config
 from tests.web.surfer import sign_in
 

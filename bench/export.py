@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from bench.figures import Figure, Samples, require, timed
 from bench.pushes import fill_pds
 from bench.stage import Stage
-from hold.identity.keyfiles import load_key
+from hold.protocol.identity.keyfiles import load_key
 from tests.support.reference import Reference
 
 

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import aiohttp
 import orjson
 
-from hold.blobs.layout import blob_key
-from hold.digest import digest_of
+from hold.backends.blob_stores.layout import blob_key
+from hold.base.digest import digest_of
 from tests.support.callers import descriptor
 
 LAYERS = 10

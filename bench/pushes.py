@@ -10,8 +10,8 @@ from bench.images import CHARGED_BYTES, Image
 from bench.load import Post, notifications, notify_all, post_all
 from bench.site import Site
 from bench.stage import Stage
-from hold.clock import Clock, format_instant
-from hold.ledger.model import LAYERS
+from hold.base.clock import Clock, format_instant
+from hold.records.ledger.model import LAYERS
 
 CLIENTS = 16
 PUSHES = 800

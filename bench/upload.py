@@ -8,8 +8,8 @@ from typing import Any
 
 from bench.figures import Figure, Samples, require, timed
 from bench.stage import Stage
-from hold.blobs.layout import blob_key
-from hold.digest import PREFIX
+from hold.backends.blob_stores.layout import blob_key
+from hold.base.digest import PREFIX
 
 _BLOCK = 1024 * 1024
 _BLOCKS_IN_A_PART = {"one part": 1024, "parts of 16 MB": 16}

@@ -6,83 +6,83 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import structlog
 
-from hold.accounts import Accounts, PrivateData
-from hold.audit import AuditLog
-from hold.billing.benefits import Benefits
-from hold.billing.catalog import require_known_tiers
-from hold.billing.checks import Checks
-from hold.billing.private import BillingData
-from hold.billing.service import Billing
-from hold.blobs.connect import make_signer, make_store
-from hold.blobs.disk import DiskStore
-from hold.clock import DAY, HOUR, MINUTE, Clock
-from hold.crew.access import Access
-from hold.crew.captain import install_captain
-from hold.crew.service import Crew
-from hold.crew.tiers import Tiers
-from hold.db.base import Database, Tx
-from hold.db.connect import open_database
-from hold.errors import SetupError, Unavailable
-from hold.gc.collector import NOT_ADOPTED, Collector
-from hold.gc.controls import Controls
-from hold.gc.private import GcData
-from hold.gc.reconcile import HoldNames, Reconciler
-from hold.gc.survey import Survey
-from hold.gc.sweeper import Sweeper
-from hold.identity.document import audiences_of, did_document, did_web_of, handle_of
-from hold.identity.handles import HandleResolver
-from hold.identity.keyfiles import derive_secret, load_or_create_key
-from hold.identity.outbound import Outbound
-from hold.identity.resolver import DidResolver
-from hold.identity.verifier import TokenVerifier
-from hold.inventory.catalog import Catalog
-from hold.inventory.marker import Marker
-from hold.ledger.service import Ledger
-from hold.lexicon import Lexicons
-from hold.manifests.recorder import Recorder
-from hold.manifests.remover import Remover
-from hold.manifests.stats import Stats
-from hold.metering.downloads import DownloadMeter
-from hold.metering.partners import Partners
-from hold.metering.private import MeteringData
-from hold.metering.reports import Reports
-from hold.metering.storage import StorageMeter
-from hold.notify.alerts import Alerts
-from hold.notify.contacts import Contacts
-from hold.notify.courier import Courier
-from hold.notify.mail import MailSender
-from hold.notify.model import EMAIL, WEBHOOK, Sender, operator_destinations
-from hold.notify.outbox import Outbox
-from hold.notify.webhook import WebhookSender
-from hold.pds.events import EventLog
-from hold.pds.writer import Repo
-from hold.pulls.addresses import Addresses
-from hold.pulls.counters import Counters, SqlCounters
-from hold.pulls.limiter import Pulls
-from hold.pulls.outages import Outages
-from hold.pulls.passes import Passes
-from hold.pulls.rates import RequestRates
-from hold.quota.admin import QuotaAdmin
-from hold.quota.overview import Overview
-from hold.quota.private import QuotaData
-from hold.quota.reload import PolicyFile
-from hold.quota.resources import DOWNLOADS
-from hold.quota.service import Quota
-from hold.quota.standing import Standings
-from hold.quota.terms import Terms
-from hold.quota.watch import Watch
-from hold.record_deletion import RecordDeletion
-from hold.relays import Relays
-from hold.replicas import Replicas
-from hold.repo.keys import PrivateKey
-from hold.scheduler import Scheduler
+from hold.accounts.signin.authority import Authorities
+from hold.accounts.signin.names import Names
+from hold.accounts.signin.oauth import OAuth, client_at
+from hold.accounts.signin.sessions import Sessions
+from hold.accounts.user_data import Accounts, PrivateData
+from hold.backends.blob_stores.connect import make_signer, make_store
+from hold.backends.blob_stores.disk import DiskStore
+from hold.backends.db.base import Database, Tx
+from hold.backends.db.connect import open_database
+from hold.backends.scheduler import Scheduler
+from hold.base.clock import DAY, HOUR, MINUTE, Clock
+from hold.base.errors import SetupError, Unavailable
+from hold.images.gc.collector import NOT_ADOPTED, Collector
+from hold.images.gc.controls import Controls
+from hold.images.gc.private import GcData
+from hold.images.gc.reconcile import HoldNames, Reconciler
+from hold.images.gc.survey import Survey
+from hold.images.gc.sweeper import Sweeper
+from hold.images.manifests.recorder import Recorder
+from hold.images.manifests.remover import Remover
+from hold.images.manifests.stats import Stats
+from hold.images.record_deletion import RecordDeletion
+from hold.images.uploads.service import Uploads
+from hold.policy.alerts.alerts import Alerts
+from hold.policy.alerts.contacts import Contacts
+from hold.policy.alerts.courier import Courier
+from hold.policy.alerts.mail import MailSender
+from hold.policy.alerts.model import EMAIL, WEBHOOK, Sender, operator_destinations
+from hold.policy.alerts.outbox import Outbox
+from hold.policy.alerts.webhook import WebhookSender
+from hold.policy.billing.benefits import Benefits
+from hold.policy.billing.catalog import require_known_tiers
+from hold.policy.billing.checks import Checks
+from hold.policy.billing.private import BillingData
+from hold.policy.billing.service import Billing
+from hold.policy.metering.downloads import DownloadMeter
+from hold.policy.metering.partners import Partners
+from hold.policy.metering.private import MeteringData
+from hold.policy.metering.reports import Reports
+from hold.policy.metering.storage import StorageMeter
+from hold.policy.pulls.addresses import Addresses
+from hold.policy.pulls.counters import Counters, SqlCounters
+from hold.policy.pulls.limiter import Pulls
+from hold.policy.pulls.outages import Outages
+from hold.policy.pulls.passes import Passes
+from hold.policy.pulls.rates import RequestRates
+from hold.policy.quota.admin import QuotaAdmin
+from hold.policy.quota.overview import Overview
+from hold.policy.quota.private import QuotaData
+from hold.policy.quota.reload import PolicyFile
+from hold.policy.quota.resources import DOWNLOADS
+from hold.policy.quota.service import Quota
+from hold.policy.quota.standing import Standings
+from hold.policy.quota.terms import Terms
+from hold.policy.quota.watch import Watch
+from hold.policy.replicas import Replicas
+from hold.protocol.identity.document import audiences_of, did_document, did_web_of, handle_of
+from hold.protocol.identity.handles import HandleResolver
+from hold.protocol.identity.keyfiles import derive_secret, load_or_create_key
+from hold.protocol.identity.outbound import Outbound
+from hold.protocol.identity.resolver import DidResolver
+from hold.protocol.identity.verifier import TokenVerifier
+from hold.protocol.lexicon import Lexicons
+from hold.protocol.repo.keys import PrivateKey
+from hold.records.audit import AuditLog
+from hold.records.blob_lifetime.catalog import Catalog
+from hold.records.blob_lifetime.marker import Marker
+from hold.records.crew.access import Access
+from hold.records.crew.captain import install_captain
+from hold.records.crew.service import Crew
+from hold.records.crew.tiers import Tiers
+from hold.records.ledger.service import Ledger
+from hold.records.pds.events import EventLog
+from hold.records.pds.writer import Repo
+from hold.records.relays import Relays
 from hold.settings import Settings
 from hold.settings.tiers import load_tiers
-from hold.signin.authority import Authorities
-from hold.signin.names import Names
-from hold.signin.oauth import OAuth, client_at
-from hold.signin.sessions import Sessions
-from hold.uploads.service import Uploads
 
 log = structlog.get_logger()
 
@@ -344,7 +344,7 @@ class Hold:
 
 def _make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
     try:
-        from hold.pulls.redis_counters import RedisCounters
+        from hold.policy.pulls.redis_counters import RedisCounters
     except ImportError:
         raise SetupError("pulls.redis_url needs hold's `redis` extra") from None
     return RedisCounters(url, derive_secret(key, "Redis keys")[:6].hex(), clock)

@@ -23,7 +23,7 @@ from hold.client import (
     XrpcError,
 )
 from hold.client.xrpc import may_claim
-from hold.identity.tokens import parse_token
+from hold.protocol.identity.tokens import parse_token
 from tests.support.callers import Image
 from tests.support.images import noise, sha256
 from tests.support.needs import ROOT

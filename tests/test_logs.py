@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from hold.logs import redact
+from hold.base.logs import redact
 
 LEAKS = """
 token = "eyJhbGciOiJFUzI1NiJ9." + "eyJhIjoxfQ.SEC" + "RET"

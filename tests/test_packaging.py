@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from hold.lexicon import Lexicons
+from hold.protocol.lexicon import Lexicons
 from tests.support.harness import loopback_config
 from tests.support.needs import ROOT, program
 from tests.support.process import HoldProcess
@@ -17,7 +17,7 @@ from tests.support.process import HoldProcess
 pytest.importorskip("hatchling")
 
 OFFLINE = ("--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir")
-WHERE = "import hold, hold.lexicon as l; print(hold.__file__, *l.Lexicons.bundled().ids)"
+WHERE = "import hold, hold.protocol.lexicon as l; print(hold.__file__, *l.Lexicons.bundled().ids)"
 
 
 def run(*command, **options):

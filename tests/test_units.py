@@ -3,8 +3,8 @@ import re
 
 import pytest
 
-from hold.clock import DAY, HOUR, MINUTE
-from hold.units import (
+from hold.base.clock import DAY, HOUR, MINUTE
+from hold.base.units import (
     MAX_DURATION,
     MAX_SIZE,
     format_duration,

@@ -5,12 +5,12 @@ from typing import Any
 
 import click
 
+from hold.base.text import counted
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report, say
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import TEXT
 from hold.client import HoldClient
-from hold.text import counted
 
 _channel_argument = click.argument("channel", type=click.Choice(["webhook", "email"]))
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import click
 
+from hold.base.clock import Clock, format_instant, parse_instant
+from hold.base.units import parse_duration
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, TEXT, Parsed
 from hold.client import HoldClient
-from hold.clock import Clock, format_instant, parse_instant
-from hold.units import parse_duration
 
 
 def _parse_moment(text: str) -> str:

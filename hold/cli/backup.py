@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
+from hold.base.clock import Clock
+from hold.base.units import format_size
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
 from hold.cli.output import report
 from hold.cli.progress import spinner
 from hold.cli.running import run
-from hold.clock import Clock
-from hold.units import format_size
 
 
 @click.command("backup")

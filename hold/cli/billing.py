@@ -5,15 +5,15 @@ from typing import Any
 
 import click
 
-from hold.billing.money import format_money
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report, say
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, EXPIRY, TEXT
 from hold.client import HoldClient
-from hold.quota.resources import format_amount
-from hold.text import counted
-from hold.units import format_size
+from hold.policy.billing.money import format_money
+from hold.policy.quota.resources import format_amount
 
 Json = Mapping[str, Any]
 

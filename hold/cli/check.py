@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 import click
 
+from hold.base.clock import Clock
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
 from hold.cli.output import report, say
 from hold.cli.progress import spinner
 from hold.cli.running import run
-from hold.clock import Clock
-from hold.text import counted
-from hold.units import format_size
 
 if TYPE_CHECKING:
     from hold.ops.findings import Findings

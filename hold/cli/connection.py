@@ -18,7 +18,7 @@ from hold.cli.output import warn
 from hold.cli.params import DID
 from hold.cli.running import run
 from hold.client import FixedToken, HoldClient, KeyTokens, PrivateKey, TokenSource, XrpcError
-from hold.identity.keyfiles import load_key
+from hold.protocol.identity.keyfiles import load_key
 
 
 def key_option(function: F) -> F:

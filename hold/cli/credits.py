@@ -6,13 +6,13 @@ from typing import Any
 
 import click
 
+from hold.base.text import counted
 from hold.cli.billing import report_checkout, whose_option
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report, say
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
-from hold.text import counted
 
 _key_option = click.option(
     "--idempotency-key",

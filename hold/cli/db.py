@@ -2,12 +2,12 @@
 
 import click
 
+from hold.base.text import counted
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
 from hold.cli.output import report
 from hold.cli.progress import spinner
 from hold.cli.running import run
-from hold.text import counted
 
 
 @click.group("db")

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.options import given, json_option, refuse_options
 from hold.cli.output import report, say
 from hold.cli.paging import collect
@@ -14,11 +16,9 @@ from hold.cli.progress import transfer_bars
 from hold.cli.running import run
 from hold.cli.throwaway import MIN_LAYER_SIZE, sample_image, sample_layer, throwaway_hold
 from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
-from hold.identity.keyfiles import load_key
-from hold.oci.push import push_image
-from hold.oci.reference import Reference
-from hold.text import counted
-from hold.units import format_size
+from hold.client.oci.push import push_image
+from hold.client.oci.reference import Reference
+from hold.protocol.identity.keyfiles import load_key
 
 
 @click.command("demo")

@@ -2,13 +2,13 @@
 
 import click
 
+from hold.base.clock import Clock
+from hold.base.errors import SetupError
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
 from hold.cli.output import report, say
 from hold.cli.progress import spinner
 from hold.cli.running import run
-from hold.clock import Clock
-from hold.errors import SetupError
 from hold.ops.diagnosis import Diagnosis, failed
 
 _STYLES = {"ok": "", "warning": "yellow", "failed": "red"}

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import click
 
-from hold.errors import HoldError, SetupError
-from hold.text import printable
-from hold.units import format_duration
+from hold.base.errors import HoldError, SetupError
+from hold.base.text import printable
+from hold.base.units import format_duration
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def reported() -> Iterator[None]:
 
 def _describe(error: Exception) -> str | None:
     from hold.client import ClientError, XrpcError
-    from hold.oci.errors import ImageError
+    from hold.client.oci.errors import ImageError
 
     if isinstance(error, XrpcError) and error.retry_after:
         return f"{error} (try again in {format_duration(round(min(error.retry_after, 1e9)) * 1000)})"

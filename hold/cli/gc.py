@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 
 import click
 
+from hold.base.clock import SECOND
+from hold.base.text import counted
 from hold.cli.connection import connected
 from hold.cli.gc_reports import print_explanation, print_reconciled, print_run, print_runs
 from hold.cli.options import refuse_options
@@ -14,8 +16,6 @@ from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, DIGEST, DURATION
 from hold.cli.progress import spinner
 from hold.client import ClientError, HoldClient, Reconciled
-from hold.clock import SECOND
-from hold.text import counted
 
 _POLL_SECONDS = 0.5
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hold.base.clock import SECOND
+from hold.base.text import counted
+from hold.base.units import format_duration, format_size
 from hold.cli.output import format_time, print_table, say, warn
 from hold.client import GcReport, GcRuns, Reconciled
-from hold.clock import SECOND
-from hold.text import counted
-from hold.units import format_duration, format_size
 
 
 def print_run(run: GcReport) -> None:

@@ -9,7 +9,7 @@ from hold.cli.connection import key_option, signing_key
 from hold.cli.options import json_option
 from hold.cli.output import report
 from hold.client import PrivateKey
-from hold.identity.keyfiles import load_key, load_or_create_key
+from hold.protocol.identity.keyfiles import load_key, load_or_create_key
 
 
 @click.group("key")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from hold.cli.output import print_table, say
-from hold.quota.resources import amount_parser, format_amount
+from hold.policy.quota.resources import amount_parser, format_amount
 
 
 def parse_amount(resource: str, text: str) -> int | None:

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import click
 
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import TEXT, user_option
 from hold.client import HoldClient, ManifestInfo, RepositoryUsage
-from hold.units import format_size
 
 
 @click.command("ls")

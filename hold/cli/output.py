@@ -14,8 +14,8 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from hold.base.text import printable
 from hold.cli.options import given
-from hold.text import printable
 
 _UNWRAPPED = 100_000  # in a pipe, each row stays on one line
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.base.text import counted, present
 from hold.cli.connection import connected
 from hold.cli.limits import parse_amount
 from hold.cli.options import F
@@ -12,8 +13,7 @@ from hold.cli.output import print_table, report
 from hold.cli.paging import collect
 from hold.cli.params import DID, EXPIRY, TEXT
 from hold.client import HoldClient
-from hold.quota.resources import USER_RESOURCES, format_amount
-from hold.text import counted, present
+from hold.policy.quota.resources import USER_RESOURCES, format_amount
 
 _RULES = click.Choice(["max", "min", "set"])
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.output import print_table, report, say
 from hold.client import HoldClient
-from hold.text import counted
-from hold.units import format_size
 
 
 @click.command("overview")

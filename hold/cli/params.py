@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from hold.clock import Clock, format_instant, parse_instant
-from hold.digest import PREFIX, is_digest
-from hold.oci.reference import parse_reference
-from hold.repo.syntax import is_did
-from hold.units import parse_duration, parse_size
+from hold.base.clock import Clock, format_instant, parse_instant
+from hold.base.digest import PREFIX, is_digest
+from hold.base.units import parse_duration, parse_size
+from hold.client.oci.reference import parse_reference
+from hold.protocol.repo.syntax import is_did
 
 
 class Parsed(click.ParamType[Any]):

@@ -2,13 +2,13 @@
 
 import click
 
+from hold.base.text import printable
+from hold.base.units import MAX_SIZE
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report
 from hold.cli.paging import collect
 from hold.cli.params import EXPIRY, TEXT
 from hold.client import HoldClient
-from hold.text import printable
-from hold.units import MAX_SIZE
 
 
 @click.group("pass", invoke_without_command=True)

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from hold.base.text import present
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.limits import parse_amount, print_pool
 from hold.cli.options import F
@@ -12,9 +14,7 @@ from hold.cli.output import print_table, report
 from hold.cli.paging import collect
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
-from hold.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
-from hold.text import present
-from hold.units import format_size
+from hold.policy.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
 
 _LIMIT_FIELDS = (("limit", STORAGE), ("repositories", REPOSITORIES), ("manifests", MANIFESTS))
 

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 
 from rich import progress as bars
 
+from hold.base.digest import PREFIX
+from hold.base.text import printable
+from hold.base.units import format_size
 from hold.cli.output import console
 from hold.client import Progress
-from hold.digest import PREFIX
-from hold.oci.transfer import Watcher
-from hold.text import printable
-from hold.units import format_size
+from hold.client.oci.transfer import Watcher
 
 
 def _display(*columns: bars.ProgressColumn) -> bars.Progress:

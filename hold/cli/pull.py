@@ -9,8 +9,8 @@ from hold.cli.params import REFERENCE, user_option
 from hold.cli.progress import transfer_bars
 from hold.cli.transfers import report_transfer
 from hold.client import HoldClient
-from hold.oci.pull import pull_image
-from hold.oci.reference import Reference
+from hold.client.oci.pull import pull_image
+from hold.client.oci.reference import Reference
 
 
 @click.command("pull")

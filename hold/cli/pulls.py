@@ -5,13 +5,13 @@ from typing import Any
 
 import click
 
+from hold.base.clock import SECOND
+from hold.base.text import counted
+from hold.base.units import format_duration
 from hold.cli.connection import connected, pass_option
 from hold.cli.output import format_time, report, say
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
-from hold.clock import SECOND
-from hold.text import counted
-from hold.units import format_duration
 
 
 @click.group("pulls", invoke_without_command=True)

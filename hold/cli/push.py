@@ -11,9 +11,9 @@ from hold.cli.params import REFERENCE, TEXT
 from hold.cli.progress import spinner, transfer_bars
 from hold.cli.transfers import report_transfer
 from hold.client import HoldClient, XrpcError
-from hold.oci.push import push_image
-from hold.oci.reference import Reference
-from hold.oci.source import open_image
+from hold.client.oci.push import push_image
+from hold.client.oci.reference import Reference
+from hold.client.oci.source import open_image
 
 
 @click.command("push")

@@ -6,6 +6,8 @@ from typing import Any
 import click
 from rich.text import Text
 
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.limits import print_limits, print_pool
 from hold.cli.ls import print_repositories
@@ -13,8 +15,6 @@ from hold.cli.output import console, print_table, report, say, warn
 from hold.cli.paging import collect
 from hold.cli.params import TEXT, user_option
 from hold.client import HoldClient, Quota, RepositoryUsage, XrpcError
-from hold.text import counted
-from hold.units import format_size
 
 _BAR_WIDTH = 30
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import click
 
+from hold.base.text import printable
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.options import F, given
 from hold.cli.output import print_table, report
 from hold.cli.params import DID, TEXT
 from hold.client import HoldClient
-from hold.metering.export import report_csv
-from hold.text import printable
-from hold.units import format_size
+from hold.policy.metering.export import report_csv
 
 
 def _period(function: F) -> F:

@@ -4,13 +4,13 @@ from typing import IO, TYPE_CHECKING
 
 import click
 
+from hold.base.clock import Clock
+from hold.base.text import counted
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import json_option
 from hold.cli.output import report, warn
 from hold.cli.progress import spinner
 from hold.cli.running import run
-from hold.clock import Clock
-from hold.text import counted
 
 if TYPE_CHECKING:
     from hold.ops.restart import Outcome

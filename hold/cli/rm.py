@@ -5,14 +5,14 @@ from graphlib import CycleError, TopologicalSorter
 
 import click
 
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.output import report
 from hold.cli.paging import collect
 from hold.cli.params import REFERENCE, user_option
 from hold.client import HoldClient, ManifestInfo
-from hold.oci.reference import Reference
-from hold.text import counted
-from hold.units import format_size
+from hold.client.oci.reference import Reference
 
 
 @click.command("rm")

@@ -3,17 +3,17 @@
 from contextlib import AsyncExitStack
 from typing import Any, NamedTuple
 
+from hold.accounts.signin.names import note_handle
 from hold.app import Hold
+from hold.base.clock import DAY
 from hold.cli.throwaway import sample_image, sample_layer
 from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
-from hold.clock import DAY
-from hold.crew.access import Actor
-from hold.oci.push import push_image
-from hold.oci.reference import Reference
-from hold.quota.admin import PoolEdit
-from hold.quota.policy import Override
-from hold.quota.resources import REPOSITORIES, STORAGE
-from hold.signin.names import note_handle
+from hold.client.oci.push import push_image
+from hold.client.oci.reference import Reference
+from hold.policy.quota.admin import PoolEdit
+from hold.policy.quota.policy import Override
+from hold.policy.quota.resources import REPOSITORIES, STORAGE
+from hold.records.crew.access import Actor
 
 DAYS = 29
 

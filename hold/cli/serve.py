@@ -37,6 +37,6 @@ def command(**flags: str | bool | None) -> None:
     environment, which beats the settings file.
     """
     settings = local_settings({setting: flags[flag] for flag, setting in _SETTING_OF_FLAG})
-    from hold.daemon import serve  # slow to import, so not for --help or a wrong setting
+    from hold.server.daemon import serve  # slow to import, so not for --help or a wrong setting
 
     serve(settings)

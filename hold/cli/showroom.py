@@ -10,11 +10,11 @@ import click
 from aiohttp import web
 
 from hold.app import Hold
+from hold.base.clock import DAY, Clock
+from hold.base.logs import configure_logging
 from hold.cli.output import report, say
 from hold.cli.sample_month import DAYS, SETTINGS, SampleMonth
 from hold.cli.throwaway import throwaway_hold
-from hold.clock import DAY, Clock
-from hold.logs import configure_logging
 
 
 class _Rewound(Clock):

@@ -9,11 +9,11 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hold.base.clock import Clock
+from hold.base.logs import configure_logging
 from hold.client import Blob
-from hold.clock import Clock
-from hold.logs import configure_logging
-from hold.oci.image import Image
-from hold.oci.manifest import OCI_CONFIG, OCI_LAYER, Descriptor, build_manifest
+from hold.client.oci.image import Image
+from hold.client.oci.manifest import OCI_CONFIG, OCI_LAYER, Descriptor, build_manifest
 from hold.settings import Settings
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ MIN_LAYER_SIZE = 4 * tarfile.BLOCKSIZE
 @asynccontextmanager
 async def throwaway_hold(clock: Clock | None = None, **sections: Mapping[str, Any]) -> AsyncIterator["Hold"]:
     """Serves on loopback from a temporary directory, which goes with it. `sections` are further settings."""
-    from hold.server import running  # slow to import, so not for --help
+    from hold.server.application import running  # slow to import, so not for --help
 
     configure_logging("error")
     with tempfile.TemporaryDirectory(prefix="hold-demo-") as directory:

@@ -2,6 +2,7 @@
 
 import click
 
+from hold.base.clock import SECOND, Clock, format_instant
 from hold.cli.connection import hold_options, key_option, new_client, signing_key
 from hold.cli.options import json_option
 from hold.cli.output import report
@@ -9,8 +10,7 @@ from hold.cli.params import DURATION, Parsed
 from hold.cli.running import run
 from hold.client import HoldClient
 from hold.client.xrpc import full_name
-from hold.clock import SECOND, Clock, format_instant
-from hold.identity.tokens import mint_token, parse_token
+from hold.protocol.identity.tokens import mint_token, parse_token
 
 
 @click.command("token")

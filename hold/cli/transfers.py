@@ -1,10 +1,10 @@
 """How `hold push` and `hold pull` report."""
 
+from hold.base.text import counted
+from hold.base.units import format_size
 from hold.cli.output import report, say, warn
-from hold.oci.reference import Reference
-from hold.oci.transfer import Transfer
-from hold.text import counted
-from hold.units import format_size
+from hold.client.oci.reference import Reference
+from hold.client.oci.transfer import Transfer
 
 
 def report_transfer(transfer: Transfer, reference: Reference, headline: str) -> None:

@@ -24,7 +24,7 @@ from hold.client.results import (
 )
 from hold.client.retry import Retry
 from hold.client.tokens import CallbackTokens, FixedToken, KeyTokens, TokenSource
-from hold.repo.keys import PrivateKey, PublicKey
+from hold.protocol.repo.keys import PrivateKey, PublicKey
 
 __all__ = [
     "Blob",

@@ -15,6 +15,7 @@ import aiohttp
 from yarl import URL
 
 from hold import __version__
+from hold.base.digest import PREFIX
 from hold.client import download
 from hold.client.blob import Blob, Progress, Verifier
 from hold.client.errors import ClientError, TransportError, XrpcError
@@ -37,7 +38,6 @@ from hold.client.retry import Retry
 from hold.client.tokens import TokenSource
 from hold.client.upload import MIN_PART_SIZE, PART_SIZE, PARTS_AT_ONCE, Upload
 from hold.client.xrpc import PATIENCE, Xrpc
-from hold.digest import PREFIX
 
 _MAX_CHECKED_LAYERS = 2000
 _DESCRIPTOR_FIELDS = ("mediaType", "digest", "size", "urls", "platform")

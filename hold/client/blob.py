@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Self
 
+from hold.base.digest import PREFIX, digest_of
 from hold.client.errors import DigestMismatch
-from hold.digest import PREFIX, digest_of
 
 CHUNK_SIZE = 1024**2
 

@@ -5,9 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
-from hold.clock import MINUTE, SECOND
-from hold.identity.tokens import mint_token
-from hold.repo.keys import PrivateKey
+from hold.base.clock import MINUTE, SECOND
+from hold.protocol.identity.tokens import mint_token
+from hold.protocol.repo.keys import PrivateKey
 
 _LIFETIME = 5 * MINUTE  # room for a clock that runs behind the hold's
 

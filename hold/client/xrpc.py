@@ -9,14 +9,14 @@ import aiohttp
 import orjson
 from yarl import URL
 
+from hold.base.errors import Unauthenticated
+from hold.base.text import present
 from hold.client.errors import ClientError, TransportError, XrpcError
 from hold.client.http import exchange, read_json, read_some
 from hold.client.retry import Retry, retrying
 from hold.client.tokens import TokenSource
-from hold.errors import Unauthenticated
-from hold.identity.tokens import parse_token
-from hold.repo.syntax import is_did, is_nsid
-from hold.text import present
+from hold.protocol.identity.tokens import parse_token
+from hold.protocol.repo.syntax import is_did, is_nsid
 
 PATIENCE = 120  # seconds; a hold may delay a download by a minute
 

@@ -4,17 +4,17 @@ from contextlib import aclosing
 from pathlib import Path
 from typing import Any
 
-from hold.clock import Clock
-from hold.db.migrate import bundled_migrations
-from hold.errors import SetupError
-from hold.identity.keyfiles import load_key
+from hold.backends.db.migrate import bundled_migrations
+from hold.base.clock import Clock
+from hold.base.errors import SetupError
 from hold.ops.backup_file import BackupWriter, Header
 from hold.ops.check import signature_fault
 from hold.ops.files import whole_file
 from hold.ops.local import existing_database
 from hold.ops.tables import declared_tables
-from hold.pds.export import export_repo
-from hold.pds.head import read_head
+from hold.protocol.identity.keyfiles import load_key
+from hold.records.pds.export import export_repo
+from hold.records.pds.head import read_head
 from hold.settings import Settings
 
 # A restore starts the firehose afresh, and hashed addresses must not outlive their few days in a backup.

@@ -14,10 +14,10 @@ from typing import IO, Any
 import orjson
 
 from hold import __version__
-from hold.db.base import Row
-from hold.errors import SetupError
+from hold.backends.db.base import Row
+from hold.base.errors import SetupError
 from hold.ops.tables import PAGE, Table
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
 
 _FORMAT = "hold-backup-1"
 _END = {"end": True}

@@ -6,31 +6,31 @@ from itertools import islice
 from typing import BinaryIO, TypeVar
 
 from hold.app import Hold, hold_did, wire_hold
-from hold.audit import audit
-from hold.clock import Clock
-from hold.crew import captain
-from hold.db.base import Sql, Tx
-from hold.db.connect import open_database
-from hold.db.facts import write_fact
-from hold.errors import SetupError
-from hold.identity.keyfiles import load_key
+from hold.backends.db.base import Sql, Tx
+from hold.backends.db.connect import open_database
+from hold.backends.db.facts import write_fact
+from hold.base.clock import Clock
+from hold.base.errors import SetupError
 from hold.ops.derived import DERIVED_TABLES, Derived
 from hold.ops.findings import Findings
 from hold.ops.restart import Outcome, Restart
 from hold.ops.scratch import Scratch, open_scratch
 from hold.ops.tables import allow_pauses
-from hold.pds.events import append_event
-from hold.pds.head import Head, find_head, write_head
-from hold.pds.nodes import store_nodes
-from hold.pds.records import get_record, store_records
-from hold.pds.writer import SIGNING_KEY_FACT, Change
-from hold.repo import frames, mst
-from hold.repo.car import read_car
-from hold.repo.cbor import to_json
-from hold.repo.cid import CID_PREFIX, format_cid
-from hold.repo.commit import Commit, decode_commit, verify_commit
-from hold.repo.errors import RepoError
-from hold.repo.syntax import is_nsid, is_record_key, tid_microseconds
+from hold.protocol.identity.keyfiles import load_key
+from hold.protocol.repo import frames, mst
+from hold.protocol.repo.car import read_car
+from hold.protocol.repo.cbor import to_json
+from hold.protocol.repo.cid import CID_PREFIX, format_cid
+from hold.protocol.repo.commit import Commit, decode_commit, verify_commit
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.syntax import is_nsid, is_record_key, tid_microseconds
+from hold.records.audit import audit
+from hold.records.crew import captain
+from hold.records.pds.events import append_event
+from hold.records.pds.head import Head, find_head, write_head
+from hold.records.pds.nodes import store_nodes
+from hold.records.pds.records import get_record, store_records
+from hold.records.pds.writer import SIGNING_KEY_FACT, Change
 from hold.settings import Settings
 
 T = TypeVar("T")

@@ -6,30 +6,30 @@ The database is read in one snapshot, so a running server causes no false alarm.
 from contextlib import suppress
 
 from hold.app import Hold, hold_did, wire_hold
-from hold.audit import audit
-from hold.clock import Clock
-from hold.db.base import Database, Sql
-from hold.db.connect import open_database
-from hold.db.facts import read_fact
-from hold.db.migrate import bundled_migrations, pending_versions
-from hold.errors import SetupError
-from hold.identity.keyfiles import load_key
-from hold.inventory.catalog import physical_bytes, recount_physical_bytes
-from hold.inventory.numbering import assign_ids
+from hold.backends.db.base import Database, Sql
+from hold.backends.db.connect import open_database
+from hold.backends.db.facts import read_fact
+from hold.backends.db.migrate import bundled_migrations, pending_versions
+from hold.base.clock import Clock
+from hold.base.errors import SetupError
 from hold.ops.check_blobs import BlobCheck
 from hold.ops.derived import DERIVED_TABLES, Derived
 from hold.ops.findings import DERIVED, LISTED, Findings
 from hold.ops.local import DamagedDatabase, Progress, existing_database, opened_store, quiet
 from hold.ops.scratch import open_scratch
 from hold.ops.tables import allow_pauses
-from hold.pds.head import Head, read_head
-from hold.pds.nodes import load_paths
-from hold.pds.writer import SIGNING_KEY_FACT
-from hold.quota.pools import miscounted_pools
-from hold.repo import mst
-from hold.repo.commit import decode_commit, verify_commit
-from hold.repo.errors import RepoError
-from hold.repo.keys import PublicKey
+from hold.policy.quota.pools import miscounted_pools
+from hold.protocol.identity.keyfiles import load_key
+from hold.protocol.repo import mst
+from hold.protocol.repo.commit import decode_commit, verify_commit
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.keys import PublicKey
+from hold.records.audit import audit
+from hold.records.blob_lifetime.catalog import physical_bytes, recount_physical_bytes
+from hold.records.blob_lifetime.numbering import assign_ids
+from hold.records.pds.head import Head, read_head
+from hold.records.pds.nodes import load_paths
+from hold.records.pds.writer import SIGNING_KEY_FACT
 from hold.settings import Settings
 
 # GC would take such a blob for one that nothing references.

@@ -3,13 +3,13 @@
 import asyncio
 from contextlib import aclosing
 
-from hold.blobs.store import BlobPage, BlobStore
-from hold.db.base import Database
-from hold.errors import NotFound
-from hold.inventory.numbering import id_of
-from hold.ledger.model import Manifest
+from hold.backends.blob_stores.store import BlobPage, BlobStore
+from hold.backends.db.base import Database
+from hold.base.errors import NotFound
 from hold.ops.findings import LISTED, Findings
 from hold.ops.tables import PAGE
+from hold.records.blob_lifetime.numbering import id_of
+from hold.records.ledger.model import Manifest
 
 _READERS = 4
 

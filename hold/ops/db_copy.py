@@ -1,12 +1,12 @@
 """Moving a stopped hold from SQLite to PostgreSQL, row for row, so that relays and GC notice nothing."""
 
-from hold.db.base import Database, Row, Sql
-from hold.db.connect import connect_postgres, open_database
-from hold.db.migrate import apply_migrations, bundled_migrations
-from hold.errors import SetupError
-from hold.inventory.marker import disown_storage
+from hold.backends.db.base import Database, Row, Sql
+from hold.backends.db.connect import connect_postgres, open_database
+from hold.backends.db.migrate import apply_migrations, bundled_migrations
+from hold.base.errors import SetupError
 from hold.ops.local import NoHold, Progress, quiet, stored_head
 from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema
+from hold.records.blob_lifetime.marker import disown_storage
 from hold.settings import Settings
 
 

@@ -3,14 +3,14 @@
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import NamedTuple
 
-from hold.db.base import Row, Sql, Tx
-from hold.ledger.recount import recount_user
+from hold.backends.db.base import Row, Sql, Tx
 from hold.ops.findings import Findings, Kind
 from hold.ops.indexing import Indexer
 from hold.ops.scratch import Scratch
 from hold.ops.tables import PAGE, Table, declared_tables
 from hold.ops.tree import TreeBuilder
-from hold.repo.cid import cid_of, format_cid
+from hold.protocol.repo.cid import cid_of, format_cid
+from hold.records.ledger.recount import recount_user
 
 # The columns that the records decide, besides each table's key. The others are times and stamps.
 DERIVED_TABLES: Mapping[str, tuple[Kind, str]] = {

@@ -1,18 +1,18 @@
 """Trying what a hold depends on, in the way that it and its clients would. Each failure says what to change."""
 
 from hold.app import hold_did
-from hold.clock import Clock
-from hold.db.facts import read_fact
-from hold.db.migrate import bundled_migrations, pending_versions
-from hold.errors import HoldError, SetupError
-from hold.identity.keyfiles import load_key
+from hold.backends.db.facts import read_fact
+from hold.backends.db.migrate import bundled_migrations, pending_versions
+from hold.base.clock import Clock
+from hold.base.errors import HoldError, SetupError
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
 from hold.ops.doctor_identity import try_identity
 from hold.ops.doctor_storage import try_storage
 from hold.ops.local import NoHold, existing_database
-from hold.pds.head import read_head
-from hold.pds.writer import SIGNING_KEY_FACT
-from hold.repo.keys import PrivateKey
+from hold.protocol.identity.keyfiles import load_key
+from hold.protocol.repo.keys import PrivateKey
+from hold.records.pds.head import read_head
+from hold.records.pds.writer import SIGNING_KEY_FACT
 from hold.settings import Settings
 from hold.settings.tiers import load_tiers
 

@@ -5,12 +5,12 @@ import asyncio
 import aiohttp
 
 from hold.app import hold_did
-from hold.clock import SECOND, Clock
-from hold.identity.document import DidDocument, did_web_of, read_document
-from hold.identity.outbound import DEFAULT_TIMEOUT, Outbound, OutboundError
-from hold.identity.resolver import DidResolver, ResolutionError
+from hold.base.clock import SECOND, Clock
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
-from hold.repo.keys import PrivateKey
+from hold.protocol.identity.document import DidDocument, did_web_of, read_document
+from hold.protocol.identity.outbound import DEFAULT_TIMEOUT, Outbound, OutboundError
+from hold.protocol.identity.resolver import DidResolver, ResolutionError
+from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
 
 _REACH = (

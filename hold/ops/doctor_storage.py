@@ -5,14 +5,14 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
-from hold.blobs.store import BlobStore, Staging
-from hold.clock import MINUTE, Clock
-from hold.digest import digest_of
-from hold.errors import HoldError, SetupError
-from hold.identity.outbound import Outbound, OutboundError, Reply
+from hold.backends.blob_stores.store import BlobStore, Staging
+from hold.base.clock import MINUTE, Clock
+from hold.base.digest import digest_of
+from hold.base.errors import HoldError, SetupError
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
 from hold.ops.local import opened_store
-from hold.repo.keys import PrivateKey
+from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
+from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
 
 _DISK_FIX = "Let the hold's user write to storage.root_dir, on a file system with hard links and free room."

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from hold.blobs.disk_files import sync_directory
-from hold.errors import SetupError
+from hold.backends.blob_stores.disk_files import sync_directory
+from hold.base.errors import SetupError
 
 
 @contextmanager

@@ -9,17 +9,17 @@ from typing import Any
 
 import orjson
 
-from hold.clock import format_instant, parse_instant
-from hold.crew import members
-from hold.digest import is_digest
-from hold.errors import BadRequest
-from hold.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_MANIFEST, parse_manifest_uri
-from hold.lexicon import LexiconError, Lexicons
-from hold.manifests import stats
+from hold.base.clock import format_instant, parse_instant
+from hold.base.digest import is_digest
+from hold.base.errors import BadRequest
+from hold.images.manifests import stats
 from hold.ops.scratch import Scratch
 from hold.ops.tables import PAGE
-from hold.repo.cbor import decode_plain
-from hold.repo.syntax import hashed_key, is_datetime, is_did
+from hold.protocol.lexicon import LexiconError, Lexicons
+from hold.protocol.repo.cbor import decode_plain
+from hold.protocol.repo.syntax import hashed_key, is_datetime, is_did
+from hold.records.crew import members
+from hold.records.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_MANIFEST, parse_manifest_uri
 
 _LARGEST_BLOB = 2**44
 _UNKNOWN_TIME = format_instant(0)

@@ -4,16 +4,16 @@ import sqlite3
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from hold.blobs.connect import make_signer, make_store
-from hold.blobs.store import BlobStore
-from hold.clock import Clock
-from hold.db.base import Database, Sql
-from hold.db.connect import connect
-from hold.db.migrate import bundled_migrations, pending_versions
-from hold.errors import SetupError
+from hold.backends.blob_stores.connect import make_signer, make_store
+from hold.backends.blob_stores.store import BlobStore
+from hold.backends.db.base import Database, Sql
+from hold.backends.db.connect import connect
+from hold.backends.db.migrate import bundled_migrations, pending_versions
+from hold.base.clock import Clock
+from hold.base.errors import SetupError
 from hold.ops.tables import table_exists
-from hold.pds.head import Head, find_head
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
+from hold.records.pds.head import Head, find_head
 from hold.settings import Settings
 
 Progress = Callable[[str], object]

@@ -5,20 +5,20 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from hold.clock import Clock
-from hold.db.base import Database, Sql, Tx
-from hold.errors import SetupError, Unavailable
-from hold.gc.doubts import await_everyone
-from hold.gc.report import Report
-from hold.gc.survey import Survey
-from hold.inventory.catalog import Catalog, forget_all_blobs
-from hold.inventory.marker import Marker
-from hold.lexicon import Lexicons
+from hold.backends.db.base import Database, Sql, Tx
+from hold.base.clock import Clock
+from hold.base.errors import SetupError, Unavailable
+from hold.images.gc.doubts import await_everyone
+from hold.images.gc.report import Report
+from hold.images.gc.survey import Survey
 from hold.ops.local import opened_store
 from hold.ops.tables import table_exists
-from hold.pds.head import Head
-from hold.pds.writer import Change, Repo
-from hold.repo.keys import PrivateKey
+from hold.protocol.lexicon import Lexicons
+from hold.protocol.repo.keys import PrivateKey
+from hold.records.blob_lifetime.catalog import Catalog, forget_all_blobs
+from hold.records.blob_lifetime.marker import Marker
+from hold.records.pds.head import Head
+from hold.records.pds.writer import Change, Repo
 from hold.settings import Settings
 
 

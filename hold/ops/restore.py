@@ -6,23 +6,23 @@ from pathlib import Path
 from typing import IO
 
 from hold.app import hold_did
-from hold.audit import audit
-from hold.blobs.disk_files import sync_directory
-from hold.clock import Clock, format_instant
-from hold.db.base import Database, Tx
-from hold.db.connect import connect, sole_writer
-from hold.db.migrate import apply_migrations, bundled_migrations
-from hold.db.sqlite import SqliteDatabase
-from hold.errors import SetupError, Unavailable
-from hold.identity.keyfiles import load_key
+from hold.backends.blob_stores.disk_files import sync_directory
+from hold.backends.db.base import Database, Tx
+from hold.backends.db.connect import connect, sole_writer
+from hold.backends.db.migrate import apply_migrations, bundled_migrations
+from hold.backends.db.sqlite import SqliteDatabase
+from hold.base.clock import Clock, format_instant
+from hold.base.errors import SetupError, Unavailable
 from hold.ops.backup_file import BackupReader, DamagedBackup, Header
 from hold.ops.check import signature_fault
 from hold.ops.files import whole_file
 from hold.ops.local import stored_head
 from hold.ops.restart import Outcome, Restart
 from hold.ops.tables import allow_pauses, declared_tables, drop_schema
-from hold.pds.head import Head, find_head
-from hold.repo.keys import PrivateKey
+from hold.protocol.identity.keyfiles import load_key
+from hold.protocol.repo.keys import PrivateKey
+from hold.records.audit import audit
+from hold.records.pds.head import Head, find_head
 from hold.settings import Settings
 
 _SQLITE_FILES = ("", "-wal", "-shm")

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
-from hold.db.migrate import bundled_migrations, statements
-from hold.db.sqlite import SqliteTx
-from hold.errors import SetupError
+from hold.backends.db.migrate import bundled_migrations, statements
+from hold.backends.db.sqlite import SqliteTx
+from hold.base.errors import SetupError
 
 _PRAGMAS = ("journal_mode = OFF", "synchronous = OFF", "cache_size = -32000", "temp_store = FILE")
 _INDEX_FOR_RECOUNTS = "manifests_by_repository"

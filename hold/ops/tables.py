@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from hold.db.base import Database, Row, Sql, Tx
-from hold.errors import HoldError, SetupError
+from hold.backends.db.base import Database, Row, Sql, Tx
+from hold.base.errors import HoldError, SetupError
 from hold.ops.scratch import open_scratch
 
 PAGE = 2000

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from hold.repo.mst import EMPTY, Node, key_height
-from hold.repo.mst.node import build_node
+from hold.protocol.repo.mst import EMPTY, Node, key_height
+from hold.protocol.repo.mst.node import build_node
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from hold.clock import DAY, HOUR
+from hold.base.clock import DAY, HOUR
 from hold.settings.fields import Choice, Count, Interval, Items, LocalPath, Secret, Section, check_url
 
 SECRET_PREFIX = "whsec_"

@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from hold.clock import HOUR
+from hold.base.clock import HOUR
+from hold.base.units import MAX_SIZE
 from hold.settings.fields import BaseUrl, Choice, Count, Interval, Limit, Named, Secret, Section, Size, Url
 from hold.settings.quota import UserLimits
-from hold.units import MAX_SIZE
 
 MAX_AMOUNT = 99_999_999  # Stripe takes eight digits
 

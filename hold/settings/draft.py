@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from hold.settings.fields import by_name
 from hold.settings.schema import all_keys, dotted, entry_of, fields_of, item_of, nearest
 from hold.settings.yamlfile import Key, read_yaml, show_key

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from hold.settings.aliases import KEY_ALIASES, UNUSED_KEYS
 from hold.settings.draft import Draft
 from hold.settings.environment import apply_environment

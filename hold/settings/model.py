@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, PrivateAttr
 
-from hold.clock import HOUR, MINUTE, SECOND
+from hold.base.clock import HOUR, MINUTE, SECOND
 from hold.settings.alerts import AlertSettings, AuditSettings
 from hold.settings.billing import BillingSettings
 from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
-from hold.clock import DAY, HOUR, MINUTE, SECOND
+from hold.base.clock import DAY, HOUR, MINUTE, SECOND
 from hold.settings.fields import Choice, Count, Duration, Interval, Secret, Section
 from hold.settings.quota import CountLimit
 

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from hold.base.units import parse_count_limit
 from hold.settings.fields import Choice, Count, Interval, Limit, LocalPath, Named, Section, Size
-from hold.units import parse_count_limit
 
 Mode = Literal["disabled", "soft", "hard"]
 CountLimit = Annotated[int | None, BeforeValidator(parse_count_limit)]

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, PlainValidator
 
-from hold.clock import SECOND
+from hold.base.clock import SECOND
 from hold.settings.fields import BaseUrl, Did, Duration, Items, Section, check_base_url, check_did
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]*)):([0-9]{1,5})")

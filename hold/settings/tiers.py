@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
+from hold.base.units import parse_limit
 from hold.settings.draft import Draft
 from hold.settings.quota import Mode, QuotaSettings, TierFile
-from hold.units import parse_limit
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from typing import Any
 
 import yaml
 
-from hold.errors import SetupError
-from hold.units import format_size
+from hold.base.errors import SetupError
+from hold.base.units import format_size
 
 MAX_BYTES = 256 * 1024
 MAX_VALUES = 50_000

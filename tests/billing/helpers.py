@@ -1,6 +1,6 @@
 import secrets
 
-from hold.clock import DAY
+from hold.base.clock import DAY
 from tests.support.harness import Harness, merged
 from tests.support.needs import free_port
 

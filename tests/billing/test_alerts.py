@@ -1,7 +1,7 @@
 import pytest
 
-from hold.clock import DAY
-from hold.digest import digest_of
+from hold.base.clock import DAY
+from hold.base.digest import digest_of
 from tests.billing.helpers import funded, spend
 from tests.notify.helpers import subscribe
 from tests.support.engines import on_sqlite

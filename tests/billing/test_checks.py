@@ -2,10 +2,10 @@ import asyncio
 
 import pytest
 
-from hold.billing.worker import POLL
-from hold.blobs.disk import DiskStore
-from hold.digest import digest_of
-from hold.errors import Unavailable
+from hold.backends.blob_stores.disk import DiskStore
+from hold.base.digest import digest_of
+from hold.base.errors import Unavailable
+from hold.policy.billing.worker import POLL
 from tests.billing.helpers import audited, balance, buy, funded, ledger, replica_of, spend
 from tests.support.callers import Caller, refusal
 from tests.support.engines import on_postgres, on_sqlite

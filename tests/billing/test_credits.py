@@ -4,7 +4,7 @@ from itertools import accumulate
 
 import pytest
 
-from hold.clock import DAY, format_instant
+from hold.base.clock import DAY, format_instant
 from tests.billing.helpers import audited, balance, funded, ledger, limit, replica_of, spend
 from tests.support.callers import Caller, Refused, refusal
 from tests.support.engines import on_postgres, on_sqlite

@@ -1,7 +1,7 @@
 import asyncio
 import json
 
-from hold.clock import Clock
+from hold.base.clock import Clock
 from tests.billing.helpers import balance, buy, checkout, invoices, limit, spend, subscribe
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually

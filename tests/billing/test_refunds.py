@@ -1,6 +1,6 @@
 import pytest
 
-from hold.clock import DAY
+from hold.base.clock import DAY
 from tests.billing.helpers import (
     GIB,
     MONTH,

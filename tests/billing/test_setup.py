@@ -4,9 +4,9 @@ import sys
 import pytest
 from structlog.testing import capture_logs
 
-from hold.billing.inbox import EVENT_TYPES
-from hold.billing.money import format_money
-from hold.errors import SetupError
+from hold.base.errors import SetupError
+from hold.policy.billing.inbox import EVENT_TYPES
+from hold.policy.billing.money import format_money
 from hold.settings import load_settings
 from tests.billing.helpers import limit
 from tests.support.engines import on_sqlite

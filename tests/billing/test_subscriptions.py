@@ -2,7 +2,7 @@ from os import urandom
 
 import pytest
 
-from hold.clock import DAY, HOUR, MINUTE
+from hold.base.clock import DAY, HOUR, MINUTE
 from tests.billing.helpers import (
     GIB,
     MONTH,

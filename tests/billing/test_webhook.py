@@ -5,9 +5,9 @@ from itertools import permutations
 
 import pytest
 
-from hold.billing.statement import period_end
-from hold.clock import DAY, HOUR, MINUTE, format_instant
-from hold.db.base import database_fault
+from hold.backends.db.base import database_fault
+from hold.base.clock import DAY, HOUR, MINUTE, format_instant
+from hold.policy.billing.statement import period_end
 from tests.billing.helpers import (
     MONTH,
     balance,

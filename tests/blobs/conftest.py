@@ -3,9 +3,9 @@ from contextlib import AsyncExitStack
 import aiohttp
 import pytest
 
-from hold.blobs.disk import DiskStore
-from hold.blobs.s3 import S3Store
-from hold.blobs.signed_urls import UrlSigner
+from hold.backends.blob_stores.disk import DiskStore
+from hold.backends.blob_stores.s3 import S3Store
+from hold.backends.blob_stores.signed_urls import UrlSigner
 from tests.support.clock import ManualClock
 from tests.support.s3_proxy import S3Proxy
 

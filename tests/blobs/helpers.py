@@ -1,8 +1,8 @@
 import random
 import secrets
 
-from hold.blobs.layout import LAST_DIGEST
-from hold.digest import digest_of
+from hold.backends.blob_stores.layout import LAST_DIGEST
+from hold.base.digest import digest_of
 
 MIB = 1024 * 1024
 NO_DEADLINE = 2**60

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from hold.blobs.layout import BLOBS, MARKER, UPLOADS, blob_key
-from hold.blobs.store import Assembled, Deletion, Staging
-from hold.clock import HOUR
-from hold.digest import digest_of
-from hold.errors import BadRequest, NotFound
+from hold.backends.blob_stores.layout import BLOBS, MARKER, UPLOADS, blob_key
+from hold.backends.blob_stores.store import Assembled, Deletion, Staging
+from hold.base.clock import HOUR
+from hold.base.digest import digest_of
+from hold.base.errors import BadRequest, NotFound
 from tests.blobs.helpers import MIB, NO_DEADLINE, chunks, finish, listed, put, random_bytes, read, stage
 
 FIRST, SECOND, LAST = random_bytes(5 * MIB, 1), random_bytes(5 * MIB + 1, 2), b"the last part"

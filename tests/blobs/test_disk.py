@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 from yarl import URL
 
-from hold.blobs.disk import DiskStore
-from hold.blobs.layout import BLOBS
-from hold.digest import digest_of
-from hold.errors import BadRequest, SetupError, Unavailable
+from hold.backends.blob_stores.disk import DiskStore
+from hold.backends.blob_stores.layout import BLOBS
+from hold.base.digest import digest_of
+from hold.base.errors import BadRequest, SetupError, Unavailable
 from tests.blobs.helpers import (
     MIB,
     NO_DEADLINE,

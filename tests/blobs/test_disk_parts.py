@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from hold.digest import digest_of
-from hold.errors import BadRequest, Unavailable
+from hold.base.digest import digest_of
+from hold.base.errors import BadRequest, Unavailable
 from tests.blobs.helpers import MIB, chunks, finish, random_bytes, read, stage
 
 

@@ -9,9 +9,9 @@ import pytest
 from aiohttp import web
 from yarl import URL
 
-from hold.blobs.layout import UPLOADS, blob_key
-from hold.digest import digest_of
-from hold.errors import BadRequest, SetupError, Unavailable
+from hold.backends.blob_stores.layout import UPLOADS, blob_key
+from hold.base.digest import digest_of
+from hold.base.errors import BadRequest, SetupError, Unavailable
 from tests.blobs.helpers import MIB, NO_DEADLINE, chunks, finish, listed, put, random_bytes, read, stage
 from tests.support.needs import free_port
 

@@ -6,9 +6,9 @@ from contextlib import aclosing
 import pytest
 from aiohttp import web
 
-from hold.blobs.layout import BLOBS, LAST_DIGEST, blob_key
-from hold.blobs.store import DELETE_BATCH, Deletion
-from hold.errors import Unavailable
+from hold.backends.blob_stores.layout import BLOBS, LAST_DIGEST, blob_key
+from hold.backends.blob_stores.store import DELETE_BATCH, Deletion
+from hold.base.errors import Unavailable
 from tests.blobs.helpers import NO_DEADLINE, listed, made_up_digests
 
 

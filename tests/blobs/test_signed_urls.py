@@ -1,9 +1,9 @@
 import pytest
 from yarl import URL
 
-from hold.blobs.signed_urls import UrlSigner
-from hold.blobs.store import URL_LIFETIME
-from hold.errors import Forbidden
+from hold.backends.blob_stores.signed_urls import UrlSigner
+from hold.backends.blob_stores.store import URL_LIFETIME
+from hold.base.errors import Forbidden
 
 
 def refusal(signer, *request):

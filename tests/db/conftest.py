@@ -1,7 +1,7 @@
 import pytest
 
-from hold.db.connect import connect
-from hold.db.migrate import migrate
+from hold.backends.db.connect import connect
+from hold.backends.db.migrate import migrate
 from hold.settings import Settings
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from hold.db.migrate import migrate
-from hold.errors import SetupError
+from hold.backends.db.migrate import migrate
+from hold.base.errors import SetupError
 from hold.ops.backup import back_up
 from hold.ops.tables import table_exists
 from tests.ops.helpers import contents, faults, run_sql

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from hold.db.base import database_fault
-from hold.db.connect import connect
-from hold.db.facts import write_fact
-from hold.errors import Unavailable
+from hold.backends.db.base import database_fault
+from hold.backends.db.connect import connect
+from hold.backends.db.facts import write_fact
+from hold.base.errors import Unavailable
 from tests.support.engines import on_postgres, on_sqlite
 
 

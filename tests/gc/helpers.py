@@ -1,9 +1,9 @@
 import asyncio
 import os
 
-from hold.blobs.layout import blob_key
-from hold.digest import digest_of
-from hold.gc.doubts import await_everyone
+from hold.backends.blob_stores.layout import blob_key
+from hold.base.digest import digest_of
+from hold.images.gc.doubts import await_everyone
 from tests.support.callers import Image, descriptor
 from tests.support.harness import eventually
 

@@ -2,11 +2,11 @@
 
 import pytest
 
-from hold.blobs.layout import BLOBS, MARKER, UPLOADS, blob_key
-from hold.clock import DAY, HOUR, format_instant
-from hold.digest import digest_of
-from hold.gc.verdict import LARGEST_METADATA
-from hold.inventory.catalog import forget_all_blobs, physical_bytes
+from hold.backends.blob_stores.layout import BLOBS, MARKER, UPLOADS, blob_key
+from hold.base.clock import DAY, HOUR, format_instant
+from hold.base.digest import digest_of
+from hold.images.gc.verdict import LARGEST_METADATA
+from hold.records.blob_lifetime.catalog import forget_all_blobs, physical_bytes
 from tests.gc.helpers import (
     as_if_restored,
     blob,

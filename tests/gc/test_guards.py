@@ -2,11 +2,11 @@
 
 import pytest
 
-from hold.blobs.layout import MARKER, blob_key
-from hold.clock import DAY, HOUR, format_instant
-from hold.db.base import database_fault
-from hold.digest import digest_of
-from hold.gc import collector
+from hold.backends.blob_stores.layout import MARKER, blob_key
+from hold.backends.db.base import database_fault
+from hold.base.clock import DAY, HOUR, format_instant
+from hold.base.digest import digest_of
+from hold.images.gc import collector
 from tests.gc.helpers import (
     Gate,
     as_if_restored,

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 from tests.gc.helpers import blob, unreported_push
 from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite

@@ -7,9 +7,9 @@ from email.utils import formatdate
 import pytest
 from aiohttp import web
 
-from hold.clock import DAY, HOUR, SECOND
-from hold.digest import digest_of
-from hold.ledger.model import UNNAMED_MANIFEST
+from hold.base.clock import DAY, HOUR, SECOND
+from hold.base.digest import digest_of
+from hold.records.ledger.model import UNNAMED_MANIFEST
 from tests.gc.helpers import blob, doubted, explain, kept, previewed_gc, record_layers, unreported_push
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite

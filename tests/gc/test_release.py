@@ -2,7 +2,7 @@
 
 import pytest
 
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 from tests.gc.helpers import Gate, as_if_restored, blob, doubted, record_layers, unreported_push
 from tests.support.engines import on_sqlite
 from tests.support.quota import override

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from hold.blobs.layout import blob_key
-from hold.clock import MINUTE
-from hold.digest import digest_of
-from hold.gc.verdict import Criteria
+from hold.backends.blob_stores.layout import blob_key
+from hold.base.clock import MINUTE
+from hold.base.digest import digest_of
+from hold.images.gc.verdict import Criteria
 from tests.gc.helpers import Gate, blob, explain, kept, previewed_gc, runs
 from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite

@@ -10,9 +10,9 @@ from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from hold.blobs.layout import MARKER, blob_key
-from hold.clock import Clock
-from hold.digest import digest_of
+from hold.backends.blob_stores.layout import MARKER, blob_key
+from hold.base.clock import Clock
+from hold.base.digest import digest_of
 from tests.support.callers import Image, Refused
 from tests.support.engines import on_sqlite
 

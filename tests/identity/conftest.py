@@ -2,9 +2,9 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from hold.identity.outbound import Outbound
-from hold.identity.resolver import DidResolver
-from hold.repo.keys import PrivateKey
+from hold.protocol.identity.outbound import Outbound
+from hold.protocol.identity.resolver import DidResolver
+from hold.protocol.repo.keys import PrivateKey
 from tests.support.clock import ManualClock
 from tests.support.directory import Directory
 

@@ -1,4 +1,4 @@
-from hold.identity.cache import ExpiringCache
+from hold.protocol.identity.cache import ExpiringCache
 
 
 def test_the_least_recently_used_entry_goes_first_and_the_rest_on_time():

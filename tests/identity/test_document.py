@@ -1,7 +1,7 @@
 import pytest
 from atproto_core.did_doc import DidDocument as SdkDocument
 
-from hold.identity.document import DidDocument, did_document, did_web_of, handle_of, read_document
+from hold.protocol.identity.document import DidDocument, did_document, did_web_of, handle_of, read_document
 
 DID = "did:web:hold.example.com"
 URL = "https://hold.example.com"

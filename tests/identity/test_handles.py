@@ -7,10 +7,10 @@ import dns.rrset
 import pytest
 from aiohttp import web
 
-from hold.errors import BadRequest, Unavailable
-from hold.identity.handles import HandleResolver
-from hold.identity.outbound import Outbound
-from hold.identity.resolver import DidResolver
+from hold.base.errors import BadRequest, Unavailable
+from hold.protocol.identity.handles import HandleResolver
+from hold.protocol.identity.outbound import Outbound
+from hold.protocol.identity.resolver import DidResolver
 
 HANDLE = "user.test"
 

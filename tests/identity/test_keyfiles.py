@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from hold.errors import SetupError
-from hold.identity.keyfiles import load_key, load_or_create_key
+from hold.base.errors import SetupError
+from hold.protocol.identity.keyfiles import load_key, load_or_create_key
 
 
 def test_racing_creators_get_one_private_key(tmp_path):

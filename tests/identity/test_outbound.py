@@ -4,7 +4,7 @@ import gzip
 import pytest
 from aiohttp import web
 
-from hold.identity.outbound import OutboundError, is_public_address
+from hold.protocol.identity.outbound import OutboundError, is_public_address
 from tests.support.needs import free_port
 
 PUBLIC = "1.1.1.1 172.32.0.1 100.128.0.1 2606:4700::1111 ::ffff:1.1.1.1 64:ff9b::101:101 2002:101:101::1"
@@ -98,7 +98,9 @@ async def test_an_error_names_the_host_but_not_the_url(outbound):
 
 
 async def test_an_address_that_passes_the_check_is_spoken_to_over_tls(guarded, site, monkeypatch):
-    monkeypatch.setattr("hold.identity.outbound.is_public_address", lambda address: address == "127.0.0.1")
+    monkeypatch.setattr(
+        "hold.protocol.identity.outbound.is_public_address", lambda address: address == "127.0.0.1"
+    )
     with pytest.raises(OutboundError, match="TLS handshake"):
         await guarded.request("GET", f"https://127.0.0.1:{site.port}/")
 

@@ -3,8 +3,8 @@ import asyncio
 import pytest
 from aiohttp import web
 
-from hold.identity.document import DidDocument, did_document
-from hold.identity.resolver import (
+from hold.protocol.identity.document import DidDocument, did_document
+from hold.protocol.identity.resolver import (
     DOCUMENT_LIFETIME,
     FAILURE_LIFETIME,
     MAX_DOCUMENT_BYTES,
@@ -12,7 +12,7 @@ from hold.identity.resolver import (
     DidResolver,
     ResolutionError,
 )
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
 
 UNKNOWN = "did:plc:" + "a" * 24
 

@@ -8,13 +8,13 @@ import pytest
 from atproto_server.auth.jwt import verify_jwt
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from hold.clock import DAY, MINUTE, SECOND, Clock
-from hold.errors import RateLimited, Unauthenticated, Unavailable
-from hold.identity.document import audiences_of
-from hold.identity.resolver import DOCUMENT_LIFETIME, DidResolver
-from hold.identity.tokens import MAX_TOKEN_LENGTH, Claims, mint_token
-from hold.identity.verifier import TokenVerifier
-from hold.repo.keys import PrivateKey, PublicKey
+from hold.base.clock import DAY, MINUTE, SECOND, Clock
+from hold.base.errors import RateLimited, Unauthenticated, Unavailable
+from hold.protocol.identity.document import audiences_of
+from hold.protocol.identity.resolver import DOCUMENT_LIFETIME, DidResolver
+from hold.protocol.identity.tokens import MAX_TOKEN_LENGTH, Claims, mint_token
+from hold.protocol.identity.verifier import TokenVerifier
+from hold.protocol.repo.keys import PrivateKey, PublicKey
 
 HOLD = "did:web:localhost%3A8080"
 METHOD = "io.atcr.hold.putCrew"

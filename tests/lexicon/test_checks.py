@@ -5,7 +5,7 @@ from urllib.parse import parse_qsl
 
 import pytest
 
-from hold.lexicon import LexiconError, Lexicons
+from hold.protocol.lexicon import LexiconError, Lexicons
 
 METHOD, RECORD = "test.hold.method", "test.hold.record"
 BODY = {"encoding": "application/json", "schema": {"type": "ref", "ref": "#body"}}

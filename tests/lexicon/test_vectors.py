@@ -1,6 +1,6 @@
 import pytest
 
-from hold.lexicon import LexiconError, Lexicons
+from hold.protocol.lexicon import LexiconError, Lexicons
 from tests.repo.helpers import interop
 from tests.support.needs import vectors
 

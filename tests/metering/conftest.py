@@ -1,6 +1,6 @@
 import pytest
 
-from hold.clock import parse_instant
+from hold.base.clock import parse_instant
 from tests.support.clock import ManualClock
 
 

@@ -1,4 +1,4 @@
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 
 ALL_TIME = {"start": "1970-01-01", "end": "9999-01-01"}
 

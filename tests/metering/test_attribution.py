@@ -2,7 +2,7 @@
 
 import asyncio
 
-from hold.clock import DAY, HOUR
+from hold.base.clock import DAY, HOUR
 from tests.metering.helpers import ALL_TIME, attributed, download
 from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite

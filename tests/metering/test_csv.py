@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from hold.metering.export import report_csv
+from hold.policy.metering.export import report_csv
 
 
 def cell_for(name):

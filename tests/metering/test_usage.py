@@ -2,11 +2,11 @@
 
 import asyncio
 
-from hold.clock import DAY, HOUR, MINUTE
-from hold.db.base import database_fault
-from hold.digest import digest_of
-from hold.ledger.recount import recount_user
-from hold.metering import downloads
+from hold.backends.db.base import database_fault
+from hold.base.clock import DAY, HOUR, MINUTE
+from hold.base.digest import digest_of
+from hold.policy.metering import downloads
+from hold.records.ledger.recount import recount_user
 from tests.metering.helpers import ALL_TIME, download, usage
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite

@@ -1,4 +1,4 @@
-from hold.notify.alerts import Alert
+from hold.policy.alerts.alerts import Alert
 from tests.support.harness import eventually
 
 

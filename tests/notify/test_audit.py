@@ -1,7 +1,7 @@
 import json
 
-from hold.audit import audit
-from hold.clock import DAY, format_instant
+from hold.base.clock import DAY, format_instant
+from hold.records.audit import audit
 from tests.notify.helpers import settled
 from tests.support.callers import OWN_METHOD, refusal
 from tests.support.engines import on_sqlite

@@ -3,10 +3,10 @@ import re
 
 import pytest
 
-from hold.clock import DAY, HOUR
-from hold.notify import contacts
-from hold.notify.contacts import CODE_LIFETIME, MAX_GUESSES
-from hold.notify.counters import Allowance
+from hold.base.clock import DAY, HOUR
+from hold.policy.alerts import contacts
+from hold.policy.alerts.contacts import CODE_LIFETIME, MAX_GUESSES
+from hold.policy.alerts.counters import Allowance
 from tests.notify.helpers import deliveries, raise_alert, request_webhook, settled, subscribe
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite

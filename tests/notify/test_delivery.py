@@ -3,12 +3,12 @@ import asyncio
 import pytest
 from standardwebhooks import WebhookVerificationError
 
-from hold.clock import DAY, HOUR, SECOND, parse_instant
-from hold.notify.alerts import Alert
-from hold.notify.courier import POLL, POOLS
-from hold.notify.model import Undelivered
-from hold.notify.outbox import KEPT_FOR
-from hold.notify.queue import BACK_OFF, LEASE, enqueue, lease, next_due, settle
+from hold.base.clock import DAY, HOUR, SECOND, parse_instant
+from hold.policy.alerts.alerts import Alert
+from hold.policy.alerts.courier import POLL, POOLS
+from hold.policy.alerts.model import Undelivered
+from hold.policy.alerts.outbox import KEPT_FOR
+from hold.policy.alerts.queue import BACK_OFF, LEASE, enqueue, lease, next_due, settle
 from tests.notify.helpers import by_mail, deliveries, raise_alert, settled, subscribe
 from tests.support.engines import on_sqlite
 from tests.support.harness import Harness, merged

@@ -1,7 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from hold.settings.alerts import AlertSettings
 from tests.notify.helpers import by_mail, raise_alert, settled
 from tests.support.engines import on_sqlite

@@ -5,7 +5,7 @@ from os import urandom
 
 import pytest
 
-from hold.clock import DAY, HOUR, MINUTE, format_instant
+from hold.base.clock import DAY, HOUR, MINUTE, format_instant
 from tests.notify.helpers import by_mail, deliveries, settled, subscribe
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite

@@ -7,8 +7,8 @@ import random
 import tarfile
 from collections import Counter
 
-from hold.oci.errors import ImageError
-from hold.oci.source import open_image
+from hold.client.oci.errors import ImageError
+from hold.client.oci.source import open_image
 from tests.support.images import INDEX, MANIFEST, Layout, docker_files, files_in, sha256, tar_of
 
 ODD_VALUES = [None, True, -1, 1.5, 2**70, "", "../x", "\ud800", "\0", [], [None], [[]], {}, {"a": {}}, INDEX]

@@ -8,11 +8,11 @@ import tarfile
 
 import pytest
 
-from hold.oci import files
-from hold.oci.errors import ImageError
-from hold.oci.manifest import MAX_DEPTH, MAX_JSON_SIZE
-from hold.oci.reference import Reference, parse_reference
-from hold.oci.source import open_image
+from hold.client.oci import files
+from hold.client.oci.errors import ImageError
+from hold.client.oci.manifest import MAX_DEPTH, MAX_JSON_SIZE
+from hold.client.oci.reference import Reference, parse_reference
+from hold.client.oci.source import open_image
 from tests.support.images import (
     FOREIGN_LAYER,
     MANIFEST,

@@ -1,7 +1,7 @@
 import os
 from contextlib import nullcontext
 
-from hold.db.connect import connect
+from hold.backends.db.connect import connect
 from hold.ops.check import check
 from hold.ops.tables import declared_tables
 from tests.gc.helpers import record_layers, unreported_push

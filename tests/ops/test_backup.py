@@ -8,15 +8,15 @@ import shutil
 import orjson
 import pytest
 
-from hold.clock import DAY, SECOND
-from hold.db.migrate import bundled_migrations
-from hold.digest import digest_of
-from hold.errors import SetupError
-from hold.inventory.catalog import physical_bytes
+from hold.backends.db.migrate import bundled_migrations
+from hold.base.clock import DAY, SECOND
+from hold.base.digest import digest_of
+from hold.base.errors import SetupError
 from hold.ops import restore as restoring
 from hold.ops.backup import back_up
 from hold.ops.restore import restore
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
+from hold.records.blob_lifetime.catalog import physical_bytes
 from hold.settings import Settings
 from tests.gc.helpers import kept
 from tests.ops.helpers import contents, faults, populate, run_sql

@@ -4,16 +4,16 @@ import random
 
 import pytest
 
-from hold.blobs.layout import blob_key
-from hold.digest import digest_of
-from hold.errors import SetupError
+from hold.backends.blob_stores.layout import blob_key
+from hold.base.digest import digest_of
+from hold.base.errors import SetupError
 from hold.ops import derived, scratch, tables
 from hold.ops.check import check
 from hold.ops.check_blobs import BlobCheck
 from hold.ops.findings import LISTED, Findings
 from hold.ops.tree import TreeBuilder
-from hold.repo.cid import cid_of
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.cid import cid_of
+from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
 from tests.gc.helpers import Bucket, Gate
 from tests.ops.helpers import contents, faults, populate, run_sql

@@ -1,7 +1,7 @@
 import pytest
 
-from hold.db.migrate import bundled_migrations
-from hold.errors import SetupError
+from hold.backends.db.migrate import bundled_migrations
+from hold.base.errors import SetupError
 from hold.ops import tables
 from hold.ops.db_copy import copy_database
 from hold.settings import Settings

@@ -3,7 +3,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from hold.ops.doctor import diagnose
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
 from tests.gc.helpers import Bucket
 from tests.support.engines import on_sqlite

@@ -4,16 +4,16 @@ import random
 import dag_cbor
 import pytest
 
-from hold.clock import DAY
-from hold.digest import digest_of
-from hold.errors import SetupError
+from hold.base.clock import DAY
+from hold.base.digest import digest_of
+from hold.base.errors import SetupError
 from hold.ops.backup import export_car
 from hold.ops.car_import import import_car
-from hold.repo.car import read_car, write_car
-from hold.repo.cid import cid_of
-from hold.repo.commit import sign_commit
-from hold.repo.keys import PrivateKey
-from hold.repo.syntax import hashed_key, make_tid
+from hold.protocol.repo.car import read_car, write_car
+from hold.protocol.repo.cid import cid_of
+from hold.protocol.repo.commit import sign_commit
+from hold.protocol.repo.keys import PrivateKey
+from hold.protocol.repo.syntax import hashed_key, make_tid
 from hold.settings import Settings
 from tests.gc.helpers import Bucket, kept
 from tests.ops.helpers import contents, faults, populate

@@ -6,8 +6,8 @@ import random
 
 import aiohttp
 
-from hold.db.connect import connect
-from hold.pds.head import read_head
+from hold.backends.db.connect import connect
+from hold.records.pds.head import read_head
 from tests.ops.helpers import faults
 from tests.server.helpers import decode_frame
 from tests.support.callers import Image, Refused

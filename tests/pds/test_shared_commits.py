@@ -5,10 +5,10 @@ from os import urandom
 
 import pytest
 
-from hold.errors import Forbidden, Unavailable
-from hold.manifests.push import parse_push
-from hold.pds import nodes, records
-from hold.repo.cid import format_cid
+from hold.base.errors import Forbidden, Unavailable
+from hold.images.manifests.push import parse_push
+from hold.protocol.repo.cid import format_cid
+from hold.records.pds import nodes, records
 from tests.server.helpers import car_blocks, decode_frame, export, signer, values
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite

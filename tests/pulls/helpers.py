@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import pytest
 
-from hold.clock import DAY, format_instant
-from hold.digest import digest_of
+from hold.base.clock import DAY, format_instant
+from hold.base.digest import digest_of
 
 PROXIED = {"server": {"trusted_proxies": ["127.0.0.1", "10.0.0.0/8"]}}
 

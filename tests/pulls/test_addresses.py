@@ -5,7 +5,7 @@ from aiohttp.test_utils import make_mocked_request
 from multidict import CIMultiDict
 from pydantic import ValidationError
 
-from hold.pulls.addresses import Addresses
+from hold.policy.pulls.addresses import Addresses
 from hold.settings import Settings
 from tests.pulls.helpers import PROXIED, served
 from tests.support.engines import on_sqlite

@@ -5,7 +5,7 @@ import csv
 
 import pytest
 
-from hold.clock import DAY, HOUR, Clock, format_instant
+from hold.base.clock import DAY, HOUR, Clock, format_instant
 from tests.support.clock import ManualClock
 from tests.support.engines import on_sqlite
 from tests.support.images import Layout

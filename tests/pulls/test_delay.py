@@ -5,7 +5,7 @@ import asyncio
 import aiohttp
 import pytest
 
-from hold.clock import HOUR, SECOND
+from hold.base.clock import HOUR, SECOND
 from tests.pulls.helpers import PROXIED, every_counter, pull, served
 from tests.support.clock import ManualClock
 from tests.support.engines import on_sqlite

@@ -6,9 +6,9 @@ import json
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 
-from hold.clock import DAY, HOUR, format_instant
-from hold.identity.tokens import PULL_PASS_TYPE, sign_jwt
-from hold.repo.keys import PrivateKey
+from hold.base.clock import DAY, HOUR, format_instant
+from hold.protocol.identity.tokens import PULL_PASS_TYPE, sign_jwt
+from hold.protocol.repo.keys import PrivateKey
 from tests.pulls.helpers import PROXIED, issue_pass, pull, served
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite

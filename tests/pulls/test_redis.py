@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from hold.clock import HOUR, SECOND
+from hold.base.clock import HOUR, SECOND
 from tests.pulls.helpers import PROXIED, pull, served
 from tests.support.receivers import WebhookReceiver
 

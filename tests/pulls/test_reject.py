@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
-from hold.clock import HOUR, SECOND
-from hold.pulls.packs import add_pulls
-from hold.repo.keys import PrivateKey
+from hold.base.clock import HOUR, SECOND
+from hold.policy.pulls.packs import add_pulls
+from hold.protocol.repo.keys import PrivateKey
 from tests.pulls.helpers import PROXIED, every_counter, issue_pass, pull, served
 from tests.support.callers import Caller, descriptor, refusal
 from tests.support.engines import on_sqlite

@@ -5,10 +5,10 @@ import asyncio
 import aiohttp
 import pytest
 
-from hold.clock import HOUR, SECOND
-from hold.errors import RateLimited
-from hold.pulls import rates
-from hold.repo.keys import PrivateKey
+from hold.base.clock import HOUR, SECOND
+from hold.base.errors import RateLimited
+from hold.policy.pulls import rates
+from hold.protocol.repo.keys import PrivateKey
 from hold.settings.pulls import RateLimitSettings
 from tests.pulls.helpers import PROXIED, pull
 from tests.support.callers import Caller, refusal

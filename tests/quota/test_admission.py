@@ -3,7 +3,7 @@ from os import urandom
 
 import pytest
 
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 from tests.support.callers import Image, Refused, descriptor
 from tests.support.quota import over_quota, override, push_bytes
 

@@ -6,7 +6,7 @@ import select
 
 import pytest
 
-from hold.clock import DAY, MINUTE, format_instant
+from hold.base.clock import DAY, MINUTE, format_instant
 from tests.support.callers import refusal
 from tests.support.quota import override, push_bytes
 from tests.support.terminal import Shell, Terminal

@@ -2,7 +2,7 @@ from os import urandom
 
 import pytest
 
-from hold.clock import DAY, HOUR, format_instant
+from hold.base.clock import DAY, HOUR, format_instant
 from tests.support.quota import MIB, over_quota, override, push_bytes
 
 

@@ -1,6 +1,6 @@
 from os import urandom
 
-from hold.clock import DAY, format_instant
+from hold.base.clock import DAY, format_instant
 from tests.support.quota import override, push_bytes
 
 

@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from hold.clock import HOUR, format_instant
-from hold.digest import digest_of
-from hold.ledger.recount import miscounted_users
+from hold.base.clock import HOUR, format_instant
+from hold.base.digest import digest_of
+from hold.records.ledger.recount import miscounted_users
 from tests.support.callers import Image, Refused
 
 STEPS = 120

@@ -1,7 +1,7 @@
 import pytest
 
-from hold.quota.admission import Budget
-from hold.quota.policy import Entitlement, Grant, Override, resolve
+from hold.policy.quota.admission import Budget
+from hold.policy.quota.policy import Entitlement, Grant, Override, resolve
 from hold.settings.tiers import Tier, TierTable
 
 SMALL = Tier("small", 100, limits={"repositories": 2, "manifests": None})

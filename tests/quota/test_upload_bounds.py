@@ -1,6 +1,6 @@
 from os import urandom
 
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 from tests.support.quota import MIB, over_quota, push_bytes
 
 

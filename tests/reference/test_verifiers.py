@@ -14,7 +14,7 @@ import dag_cbor
 import libipld
 import pytest
 
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
 from tests.support.directory import Directory
 from tests.support.reference import Rejected
 

@@ -5,10 +5,10 @@ import shutil
 
 import pytest
 
-from hold.db.connect import connect
-from hold.db.migrate import bundled_migrations, migrate
-from hold.errors import SetupError
-from hold.replicas import PATIENCE
+from hold.backends.db.connect import connect
+from hold.backends.db.migrate import bundled_migrations, migrate
+from hold.base.errors import SetupError
+from hold.policy.replicas import PATIENCE
 from tests.notify.helpers import deliveries
 from tests.replicas.helpers import end_session, via
 from tests.support.harness import eventually

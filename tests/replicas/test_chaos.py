@@ -8,8 +8,8 @@ from collections import Counter
 import aiohttp
 import pytest
 
-from hold.digest import digest_of
-from hold.identity.keyfiles import load_key
+from hold.base.digest import digest_of
+from hold.protocol.identity.keyfiles import load_key
 from tests.replicas.helpers import via
 from tests.support.callers import Image, Refused
 from tests.support.harness import eventually, merged

@@ -5,9 +5,9 @@ from os import urandom
 
 import pytest
 
-from hold.clock import HOUR, MINUTE, SECOND
-from hold.errors import Unavailable
-from hold.scheduler import Job
+from hold.backends.scheduler import Job
+from hold.base.clock import HOUR, MINUTE, SECOND
+from hold.base.errors import Unavailable
 from tests.gc.helpers import Gate, runs
 from tests.replicas.helpers import end_session, via
 from tests.support.harness import eventually

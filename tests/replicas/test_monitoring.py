@@ -8,10 +8,10 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from hold.clock import HOUR, SECOND
-from hold.digest import digest_of
-from hold.errors import SetupError, Unavailable
-from hold.pds.head import read_head
+from hold.base.clock import HOUR, SECOND
+from hold.base.digest import digest_of
+from hold.base.errors import SetupError, Unavailable
+from hold.records.pds.head import read_head
 from tests.gc.helpers import Gate
 from tests.replicas.helpers import outcomes
 from tests.support.engines import on_sqlite

@@ -7,7 +7,7 @@ from os import urandom
 
 import aiohttp
 
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 from tests.replicas.helpers import end_session, outcomes, via
 from tests.support.callers import Image
 from tests.support.quota import MIB, over_quota, override, push_bytes

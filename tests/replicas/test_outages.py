@@ -5,7 +5,7 @@ import tempfile
 
 import pytest
 
-from hold.db import postgres as adapter
+from hold.backends.db import postgres as adapter
 from tests.replicas.helpers import Link, via
 from tests.support.callers import refusal
 from tests.support.harness import eventually
@@ -29,7 +29,7 @@ async def test_a_silent_database_ends_waiting_requests_and_readiness_but_not_liv
             with monkeypatch.context() as impatient:
                 for name in ("_ANSWER_SECONDS", "_CONNECT_SECONDS"):
                     impatient.setattr(adapter, name, 0.3)
-                impatient.setattr("hold.monitoring.readiness._ANSWER_SECONDS", 0.3)
+                impatient.setattr("hold.server.monitoring.readiness._ANSWER_SECONDS", 0.3)
                 link.open.clear()
                 async with asyncio.timeout(30):
                     assert (await refusal(user.quota())).kind == (503, "DatabaseUnavailable")

@@ -7,7 +7,7 @@ from hashlib import sha256
 import dag_cbor
 from multiformats import CID
 
-from hold.repo import mst
+from hold.protocol.repo import mst
 from tests.support.needs import vectors
 
 

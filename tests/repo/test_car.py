@@ -3,10 +3,10 @@ from io import BytesIO
 import libipld
 import pytest
 
-from hold.repo.car import MAX_BLOCK_BYTES, car_block, car_header, read_car, write_car
-from hold.repo.cbor import encode_plain
-from hold.repo.cid import cid_of
-from hold.repo.errors import RepoError
+from hold.protocol.repo.car import MAX_BLOCK_BYTES, car_block, car_header, read_car, write_car
+from hold.protocol.repo.cbor import encode_plain
+from hold.protocol.repo.cid import cid_of
+from hold.protocol.repo.errors import RepoError
 from tests.support.needs import vectors
 
 BLOCKS = [(cid_of(block), block) for block in (encode_plain("x" * n) for n in (0, 89, 90, 16344, 16345))]

@@ -1,9 +1,9 @@
 import dag_cbor
 import pytest
 
-from hold.repo.cbor import MAX_DEPTH, decode_plain, encode_plain, from_json, to_json
-from hold.repo.cid import cid_of, format_cid, parse_cid
-from hold.repo.errors import RepoError
+from hold.protocol.repo.cbor import MAX_DEPTH, decode_plain, encode_plain, from_json, to_json
+from hold.protocol.repo.cid import cid_of, format_cid, parse_cid
+from hold.protocol.repo.errors import RepoError
 from tests.repo.helpers import interop, link, unbase64
 
 CID = cid_of(b"")

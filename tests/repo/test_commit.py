@@ -6,15 +6,15 @@ import dag_cbor
 import libipld
 import pytest
 
-from hold.lexicon import Lexicons
-from hold.repo import frames
-from hold.repo.car import read_car
-from hold.repo.cbor import encode_plain, to_json
-from hold.repo.cid import cid_of
-from hold.repo.commit import decode_commit, sign_commit, verify_commit
-from hold.repo.errors import RepoError
-from hold.repo.keys import PrivateKey
-from hold.repo.syntax import make_tid
+from hold.protocol.lexicon import Lexicons
+from hold.protocol.repo import frames
+from hold.protocol.repo.car import read_car
+from hold.protocol.repo.cbor import encode_plain, to_json
+from hold.protocol.repo.cid import cid_of
+from hold.protocol.repo.commit import decode_commit, sign_commit, verify_commit
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.keys import PrivateKey
+from hold.protocol.repo.syntax import make_tid
 from tests.repo.helpers import link
 from tests.support.needs import vectors
 

@@ -5,14 +5,14 @@ from io import BytesIO
 
 import pytest
 
-from hold.repo import mst
-from hold.repo.car import read_car, write_car
-from hold.repo.cbor import from_json, to_json
-from hold.repo.cid import cid_of, format_cid, parse_cid
-from hold.repo.commit import decode_commit, sign_commit, verify_commit
-from hold.repo.errors import RepoError
-from hold.repo.keys import PrivateKey, PublicKey
-from hold.repo.mst.node import build_node
+from hold.protocol.repo import mst
+from hold.protocol.repo.car import read_car, write_car
+from hold.protocol.repo.cbor import from_json, to_json
+from hold.protocol.repo.cid import cid_of, format_cid, parse_cid
+from hold.protocol.repo.commit import decode_commit, sign_commit, verify_commit
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.keys import PrivateKey, PublicKey
+from hold.protocol.repo.mst.node import build_node
 from tests.repo.helpers import build
 
 ROUNDS = 4000

@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.serialization import (
     PublicFormat,
 )
 
-from hold.repo.errors import RepoError
-from hold.repo.keys import PrivateKey, PublicKey
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.keys import PrivateKey, PublicKey
 from tests.repo.helpers import interop, unbase64
 
 

@@ -2,11 +2,11 @@ import random
 
 import pytest
 
-from hold.repo import mst
-from hold.repo.car import read_car
-from hold.repo.cid import cid_of, format_cid, parse_cid
-from hold.repo.errors import RepoError
-from hold.repo.mst.node import common_prefix_length
+from hold.protocol.repo import mst
+from hold.protocol.repo.car import read_car
+from hold.protocol.repo.cid import cid_of, format_cid, parse_cid
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.mst.node import common_prefix_length
 from tests.repo.helpers import (
     build,
     decode_all,

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from hold.repo import syntax
-from hold.repo.errors import RepoError
+from hold.protocol.repo import syntax
+from hold.protocol.repo.errors import RepoError
 from tests.support.needs import vectors
 
 CHECKS = {

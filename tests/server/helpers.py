@@ -9,8 +9,8 @@ from contextlib import asynccontextmanager, suppress
 
 import dag_cbor
 
-from hold.digest import digest_of
-from hold.repo.car import read_car
+from hold.base.digest import digest_of
+from hold.protocol.repo.car import read_car
 from tests.support.callers import Caller, Image, Refused, descriptor
 
 KB = 1024

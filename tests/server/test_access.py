@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from hold.digest import digest_of
-from hold.identity.tokens import mint_token
-from hold.repo.keys import PrivateKey
+from hold.base.digest import digest_of
+from hold.protocol.identity.tokens import mint_token
+from hold.protocol.repo.keys import PrivateKey
 from tests.server.helpers import TIERS, TokenHolder, outcome
 from tests.support.callers import Caller, Image
 from tests.support.stripe import StripeStandIn

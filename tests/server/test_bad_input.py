@@ -9,14 +9,14 @@ from urllib.parse import quote
 
 from yarl import URL
 
-from hold.clock import MINUTE
-from hold.digest import digest_of
-from hold.identity.tokens import mint_token
-from hold.lexicon import Lexicons
-from hold.repo.keys import PrivateKey
-from hold.server import make_application
-from hold.xrpc.atproto_input import ATPROTO_INPUT
-from hold.xrpc.methods import MAX_BODY_BYTES
+from hold.base.clock import MINUTE
+from hold.base.digest import digest_of
+from hold.protocol.identity.tokens import mint_token
+from hold.protocol.lexicon import Lexicons
+from hold.protocol.repo.keys import PrivateKey
+from hold.server.application import make_application
+from hold.server.xrpc.atproto_input import ATPROTO_INPUT
+from hold.server.xrpc.methods import MAX_BODY_BYTES
 from tests.server.helpers import TIERS, bearer, http_error, outcome, raw_request, start_upload, unchanged
 from tests.support.callers import Caller, Image, descriptor, refusal
 from tests.support.engines import on_sqlite

@@ -4,7 +4,7 @@ import hashlib
 
 import pytest
 
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
 from tests.server.helpers import TIERS, outcome, unchanged, values
 from tests.support.callers import Caller
 from tests.support.engines import on_sqlite

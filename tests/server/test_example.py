@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from hold.clock import DAY
-from hold.digest import digest_of
+from hold.base.clock import DAY
+from hold.base.digest import digest_of
 
 MB = 1024 * 1024
 

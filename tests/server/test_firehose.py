@@ -3,8 +3,8 @@ import asyncio
 import aiohttp
 import pytest
 
-from hold.clock import HOUR
-from hold.xrpc import firehose
+from hold.base.clock import HOUR
+from hold.server.xrpc import firehose
 from tests.server.helpers import KB, decode_frame, server_has_open, signer, write_notes
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually

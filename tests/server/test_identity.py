@@ -5,9 +5,9 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from hold import __version__
-from hold.clock import SECOND
-from hold.errors import SetupError
-from hold.repo.keys import PrivateKey
+from hold.base.clock import SECOND
+from hold.base.errors import SetupError
+from hold.protocol.repo.keys import PrivateKey
 from tests.server.helpers import export, http_error, values
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually

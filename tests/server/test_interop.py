@@ -2,8 +2,8 @@
 
 import asyncio
 
-from hold.clock import MINUTE
-from hold.lexicon import Lexicons
+from hold.base.clock import MINUTE
+from hold.protocol.lexicon import Lexicons
 from tests.server.helpers import TIERS, TokenHolder, export, push_index, signer
 from tests.support.engines import on_sqlite
 from tests.support.needs import ROOT

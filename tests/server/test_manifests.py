@@ -1,8 +1,8 @@
 import os
 
-from hold.blobs.layout import blob_key
-from hold.clock import MINUTE, format_instant
-from hold.digest import digest_of
+from hold.backends.blob_stores.layout import blob_key
+from hold.base.clock import MINUTE, format_instant
+from hold.base.digest import digest_of
 from tests.server.helpers import KB, decode_frame, outcome, push_index, unchanged, values
 from tests.support.callers import LAYER_TYPE, Image, descriptor, refusal
 from tests.support.engines import on_sqlite

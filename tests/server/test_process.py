@@ -13,7 +13,7 @@ from urllib.parse import parse_qs, urlsplit
 import aiohttp
 import pytest
 
-from hold.digest import digest_of
+from hold.base.digest import digest_of
 from tests.server.helpers import MB, bearer, raw_request, start_upload
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually

@@ -4,9 +4,9 @@ import asyncio
 
 import dag_cbor
 
-from hold.clock import MINUTE, format_instant
-from hold.digest import digest_of
-from hold.repo.syntax import hashed_key
+from hold.base.clock import MINUTE, format_instant
+from hold.base.digest import digest_of
+from hold.protocol.repo.syntax import hashed_key
 from tests.server.helpers import outcome, push_index, start_upload, unchanged, values
 from tests.support.callers import descriptor
 from tests.support.engines import on_sqlite

@@ -6,10 +6,10 @@ import dag_cbor
 import pytest
 from multiformats import CID
 
-from hold.clock import HOUR
-from hold.repo.car import read_car
-from hold.repo.cid import format_cid
-from hold.xrpc.traffic import MAX_EXPORTS
+from hold.base.clock import HOUR
+from hold.protocol.repo.car import read_car
+from hold.protocol.repo.cid import format_cid
+from hold.server.xrpc.traffic import MAX_EXPORTS
 from tests.server.helpers import KB, NOTES, car_blocks, export, raw_request, server_has_open, write_notes
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually

@@ -4,9 +4,9 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from hold.clock import HOUR, MINUTE
-from hold.digest import digest_of
-from hold.errors import Unavailable
+from hold.base.clock import HOUR, MINUTE
+from hold.base.digest import digest_of
+from hold.base.errors import Unavailable
 from tests.server.helpers import KB, MB, TIERS, http_error, outcome, raw_request, start_upload, unchanged
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from hold.settings import load_settings
 
 

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from tests.support.needs import ROOT
 
 TEXT = "# Café\nserver:\n  public: True\n  region: Zürich\ngc:\n  interval: 1h30m\n  keep_reports: 010\n"

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from hold.settings import Settings, load_settings
 from hold.settings.aliases import KEY_ALIASES, VARIABLE_ALIASES
 from hold.settings.draft import Draft

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from hold.errors import SetupError
+from hold.base.errors import SetupError
 from hold.settings.quota import QuotaSettings
 from hold.settings.tiers import Tier, TierTable, load_tiers
 from tests.support.needs import ROOT

@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass
 from functools import cache
 
-from hold.clock import HOUR
-from hold.digest import digest_of
-from hold.identity.tokens import mint_token
-from hold.lexicon import Lexicons
+from hold.base.clock import HOUR
+from hold.base.digest import digest_of
+from hold.protocol.identity.tokens import mint_token
+from hold.protocol.lexicon import Lexicons
 from tests.support.needs import VECTORS
 
 LAYER_TYPE = "application/vnd.oci.image.layer.v1.tar+gzip"

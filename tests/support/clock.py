@@ -1,6 +1,6 @@
 import asyncio
 
-from hold.clock import Clock
+from hold.base.clock import Clock
 
 
 class ManualClock(Clock):

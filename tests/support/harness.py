@@ -6,9 +6,9 @@ from contextlib import AsyncExitStack
 import aiohttp
 
 from hold.app import hold_did
-from hold.identity.keyfiles import load_key
-from hold.repo.keys import PrivateKey
-from hold.server import running
+from hold.protocol.identity.keyfiles import load_key
+from hold.protocol.repo.keys import PrivateKey
+from hold.server.application import running
 from hold.settings import Settings
 from tests.support.callers import Caller
 from tests.support.needs import free_port

@@ -6,7 +6,7 @@ import os
 import sys
 from subprocess import PIPE, CompletedProcess
 
-from hold.clock import Clock
+from hold.base.clock import Clock
 from tests.support.harness import HoldUnderTest, eventually
 
 _START_SECONDS = 60

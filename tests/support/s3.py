@@ -19,7 +19,7 @@ import pytest
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
-from hold.blobs.s3_options import S3Options
+from hold.backends.blob_stores.s3_options import S3Options
 
 _SERVICES = ("master", "volume", "filer", "s3")
 _START_SECONDS = 120

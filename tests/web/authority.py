@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 from yarl import URL
 
-from hold.repo.keys import PrivateKey
+from hold.protocol.repo.keys import PrivateKey
 from tests.support.loopback import LoopbackServer
 
 

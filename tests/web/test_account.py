@@ -2,9 +2,9 @@
 
 import json
 
-from hold.clock import DAY
-from hold.digest import digest_of
-from hold.web.visit import PAGE_SIZE
+from hold.base.clock import DAY
+from hold.base.digest import digest_of
+from hold.server.console.visit import PAGE_SIZE
 from tests.support.receivers import WebhookReceiver
 from tests.support.stripe import StripeStandIn
 from tests.web.conftest import on_both_engines

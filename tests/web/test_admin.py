@@ -4,9 +4,9 @@ import asyncio
 import csv
 import io
 
-from hold.clock import DAY, HOUR, format_instant
-from hold.digest import digest_of
-from hold.web.visit import PAGE_SIZE
+from hold.base.clock import DAY, HOUR, format_instant
+from hold.base.digest import digest_of
+from hold.server.console.visit import PAGE_SIZE
 from tests.support.harness import eventually
 from tests.support.receivers import WebhookReceiver
 from tests.web.conftest import on_both_engines

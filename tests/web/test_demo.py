@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import aiohttp
 from yarl import URL
 
-from hold.web.site import PAGES
+from hold.server.console.site import PAGES
 from tests.web.surfer import Surfer
 
 

@@ -6,7 +6,7 @@ import re
 import pytest
 from yarl import URL
 
-from hold.web.site import PAGES
+from hold.server.console.site import PAGES
 from tests.support.stripe import manual_settings
 from tests.web.conftest import on_both_engines
 from tests.web.surfer import Surfer, sign_in

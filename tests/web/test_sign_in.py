@@ -5,9 +5,9 @@ from contextlib import AsyncExitStack
 import pytest
 from yarl import URL
 
-from hold.clock import DAY, MINUTE
-from hold.repo.keys import PrivateKey
-from hold.signin.sessions import MAX_PER_USER
+from hold.accounts.signin.sessions import MAX_PER_USER
+from hold.base.clock import DAY, MINUTE
+from hold.protocol.repo.keys import PrivateKey
 from tests.support.callers import Caller, refusal
 from tests.support.harness import Harness, merged
 from tests.support.needs import free_port

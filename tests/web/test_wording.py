@@ -1,11 +1,11 @@
 import random
 
-from hold.clock import DAY, HOUR, MINUTE, SECOND
-from hold.quota.history import Day
-from hold.units import MAX_SIZE, parse_duration, parse_size
-from hold.web.charts import plot
-from hold.web.forms import editable_amount
-from hold.web.wording import details, duration
+from hold.base.clock import DAY, HOUR, MINUTE, SECOND
+from hold.base.units import MAX_SIZE, parse_duration, parse_size
+from hold.policy.quota.history import Day
+from hold.server.console.charts import plot
+from hold.server.console.forms import editable_amount
+from hold.server.console.wording import details, duration
 
 
 def test_what_a_form_is_filled_with_reads_back_exactly_and_any_usage_fits_its_chart():

@@ -1,0 +1,98 @@
+"""Exporting and deleting everything that the hold knows about one user."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from hold.backends.db.base import Database, Sql
+from hold.images.manifests.remover import Remover
+from hold.images.manifests.stats import Stats, counts_of
+from hold.images.uploads.service import Uploads
+from hold.records.blob_lifetime.claims import claimed_bytes, release_claims
+from hold.records.crew.access import Actor
+from hold.records.crew.members import find_member
+from hold.records.crew.service import Crew
+from hold.records.ledger.index import load_manifest
+from hold.records.ledger.queries import all_manifest_digests, layer_records, manifest_records
+
+
+class PrivateData(Protocol):
+    """A service that keeps something about users outside the public repo."""
+
+    async def export_user(self, sql: Sql, user: str) -> Any:
+        """As ATProto JSON."""
+
+    async def erase_user(self, user: str) -> Sequence[str]:
+        """Returns a sentence for each thing that stays. It can be repeated."""
+
+
+@dataclass(frozen=True)
+class Deletion:
+    crew_deleted: bool
+    layers: int
+    stats: int
+    kept: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Accounts:
+    db: Database
+    crew: Crew
+    remover: Remover
+    stats: Stats
+    uploads: Uploads
+    private: Mapping[str, PrivateData]
+    """By topic, in the order of erasure."""
+    before_deletion: list[Callable[[str], Awaitable[None]]] = field(default_factory=list)
+    """Each is told of the user first, and may refuse by raising."""
+
+    async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
+        """`only_about` leaves out the audit entries of what the user did to others."""
+        user = actor.did
+        layers, manifests = [], []
+        async with self.db.snapshot() as sql:
+            for digest in await all_manifest_digests(sql, user):
+                manifest = await load_manifest(sql, user, digest)
+                layers += await layer_records(sql, manifest)
+                manifests += await manifest_records(sql, manifest)
+            member = await find_member(sql, user)
+            private = {topic: await data.export_user(sql, user) for topic, data in self.private.items()}
+            if only_about:
+                private["auditLog"] = [entry for entry in private["auditLog"] if entry.get("subject") == user]
+            if restriction := await self.crew.export_restriction(sql, user):
+                private["crewRestriction"] = restriction
+            return {
+                "userDid": user,
+                "isCaptain": actor.is_captain,
+                **({"crewRecord": member.to_json()} if member else {}),
+                "layerRecords": layers,
+                "manifestRecords": manifests,
+                "statsRecords": [counts.to_json() for counts in await counts_of(sql, user)],
+                "blueskyPosts": [],
+                "privateData": private,
+            }
+
+    async def delete(self, user: str) -> Deletion:
+        """Each step can be repeated, so a call that failed halfway is finished by the next."""
+        for prepare in self.before_deletion:
+            await prepare(user)
+        crew_deleted = await self.crew.leave(user)
+        await self.uploads.abort_all(user)
+        removal = await self.remover.remove_all(user)
+        stats = await self.stats.delete_all(user)
+        async with self.db.write() as tx:
+            await release_claims(tx, user)
+        kept = await self._kept(user)
+        for data in self.private.values():
+            kept += await data.erase_user(user)
+        return Deletion(crew_deleted, removal.layers, stats, kept)
+
+    async def _kept(self, user: str) -> list[str]:
+        kept = []
+        if await find_member(self.db, user):
+            kept.append("The captain's crew record.")
+        if await self.crew.is_restricted(user):
+            kept.append("The operator's restriction of your permissions or tier.")
+        if await claimed_bytes(self.db, user, "released"):
+            kept.append("Your blobs, and the count of their bytes, until they are collected.")
+        return kept

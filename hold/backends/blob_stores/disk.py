@@ -1,0 +1,291 @@
+"""Blobs in a directory, reached through signed URLs that the hold serves itself.
+
+Write, sync, link, sync the directories: the file system needs hard links. No file work runs on the event
+loop. Only `open` creates the layout, so a file is absent only while the layout is still there; otherwise the
+volume has gone, which is a fault.
+"""
+
+import asyncio
+import hashlib
+import os
+import stat
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from hold.backends.blob_stores import layout
+from hold.backends.blob_stores.disk_files import (
+    BLOCK,
+    Draft,
+    modified_at,
+    open_directory,
+    remove_tree,
+    sync_directory,
+)
+from hold.backends.blob_stores.disk_staging import StagingDirectory
+from hold.backends.blob_stores.off_loop import consume, file_fault, off_loop
+from hold.backends.blob_stores.signed_urls import UrlSigner
+from hold.backends.blob_stores.store import (
+    Assembled,
+    BlobPage,
+    BlobStore,
+    Deletion,
+    DownloadMethod,
+    Part,
+    Staging,
+    StoredBlob,
+)
+from hold.base.clock import MINUTE, Clock
+from hold.base.digest import PREFIX, is_digest, parse_digest
+from hold.base.errors import SetupError
+
+T = TypeVar("T")
+
+_PAGE = 1000
+_DELETERS = 16  # an unlink mostly waits for the device
+_JOINERS = 16
+_REMEMBERED_HASHES = 4096
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+
+
+class DiskStore(BlobStore):
+    # The clock is read before each unlink; this is the allowance for a stall between the two.
+    request_lifetime = MINUTE
+
+    def __init__(self, root: Path, signer: UrlSigner, clock: Clock) -> None:
+        self.location = str(root)
+        self._root = root
+        self._blobs = root / layout.BLOBS
+        self._uploads = root / layout.UPLOADS
+        self._marker = root / layout.MARKER
+        self._signer = signer
+        self._clock = clock
+        # The running hash after (upload id, part number). Losing one only costs hashing again.
+        self._hashes: dict[tuple[str, int], hashlib._Hash] = {}
+        # Joining can take minutes, and must not take the threads that every download needs.
+        self._joiners = ThreadPoolExecutor(_JOINERS, thread_name_prefix="join")
+        self._deleters = ThreadPoolExecutor(_DELETERS, thread_name_prefix="delete")
+
+    def path(self, digest: str) -> Path:
+        return self._root / layout.blob_key(digest)
+
+    async def open(self) -> None:
+        try:
+            await asyncio.to_thread(self._create_layout)
+        except OSError as error:
+            raise SetupError(
+                f"cannot keep blobs in {self._root}: {error.strerror}. "
+                "Set storage.root_dir to a directory that the hold may write to."
+            ) from error
+
+    async def close(self) -> None:
+        self._hashes.clear()
+        self._joiners.shutdown(wait=False)
+        self._deleters.shutdown(wait=False)
+
+    async def size(self, digest: str) -> int | None:
+        path = self.path(digest)
+        status = await self._run(path.stat)
+        return status.st_size if status and stat.S_ISREG(status.st_mode) else None
+
+    async def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+        path = self.path(digest)
+        file = await self._run(lambda: path.open("rb", buffering=0))
+        if file is None:
+            raise layout.missing_blob(digest)
+        with file:
+            while block := await off_loop(lambda: file.read(BLOCK)):
+                yield block
+
+    async def download_url(self, digest: str, method: DownloadMethod) -> str:
+        return self._signer.sign(method, f"/blobs/{parse_digest(digest)}")
+
+    async def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
+        pages = self._pages()
+        while page := await off_loop(lambda: next(pages, None)):
+            yield page
+
+    async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
+        paths = [(digest, f"{self._root}/{layout.blob_key(digest)}") for digest in digests]
+        shares = filter(None, (paths[first::_DELETERS] for first in range(_DELETERS)))
+        results = await asyncio.gather(
+            *(off_loop(partial(self._delete, share, start_by), self._deleters) for share in shares)
+        )
+        failed = {digest: reason for result in results for digest, reason in result.items()}
+        return Deletion([digest for digest in digests if digest not in failed], failed)
+
+    async def begin_upload(self, upload_id: str) -> Staging:
+        upload = Staging(upload_id, upload_id)
+        directory = self._staging(upload)
+        await off_loop(lambda: directory.create(self._clock.now()))
+        return upload
+
+    async def part_url(self, upload: Staging, number: int) -> str:
+        layout.upload_key(upload.id)
+        return self._signer.sign("PUT", f"/uploads/{upload.id}/{layout.check_part_number(number)}")
+
+    async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
+        layout.check_part_number(number)
+        directory = self._staging(upload)
+        earlier = self._hashes.get((upload.id, number - 1))
+        hasher = earlier.copy() if earlier else hashlib.sha256()
+        follows = hasher.hexdigest()
+        draft = await self._run_staged(lambda: directory.draft_part(number))
+
+        def commit() -> Part:
+            directory.commit_part(draft, number, follows, hasher.hexdigest())
+            return Part(number, draft.size, hasher.hexdigest())
+
+        try:
+            await consume(chunks, hasher.update, draft.write)
+            part = await self._run_staged(commit)
+        finally:
+            await asyncio.shield(off_loop(draft.close))
+        self._hashes[upload.id, number] = hasher
+        if len(self._hashes) > _REMEMBERED_HASHES:
+            del self._hashes[next(iter(self._hashes))]
+        return part
+
+    async def list_parts(self, upload: Staging) -> list[Part]:
+        return await self._run(self._staging(upload).parts) or []
+
+    async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
+        directory = self._staging(upload)
+        return await self._run_staged(lambda: directory.assemble(parts), self._joiners)
+
+    async def publish(self, upload: Staging, blob: Assembled) -> None:
+        final = self.path(blob.digest)
+        joined = self._staging(upload).joined_path(blob.digest)
+        await self._run_staged(lambda: self._link(joined, final))
+
+    async def discard(self, upload: Staging) -> None:
+        directory = self._staging(upload)
+
+        def remove() -> None:
+            remove_tree(directory.path)
+            self._require_layout()
+
+        await self._run(remove)
+
+    async def sweep_uploads(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+        def sweep() -> int:
+            swept = 0
+            for path in self._uploads.iterdir():
+                with suppress(FileNotFoundError):  # finished since it was listed
+                    if path.name not in keep and modified_at(path.lstat()) < started_before:
+                        if not dry_run:
+                            remove_tree(path)
+                        swept += 1
+            return swept
+
+        return await self._run(sweep) or 0
+
+    async def read_marker(self) -> str | None:
+        return await self._run(lambda: self._marker.read_text("utf-8", "replace"))
+
+    async def write_marker(self, text: str) -> None:
+        def write() -> None:
+            with closing(Draft(self._marker.parent)) as draft:
+                draft.write(text.encode())
+                draft.sync()
+                draft.rename(self._marker.name)
+            sync_directory(self._marker.parent)
+
+        await off_loop(write)
+
+    def _staging(self, upload: Staging) -> StagingDirectory:
+        return StagingDirectory(self._root / layout.upload_key(upload.id))
+
+    async def _run(self, work: Callable[[], T], threads: Executor | None = None) -> T | None:
+        """The result of some file work, or None if a file that it needs is absent."""
+
+        def attempt() -> T | None:
+            try:
+                return work()
+            except _ABSENT:
+                self._require_layout()
+                return None
+
+        return await off_loop(attempt, threads)
+
+    async def _run_staged(self, work: Callable[[], T], threads: Executor | None = None) -> T:
+        result = await self._run(work, threads)
+        if result is None:
+            raise layout.unknown_upload()
+        return result
+
+    def _require_layout(self) -> None:
+        if not self._blobs.is_dir():
+            raise layout.storage_fault("its directory has gone; is the volume mounted?")
+
+    def _create_layout(self) -> None:
+        for directory in (self._blobs, self._uploads):
+            directory.mkdir(parents=True, exist_ok=True)
+        for directory in self._blobs.relative_to(self._root).parents:
+            sync_directory(self._root / directory)
+
+    def _link(self, joined: Path, final: Path) -> Path:
+        if not final.is_file():
+            joined.stat()  # a discarded upload is not a fault of the disk
+            final.parent.parent.mkdir(exist_ok=True)
+            final.parent.mkdir(exist_ok=True)
+            try:
+                os.link(joined, final)
+            except OSError as error:
+                if not final.is_file():  # else another upload of the same bytes came first
+                    with suppress(OSError):
+                        final.parent.rmdir()
+                    raise file_fault(error) from error
+        # Also when it exists: whoever linked it may not have synced yet.
+        for directory in final.parents[:3]:
+            sync_directory(directory)
+        return final
+
+    def _pages(self) -> Iterator[BlobPage]:
+        after = ""
+        blobs: list[StoredBlob] = []
+        for shard in sorted(os.listdir(self._blobs)):
+            for blob in _scan_shard(self._blobs / shard):
+                if len(blobs) == _PAGE:
+                    self._require_layout()
+                    yield BlobPage(after, blobs[-1].digest, blobs)
+                    after, blobs = blobs[-1].digest, []
+                blobs.append(blob)
+        self._require_layout()
+        yield BlobPage(after, layout.LAST_DIGEST, blobs)
+
+    def _delete(self, paths: Sequence[tuple[str, str]], start_by: int) -> dict[str, str]:
+        """Returns the failures. Nothing is synced: a blob that a power cut brings back is collected again."""
+        failed = {}
+        for digest, path in paths:
+            if self._clock.now() > start_by:
+                failed[digest] = layout.TOO_LATE
+                continue
+            try:
+                os.unlink(path)
+            except OSError as error:
+                if not (isinstance(error, _ABSENT) and os.path.isdir(self._blobs)):
+                    failed[digest] = file_fault(error).message
+            with suppress(OSError):  # it holds something that is not ours
+                os.rmdir(path.removesuffix("/data"))
+        return failed
+
+
+def _scan_shard(path: Path) -> list[StoredBlob]:
+    shard = path.name
+    if len(shard) != 2 or not path.is_dir():
+        return []
+    blobs = []
+    with open_directory(path) as directory:
+        for name in sorted(os.listdir(directory)):
+            if name.startswith(shard) and is_digest(digest := PREFIX + name):
+                try:
+                    status = os.stat(name + "/data", dir_fd=directory)
+                except _ABSENT:
+                    continue
+                if stat.S_ISREG(status.st_mode):
+                    blobs.append(StoredBlob(digest, status.st_size))
+    return blobs

@@ -1,0 +1,56 @@
+"""Where things are stored, on disk and on S3 alike. No key is built from text that has not been checked."""
+
+import re
+
+from hold.base.digest import PREFIX, parse_digest
+from hold.base.errors import BadRequest, NotFound, Unavailable
+
+BLOBS = "docker/registry/v2/blobs/sha256/"
+UPLOADS = "docker/registry/v2/uploads/"
+MARKER = "docker/registry/v2/hold-marker"
+
+MAX_PART_NUMBER = 10_000
+LAST_DIGEST = PREFIX + "f" * 64
+TOO_LATE = "the time allowed for deleting it had passed"
+
+_BLOB_KEY = re.compile(re.escape(BLOBS) + r"([0-9a-f]{2})/(\1[0-9a-f]{62})/data")
+_UPLOAD_ID = re.compile(r"[0-9a-f]{1,128}")
+
+
+def blob_key(digest: str) -> str:
+    hex_digits = parse_digest(digest).removeprefix(PREFIX)
+    return f"{BLOBS}{hex_digits[:2]}/{hex_digits}/data"
+
+
+def digest_at(key: str) -> str | None:
+    """The digest whose blob has this key, or None for any other key."""
+    match = _BLOB_KEY.fullmatch(key)
+    return PREFIX + match[2] if match else None
+
+
+def upload_key(upload_id: str) -> str:
+    if not _UPLOAD_ID.fullmatch(upload_id):
+        raise unknown_upload()
+    return UPLOADS + upload_id
+
+
+def check_part_number(number: int) -> int:
+    if not 1 <= number <= MAX_PART_NUMBER:
+        raise BadRequest("InvalidPartNumber", f"a part number is from 1 to {MAX_PART_NUMBER}")
+    return number
+
+
+def unknown_upload() -> BadRequest:
+    return BadRequest("InvalidUploadId", "this upload is finished, aborted or unknown")
+
+
+def missing_part(number: int) -> BadRequest:
+    return BadRequest("MissingParts", f"part {number} is not stored, or has another etag")
+
+
+def missing_blob(digest: str) -> NotFound:
+    return NotFound("BlobNotFound", f"{digest} is not stored")
+
+
+def storage_fault(cause: str) -> Unavailable:
+    return Unavailable("StorageUnavailable", f"blob storage failed: {cause}")

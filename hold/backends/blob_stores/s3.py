@@ -1,0 +1,108 @@
+"""Blobs in an S3 bucket, which clients reach directly through presigned URLs.
+
+A key is absent only if the bucket is known to be there. Publishing looks before it copies, because not every
+store has conditional writes; two uploads that race for one key carry the same verified bytes.
+"""
+
+from collections.abc import AsyncGenerator, AsyncIterable, Sequence
+from contextlib import aclosing
+from urllib.parse import urlsplit
+
+from hold.backends.blob_stores import layout
+from hold.backends.blob_stores.s3_client import S3Client, malformed, stream
+from hold.backends.blob_stores.s3_deleting import delete_blobs
+from hold.backends.blob_stores.s3_listing import list_blobs
+from hold.backends.blob_stores.s3_options import S3Options
+from hold.backends.blob_stores.s3_staging import S3Staging
+from hold.backends.blob_stores.store import (
+    Assembled,
+    BlobPage,
+    BlobStore,
+    Deletion,
+    DownloadMethod,
+    Part,
+    Staging,
+)
+from hold.base.clock import MINUTE, Clock
+
+
+class S3Store(BlobStore):
+    # S3 takes a request for 15 minutes after its signing time, by a clock that may be 15 minutes behind ours.
+    request_lifetime = 30 * MINUTE
+
+    def __init__(self, options: S3Options, clock: Clock) -> None:
+        self.location = f"s3://{options.bucket}"
+        self._pull_zone = options.pull_zone
+        self._client = S3Client(options, clock)
+        self._staging = S3Staging(self._client)
+
+    async def open(self) -> None:
+        await self._client.open()
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def size(self, digest: str) -> int | None:
+        reply = await self._client.call_if_present("head_object", Key=layout.blob_key(digest))
+        if reply is None:
+            return None
+        if "ContentLength" not in reply:
+            raise malformed("head_object")
+        return int(reply["ContentLength"])
+
+    async def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+        reply = await self._client.call_if_present("get_object", Key=layout.blob_key(digest))
+        if reply is None:
+            raise layout.missing_blob(digest)
+        async with aclosing(stream(reply)) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+    async def download_url(self, digest: str, method: DownloadMethod) -> str:
+        operation = "head_object" if method == "HEAD" else "get_object"
+        url = await self._client.presign(operation, Key=layout.blob_key(digest))
+        if not self._pull_zone:
+            return url
+        zone = urlsplit(self._pull_zone if "://" in self._pull_zone else f"https://{self._pull_zone}")
+        return urlsplit(url)._replace(scheme=zone.scheme, netloc=zone.netloc).geturl()
+
+    def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
+        return list_blobs(self._client)
+
+    async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
+        return await delete_blobs(self._client, digests, start_by)
+
+    async def begin_upload(self, upload_id: str) -> Staging:
+        return await self._staging.begin(upload_id)
+
+    async def part_url(self, upload: Staging, number: int) -> str:
+        return await self._staging.part_url(upload, number)
+
+    async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
+        return await self._staging.write_part(upload, number, chunks)
+
+    async def list_parts(self, upload: Staging) -> list[Part]:
+        return await self._staging.list_parts(upload)
+
+    async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
+        return await self._staging.assemble(upload, parts)
+
+    async def publish(self, upload: Staging, blob: Assembled) -> None:
+        if await self.size(blob.digest) is not None:
+            return
+        await self._staging.copy_to(layout.blob_key(blob.digest), upload, blob)
+        # A copy is answered with 200 before it has finished, so the status proves nothing.
+        if await self.size(blob.digest) != blob.size:
+            raise layout.storage_fault("S3 did not store the copy that it acknowledged")
+
+    async def discard(self, upload: Staging) -> None:
+        await self._staging.discard(upload)
+
+    async def sweep_uploads(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+        return await self._staging.sweep(started_before, keep, dry_run=dry_run)
+
+    async def read_marker(self) -> str | None:
+        return await self._client.read_text(layout.MARKER)
+
+    async def write_marker(self, text: str) -> None:
+        await self._client.call("put_object", Key=layout.MARKER, Body=text.encode())

@@ -1,0 +1,140 @@
+"""Listing a bucket. A listing is whole or it raises: a blob that was skipped would be taken for lost."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from typing import NamedTuple
+from urllib.parse import unquote_plus
+
+from hold.backends.blob_stores import layout
+from hold.backends.blob_stores.s3_client import Reply, S3Client, malformed, parse_xml
+from hold.backends.blob_stores.store import BlobPage, StoredBlob
+from hold.base.clock import parse_instant
+from hold.base.digest import PREFIX
+
+_OPERATION = "list_objects_v2"
+
+
+class StoredObject(NamedTuple):
+    key: str
+    size: int
+    modified_at: int
+
+
+class ObjectPage(NamedTuple):
+    objects: list[StoredObject]
+    next_token: str | None
+
+
+async def list_objects(
+    client: S3Client, prefix: str, start_after: str = ""
+) -> AsyncGenerator[ObjectPage, None]:
+    position: Reply = {"StartAfter": start_after} if start_after else {}
+
+    async def fetch() -> ObjectPage:
+        size = client.options.list_page_size
+        reply = await client.attempt(_OPERATION, Prefix=prefix, MaxKeys=size, **position)
+        page = await asyncio.to_thread(_parse_page, reply, prefix)
+        if page.next_token and page.next_token == position.get("ContinuationToken"):
+            raise malformed(_OPERATION)
+        return page
+
+    while True:
+        page = await client.retry(fetch)
+        yield page
+        if page.next_token is None:
+            return
+        position = {"ContinuationToken": page.next_token}
+
+
+async def list_blobs(client: S3Client) -> AsyncGenerator[BlobPage, None]:
+    """One request lists a small bucket. The rest of a larger one is shared out by first hex digit."""
+    async with aclosing(list_objects(client, layout.BLOBS)) as pages:
+        first = await anext(pages)
+    head = _blob_page(first, "", layout.LAST_DIGEST)
+    if head.through:
+        yield head
+    ranges = []
+    after = head.through
+    for digit in "0123456789abcdef":
+        if (through := PREFIX + digit + "f" * 63) > after:
+            ranges.append(_list_digit(client, digit, after, through))
+            after = through
+    async with aclosing(_merge(ranges, client.options.list_concurrency)) as merged:
+        async for page in merged:
+            yield page
+
+
+async def _list_digit(
+    client: S3Client, digit: str, after: str, through: str
+) -> AsyncGenerator[BlobPage, None]:
+    start_after = layout.blob_key(after) if after.startswith(PREFIX + digit) else ""
+    async for objects in list_objects(client, layout.BLOBS + digit, start_after):
+        page = _blob_page(objects, after, through)
+        if page.through > after:
+            yield page
+            after = page.through
+
+
+def _blob_page(page: ObjectPage, after: str, end: str) -> BlobPage:
+    blobs = []
+    last = after
+    for key, size, _ in page.objects:
+        if digest := layout.digest_at(key):
+            if digest <= last:
+                raise malformed(_OPERATION)
+            blobs.append(StoredBlob(digest, size))
+            last = digest
+    return BlobPage(after, last if page.next_token else end, blobs)
+
+
+def _parse_page(reply: Reply, prefix: str) -> ObjectPage:
+    root = parse_xml(_OPERATION, reply, "ListBucketResult")
+    truncated, token = root.findtext("IsTruncated"), root.findtext("NextContinuationToken")
+    if not (truncated == "false" or (truncated == "true" and token)):
+        raise malformed(_OPERATION)
+    encoded = root.findtext("EncodingType") == "url"
+    objects = []
+    for entry in root.findall("Contents"):
+        key = entry.findtext("Key", "")
+        key = unquote_plus(key) if encoded else key
+        try:
+            size, modified = (
+                int(entry.findtext("Size", "")),
+                parse_instant(entry.findtext("LastModified", "")),
+            )
+        except ValueError:
+            raise malformed(_OPERATION) from None
+        if size < 0 or not key.startswith(prefix):
+            raise malformed(_OPERATION)
+        objects.append(StoredObject(key, size, modified))
+    return ObjectPage(objects, token if truncated == "true" else None)
+
+
+async def _merge(
+    sources: Sequence[AsyncGenerator[BlobPage, None]], concurrency: int
+) -> AsyncGenerator[BlobPage, None]:
+    """The pages of all sources, with at most `concurrency` fetched ahead of the reader."""
+
+    async def next_page(source: AsyncGenerator[BlobPage, None]) -> BlobPage | None:
+        return await anext(source, None)
+
+    waiting = list(reversed(sources))
+    running: dict[asyncio.Task[BlobPage | None], AsyncGenerator[BlobPage, None]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < concurrency:
+                source = waiting.pop()
+                running[asyncio.create_task(next_page(source))] = source
+            done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                source = running.pop(task)
+                if page := task.result():
+                    running[asyncio.create_task(next_page(source))] = source
+                    yield page
+    finally:
+        for task in running:
+            task.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
+        for source in sources:
+            await source.aclose()

@@ -1,0 +1,35 @@
+"""URLs that are their own credential: each is good for one method and one path until it expires."""
+
+import hmac
+import json
+from collections.abc import Mapping
+
+from hold.backends.blob_stores.store import URL_LIFETIME
+from hold.base.clock import Clock
+from hold.base.errors import Forbidden
+
+
+class UrlSigner:
+    """A path starts with a slash, is relative to the public URL, and needs no percent-encoding."""
+
+    def __init__(self, secret: bytes, public_url: str, clock: Clock) -> None:
+        self._secret = secret
+        self._public_url = public_url.rstrip("/")
+        self._clock = clock
+
+    def sign(self, method: str, path: str) -> str:
+        expires = str(self._clock.now() + URL_LIFETIME)
+        signature = self._signature(method, path, expires)
+        return f"{self._public_url}{path}?expires={expires}&signature={signature}"
+
+    def verify(self, method: str, path: str, query: Mapping[str, str]) -> None:
+        expires, signature = query.get("expires", ""), query.get("signature", "")
+        expected = self._signature(method, path, expires)
+        if not (signature.isascii() and hmac.compare_digest(signature, expected)):
+            raise Forbidden("InvalidSignature", "this URL is not signed for this method and path")
+        if self._clock.now() >= int(expires):
+            raise Forbidden("ExpiredUrl", "this URL has expired; ask for a new one")
+
+    def _signature(self, method: str, path: str, expires: str) -> str:
+        # JSON keeps the fields apart whatever they contain.
+        return hmac.digest(self._secret, json.dumps([method, path, expires]).encode(), "sha256").hex()

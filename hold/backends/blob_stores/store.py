@@ -1,0 +1,160 @@
+"""The contract that disk and S3 both keep.
+
+A blob gets its final key only after it has been hashed, and is never overwritten. A storage fault (a full
+disk, an outage, a time-out) raises `Unavailable`, loses nothing, and is never reported as absence.
+"""
+
+import asyncio
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from hold.base.clock import MINUTE
+from hold.base.digest import PREFIX
+
+URL_LIFETIME = 15 * MINUTE
+DELETE_BATCH = 1000
+
+DownloadMethod = Literal["GET", "HEAD"]
+
+
+class StoredBlob(NamedTuple):
+    digest: str
+    size: int
+
+
+@dataclass(frozen=True)
+class BlobPage:
+    """Every stored blob with `after < digest <= through`. A listing's pages tile all digests."""
+
+    after: str
+    through: str
+    blobs: Sequence[StoredBlob]
+
+
+@dataclass(frozen=True)
+class Staging:
+    """An upload in progress. The hold makes `id` (hex digits); `handle` is the store's own name for it."""
+
+    id: str
+    handle: str
+
+
+@dataclass(frozen=True)
+class Part:
+    number: int
+    size: int
+    etag: str  # without quotes
+
+
+@dataclass(frozen=True)
+class Assembled:
+    digest: str
+    size: int
+    version: str = field(default="", compare=False)  # the store's own name for the bytes that it hashed
+
+
+@dataclass(frozen=True)
+class Deletion:
+    """Each digest is in exactly one field."""
+
+    deleted: Sequence[str] = ()  # gone, and no request for it is still under way
+    failed: Mapping[str, str] = field(default_factory=dict)  # the reason; no request is still under way
+    unknown: Mapping[str, str] = field(default_factory=dict)  # the reason; a request may yet take effect
+
+
+class BlobStore(ABC):
+    location: str
+    """Where the blobs are, for people: a directory or an s3:// URL."""
+
+    request_lifetime: int
+    """How long after it was signed a delete request can still take effect."""
+
+    @abstractmethod
+    async def open(self) -> None:
+        """Prepare for use. Succeeds while remote storage is down."""
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    async def size(self, digest: str) -> int | None:
+        """The stored size, or None if the blob is absent."""
+
+    @abstractmethod
+    def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+        """Stream a blob. Raises NotFound if it is absent."""
+
+    @abstractmethod
+    async def download_url(self, digest: str, method: DownloadMethod) -> str:
+        """A URL that is valid for that method for URL_LIFETIME, and supports Range."""
+
+    @abstractmethod
+    def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
+        """Pages of bounded size, in any order. Keys that are not blob paths are left out."""
+
+    @abstractmethod
+    async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
+        """Delete up to DELETE_BATCH blobs; an absent one counts as deleted. Raises no storage fault.
+
+        No request that was signed after `start_by` is sent, so nothing can be deleted by this call after
+        `start_by + request_lifetime`, however long the process is paused.
+        """
+
+    @abstractmethod
+    async def begin_upload(self, upload_id: str) -> Staging: ...
+
+    @abstractmethod
+    async def part_url(self, upload: Staging, number: int) -> str:
+        """A URL to PUT one part to, valid for URL_LIFETIME."""
+
+    @abstractmethod
+    async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
+        """Store or replace one part, in bounded memory. If `chunks` raises, the part is left as it was."""
+
+    @abstractmethod
+    async def list_parts(self, upload: Staging) -> list[Part]:
+        """The parts stored so far, by number. Empty once the store has joined or discarded them."""
+
+    @abstractmethod
+    async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
+        """Join the (number, etag) parts, given in ascending order, and hash the result where it is staged.
+
+        No parts make the empty blob. Parts that are absent or have another etag raise
+        BadRequest("MissingParts") and change nothing. It can be repeated, also after a crash. Nothing a
+        client does afterwards, such as a PUT to an old part URL, changes the bytes that were hashed.
+        """
+
+    @abstractmethod
+    async def publish(self, upload: Staging, blob: Assembled) -> None:
+        """Give assembled bytes their final key, durably, unless that key exists. It can be repeated."""
+
+    @abstractmethod
+    async def discard(self, upload: Staging) -> None:
+        """Remove all that is staged for an upload. It can be repeated."""
+
+    @abstractmethod
+    async def sweep_uploads(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+        """Remove what is staged under the uploads prefix by anyone, except the upload ids in `keep`.
+
+        Returns how many uploads that was.
+        """
+
+    @abstractmethod
+    async def read_marker(self) -> str | None:
+        """The text that ties this storage to one database. It is kept outside the blob paths."""
+
+    @abstractmethod
+    async def write_marker(self, text: str) -> None: ...
+
+    async def rehash(self, digest: str) -> StoredBlob:
+        """What the bytes under a digest really are. Raises NotFound."""
+        hasher, size = hashlib.sha256(), 0
+        async with aclosing(self.read(digest)) as chunks:
+            async for chunk in chunks:
+                await asyncio.to_thread(hasher.update, chunk)
+                size += len(chunk)
+        return StoredBlob(PREFIX + hasher.hexdigest(), size)

@@ -1,0 +1,239 @@
+"""The database interface, and the group commit that both engines share.
+
+Queries are written once, in PostgreSQL's spelling: `$1` for an argument, `= ANY($1)` for a list, GREATEST and
+LEAST. Flags are the integers 0 and 1. Writers take turns, across replicas too, so whatever a transaction
+reads stays true until it ends. A fault of the database itself raises `Unavailable`.
+"""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from hold.base.errors import Unavailable
+
+Row = Sequence[Any]
+
+_FULL_BATCH = 16
+_SOCKET_TO_WRITER = 3  # turns of the event loop
+
+
+def database_fault(cause: object) -> Unavailable:
+    return Unavailable("DatabaseUnavailable", f"the database cannot be used just now: {cause}")
+
+
+class Sql(ABC):
+    """Anything that can be read from."""
+
+    @abstractmethod
+    async def all(self, query: str, *args: Any) -> Sequence[Row]: ...
+
+    async def one(self, query: str, *args: Any) -> Row | None:
+        rows = await self.all(query, *args)
+        return rows[0] if rows else None
+
+    async def value(self, query: str, *args: Any) -> Any:
+        rows = await self.all(query, *args)
+        return rows[0][0] if rows else None
+
+    async def column(self, query: str, *args: Any) -> list[Any]:
+        return [row[0] for row in await self.all(query, *args)]
+
+
+class Unfinished(Protocol):
+    """Work that several writers in a row leave to be done once, for them all."""
+
+    async def finish(self) -> None: ...
+
+
+class Tx(Sql):
+    """The write transaction. Do no network or storage I/O inside one: every other writer is waiting."""
+
+    def __init__(self) -> None:
+        self.channels: set[str] = set()
+        self.callbacks: list[Callable[[], object]] = []
+        self.unfinished: Unfinished | None = None
+        """Finished before the commit, and before any writer that has not asked to join it."""
+
+    @abstractmethod
+    async def run(self, statement: str, *args: Any) -> int:
+        """Returns the number of rows changed."""
+
+    @abstractmethod
+    async def run_many(self, statement: str, rows: Sequence[Row]) -> None: ...
+
+    def announce(self, channel: str) -> None:
+        """Wake this channel's listeners on every replica after the commit. A wake-up can be lost."""
+        self.channels.add(channel)
+
+    def after_commit(self, callback: Callable[[], object]) -> None:
+        self.callbacks.append(callback)
+
+
+@dataclass
+class _Batch:
+    tx: Tx
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    fault: BaseException | None = None
+    writers: int = 0
+
+
+async def _let_writers_join(batch: _Batch) -> None:
+    """Requests that have arrived but are not yet read can share this commit. It waits for no others."""
+    writers = 0
+    while writers < batch.writers < _FULL_BATCH:
+        writers = batch.writers
+        for _ in range(_SOCKET_TO_WRITER):
+            await asyncio.sleep(0)
+
+
+class Database(Sql):
+    """Its own read methods are for look-ups by index. Use `scan` or `snapshot` for anything longer."""
+
+    shared: bool
+    """Whether other processes may write too."""
+
+    def __init__(self) -> None:
+        self.generation = 0
+        """Rises with each commit of this process."""
+        self._turn = asyncio.Lock()
+        self._writer: asyncio.Task[Any] | None = None
+        self._batch: _Batch | None = None
+        self._last_failed_start: Unavailable | None = None
+        self._committers: set[asyncio.Task[None]] = set()
+        self._listeners: defaultdict[str, list[asyncio.Event]] = defaultdict(list)
+
+    @asynccontextmanager
+    async def write(self, *, join_unfinished: bool = False) -> AsyncIterator[Tx]:
+        """All or nothing, and on disk when the block ends. Writers that queue together share one sync."""
+        if self._writer is asyncio.current_task():
+            raise RuntimeError("write transactions do not nest")
+        failed_before = self._last_failed_start
+        async with self._turn:
+            if self._last_failed_start is not failed_before and self._last_failed_start:
+                # Or each writer in the queue would wait out a time-out of its own.
+                raise Unavailable(self._last_failed_start.name, self._last_failed_start.message)
+            self._writer = asyncio.current_task()
+            try:
+                batch = self._batch or await self._start_batch()
+                batch.writers += 1
+                if batch.tx.unfinished and not join_unfinished:
+                    await self._finish(batch)
+                callbacks, unfinished = len(batch.tx.callbacks), batch.tx.unfinished
+                try:
+                    await batch.tx.run("SAVEPOINT change")
+                    yield batch.tx
+                    await batch.tx.run("RELEASE change")
+                except BaseException:
+                    del batch.tx.callbacks[callbacks:]
+                    batch.tx.unfinished = unfinished
+                    await self._undo_change(batch)
+                    raise
+            finally:
+                self._writer = None
+        await batch.ended.wait()
+        if batch.fault is not None:
+            raise database_fault(batch.fault.__cause__ or batch.fault) from batch.fault
+
+    async def scan(self, query: str, *args: Any) -> Sequence[Row]:
+        """One query that may take long."""
+        async with self.snapshot() as snapshot:
+            return await snapshot.all(query, *args)
+
+    def listen(self, channel: str) -> asyncio.Event:
+        """An event that is set by each `announce`. Clear it before reading, and poll as well."""
+        event = asyncio.Event()
+        self._listeners[channel].append(event)
+        return event
+
+    async def close(self) -> None:
+        await asyncio.gather(*self._committers)
+        await self._close()
+
+    @abstractmethod
+    def snapshot(self) -> AbstractAsyncContextManager[Sql]:
+        """Reads that see one moment's data, off the event loop, while writers go on."""
+
+    @abstractmethod
+    def exclusive(self, name: str) -> AbstractAsyncContextManager[bool]:
+        """Try to take a named lock that is freed if this process dies. Yields whether it was taken."""
+
+    @abstractmethod
+    def adapt_schema(self, statement: str) -> str:
+        """Turn a migration's statement into this engine's dialect."""
+
+    @abstractmethod
+    async def _begin(self) -> Tx: ...
+
+    @abstractmethod
+    async def _commit(self, tx: Tx) -> None: ...
+
+    @abstractmethod
+    async def _rollback(self, tx: Tx) -> None: ...
+
+    @abstractmethod
+    async def _close(self) -> None: ...
+
+    def _wake(self, channel: str) -> None:
+        for event in self._listeners[channel]:
+            event.set()
+
+    async def _start_batch(self) -> _Batch:
+        try:
+            batch = self._batch = _Batch(await self._begin())
+        except Unavailable as fault:
+            self._last_failed_start = fault
+            raise
+        # The lock is fair, so the committer runs after the writers that are already waiting.
+        committer = asyncio.create_task(self._commit_batch(batch))
+        self._committers.add(committer)
+        committer.add_done_callback(self._committers.discard)
+        return batch
+
+    async def _finish(self, batch: _Batch) -> None:
+        unfinished, batch.tx.unfinished = batch.tx.unfinished, None
+        try:
+            if unfinished:
+                await unfinished.finish()
+        except BaseException as fault:
+            await self._fail(batch, fault)
+            raise
+
+    async def _undo_change(self, batch: _Batch) -> None:
+        try:
+            await batch.tx.run("ROLLBACK TO change")
+            await batch.tx.run("RELEASE change")
+        except BaseException as fault:
+            await self._fail(batch, fault)
+
+    async def _fail(self, batch: _Batch, fault: BaseException) -> None:
+        if batch.fault is not None:
+            return
+        self._batch = None
+        batch.fault = fault
+        batch.ended.set()
+        with suppress(Unavailable):
+            await self._rollback(batch.tx)
+
+    async def _commit_batch(self, batch: _Batch) -> None:
+        await _let_writers_join(batch)
+        async with self._turn:
+            if batch.fault is not None:
+                return
+            try:
+                await self._finish(batch)
+                await self._commit(batch.tx)
+            except Exception as fault:
+                await self._fail(batch, fault)
+                return
+            finally:
+                self.generation += 1
+            self._batch = None
+            batch.ended.set()
+        for channel in batch.tx.channels:
+            self._wake(channel)
+        for callback in batch.tx.callbacks:
+            callback()

@@ -1,0 +1,289 @@
+"""PostgreSQL, shared by any number of replicas.
+
+Writers take turns through one advisory lock. Named locks and notifications live on one session, which the
+server ends when a replica dies or stops sending heartbeats, so that another can take over its jobs. Work
+under a named lock is cancelled when its session ends.
+"""
+
+import asyncio
+import hashlib
+import re
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from typing import Any, cast
+from weakref import WeakSet
+
+import asyncpg
+from asyncpg import exceptions
+
+from hold.backends.db.base import Database, Row, Sql, Tx, database_fault
+from hold.base.errors import SetupError, Unavailable
+
+_CHANNEL = "hold"
+_POOL_SIZE = 6
+_CONNECT_SECONDS = 10
+_HEARTBEAT_SECONDS = 2
+_ANSWER_SECONDS = 10
+_SILENCE_ALLOWED = "20s"
+_SERVER_SETTINGS = {"application_name": "hold", "jit": "off"}
+# A prepared statement keeps its plan, and one made while a table was small would scan it for ever.
+_BY_INDEX = {"enable_seqscan": "off"}
+_WRITER_SETTINGS = {
+    **_BY_INDEX,
+    "idle_in_transaction_session_timeout": _SILENCE_ALLOWED,
+    "lock_timeout": "60s",
+    "synchronous_commit": "on",
+}
+# At any stricter level, a writer would read from before the turn that it waited for.
+_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
+_FAULTS = (
+    OSError,
+    exceptions.ConnectionDoesNotExistError,
+    exceptions.IdleInTransactionSessionTimeoutError,
+    exceptions.InsufficientResourcesError,
+    exceptions.InterfaceError,
+    exceptions.InternalClientError,
+    exceptions.InvalidAuthorizationSpecificationError,
+    exceptions.InvalidCatalogNameError,
+    exceptions.LockNotAvailableError,
+    exceptions.OperatorInterventionError,
+    exceptions.PostgresConnectionError,
+    exceptions.PostgresSystemError,
+    exceptions.ReadOnlySQLTransactionError,
+)
+
+
+def _lock_key(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"hold:{name}".encode()).digest()[:8], signed=True)
+
+
+@contextmanager
+def _classified() -> Iterator[None]:
+    try:
+        yield
+    except exceptions.InternalClientError as error:
+        # It is how asyncpg reports a connection that the server ended between two queries.
+        raise database_fault(f"the connection broke ({error})") from error
+    except _FAULTS as error:
+        raise database_fault(str(error) or type(error).__name__) from error
+
+
+@asynccontextmanager
+async def _while_open(session: Any) -> AsyncIterator[None]:
+    """Cancels the block if the session ends, and raises `Unavailable` in its place."""
+    deadline, inside = asyncio.timeout(None), True
+    lost = database_fault("the connection that held a lock was lost")
+
+    def interrupt(_: object) -> None:
+        if inside:
+            deadline.reschedule(0)
+
+    if session.is_closed():
+        raise lost
+    session.add_termination_listener(interrupt)
+    try:
+        async with deadline:
+            yield
+    except TimeoutError:
+        if deadline.expired():
+            raise lost from None
+        raise
+    finally:
+        inside = False
+        session.remove_termination_listener(interrupt)
+
+
+async def _keep_session_state(connection: Any) -> None:
+    """Pooled connections change no session state, so the pool's reset would be a wasted round trip."""
+
+
+class _Reads(Sql):
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+
+    async def all(self, query: str, *args: Any) -> Sequence[Row]:
+        with _classified():
+            return [tuple(row) for row in await self._connection.fetch(query, *args)]
+
+
+class _PostgresTx(_Reads, Tx):
+    def __init__(self, connection: Any) -> None:
+        _Reads.__init__(self, connection)
+        Tx.__init__(self)
+
+    async def run(self, statement: str, *args: Any) -> int:
+        with _classified():
+            count = (await self._connection.execute(statement, *args)).rpartition(" ")[2]
+        return int(count) if count.isdigit() else 0
+
+    async def run_many(self, statement: str, rows: Sequence[Row]) -> None:
+        if rows:
+            with _classified():
+                await self._connection.executemany(statement, rows)
+
+
+class PostgresDatabase(Database):
+    shared = True
+
+    def __init__(self, url: str) -> None:
+        super().__init__()
+        self._url = url
+        self._lookups = self._make_pool(_BY_INDEX)
+        self._snapshots = self._make_pool({})
+        self._connections: WeakSet[Any] = WeakSet()
+        self._connection: Any = None
+        self._session: Any = None
+        self._session_turn = asyncio.Lock()
+        self._reconnecting = asyncio.Lock()
+        self._locks: set[str] = set()
+        self._heartbeat: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        try:
+            await self._lookups
+            await self._snapshots
+            self._session = await self._connect_session()
+        except (OSError, ValueError, asyncpg.PostgresError, exceptions.InterfaceError) as error:
+            raise SetupError(
+                f"database.url: cannot connect to PostgreSQL: {str(error) or 'timed out'}"
+            ) from None
+        self._heartbeat = asyncio.create_task(self._beat())
+
+    async def all(self, query: str, *args: Any) -> Sequence[Row]:
+        return await _Reads(self._lookups).all(query, *args)
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Sql]:
+        with _classified():
+            connection = await self._snapshots.acquire(timeout=_CONNECT_SECONDS)
+        try:
+            with _classified():
+                await connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            yield _Reads(connection)
+        finally:
+            await asyncio.shield(self._end_snapshot(connection))
+
+    async def _end_snapshot(self, connection: Any) -> None:
+        with suppress(*_FAULTS):
+            await connection.execute("ROLLBACK")
+        with suppress(*_FAULTS):
+            await self._snapshots.release(connection)
+
+    @asynccontextmanager
+    async def exclusive(self, name: str) -> AsyncIterator[bool]:
+        # A session can take its own lock again, so this process's tasks are told apart here.
+        if name in self._locks:
+            yield False
+            return
+        self._locks.add(name)
+        session, taken = None, True  # until known otherwise: a cancelled request may have been granted
+        try:
+            session = await self._open_session()
+            taken = await self._ask(session, "SELECT pg_try_advisory_lock($1)", _lock_key(name))
+            async with _while_open(session):
+                yield taken
+        finally:
+            try:
+                if session and taken:
+                    await asyncio.shield(self._unlock(session, name))
+            finally:
+                self._locks.remove(name)
+
+    def adapt_schema(self, statement: str) -> str:
+        statement = re.sub(r"\bTEXT\b", 'TEXT COLLATE "C"', statement)  # sort by bytes, as SQLite does
+        return re.sub(r"\bBLOB\b", "BYTEA", statement).replace(" WITHOUT ROWID", "")
+
+    async def _begin(self) -> Tx:
+        with _classified():
+            if self._connection is None or self._connection.is_closed():
+                self._connection = await self._connect(_WRITER_SETTINGS)
+            try:
+                await self._connection.execute(
+                    f"{_BEGIN}; SELECT pg_advisory_xact_lock({_lock_key('write')})"
+                )
+            except BaseException:
+                self._connection.terminate()
+                raise
+        return _PostgresTx(self._connection)
+
+    async def _commit(self, tx: Tx) -> None:
+        notices = "".join(f"NOTIFY {_CHANNEL}, '{channel}'; " for channel in tx.channels)
+        with _classified():
+            # COMMIT of a transaction that has failed succeeds, and says ROLLBACK.
+            if await self._connection.execute(f"{notices}COMMIT") != "COMMIT":
+                raise database_fault("the transaction was rolled back")
+
+    async def _rollback(self, tx: Tx) -> None:
+        self._connection.terminate()
+
+    async def _close(self) -> None:
+        if self._heartbeat:
+            self._heartbeat.cancel()
+            await asyncio.wait([self._heartbeat])
+        for connection in filter(None, (self._connection, self._session)):
+            with suppress(*_FAULTS):
+                await connection.close(timeout=_HEARTBEAT_SECONDS)
+        self._lookups.terminate()
+        self._snapshots.terminate()
+
+    def _make_pool(self, settings: dict[str, str]) -> Any:
+        return cast(Any, asyncpg).create_pool(
+            self._url,
+            min_size=0,
+            max_size=_POOL_SIZE,
+            timeout=_CONNECT_SECONDS,
+            init=self._prepare,
+            reset=_keep_session_state,
+            server_settings=_SERVER_SETTINGS | settings,
+        )
+
+    async def _connect(self, settings: dict[str, str]) -> Any:
+        connection = await asyncpg.connect(
+            self._url,
+            timeout=_CONNECT_SECONDS,
+            server_settings=_SERVER_SETTINGS | settings,
+            statement_cache_size=512,
+        )
+        await self._prepare(connection)
+        return connection
+
+    async def _prepare(self, connection: Any) -> None:
+        self._connections.add(connection)
+        # SUM of BIGINT is NUMERIC, which would arrive as a Decimal.
+        await connection.set_type_codec("numeric", schema="pg_catalog", encoder=str, decoder=int)
+
+    async def _connect_session(self) -> Any:
+        session = await self._connect({"idle_session_timeout": _SILENCE_ALLOWED})
+        await session.add_listener(_CHANNEL, lambda *notice: self._wake(notice[-1]))
+        return session
+
+    async def _open_session(self) -> Any:
+        with _classified():
+            # Callers that queue behind a failing attempt must not each wait for one of their own.
+            async with asyncio.timeout(_CONNECT_SECONDS), self._reconnecting:
+                if self._session.is_closed():
+                    self._session = await self._connect_session()
+        return self._session
+
+    async def _ask(self, session: Any, query: str, *args: Any) -> Any:
+        async with self._session_turn:
+            with _classified():
+                try:
+                    return await session.fetchval(query, *args, timeout=_ANSWER_SECONDS)
+                except TimeoutError:
+                    # The server may be gone without a word, and then no query would ever end by itself.
+                    for connection in list(self._connections):
+                        connection.terminate()
+                    raise
+
+    async def _unlock(self, session: Any, name: str) -> None:
+        try:
+            await self._ask(session, "SELECT pg_advisory_unlock($1)", _lock_key(name))
+        except Unavailable:
+            session.terminate()
+
+    async def _beat(self) -> None:
+        while True:
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
+            with suppress(Unavailable):
+                await self._ask(await self._open_session(), "SELECT 1")

@@ -1,0 +1,106 @@
+"""Periodic jobs. The time of each last run is stored, so a restart does not put the next one off."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import structlog
+
+from hold.backends.db.base import Database
+from hold.base.clock import MINUTE, SECOND, Clock
+from hold.base.errors import Unavailable
+
+log = structlog.get_logger()
+
+_RETRY = 5 * MINUTE
+_RETRY_IN_OUTAGE = 30 * SECOND
+_TAKEOVER_POLL = 5 * SECOND
+
+
+@contextmanager
+def surviving(work: str) -> Iterator[None]:
+    """One round of a background loop. A fault is logged, so that there is a next round."""
+    try:
+        yield
+    except Unavailable as error:
+        log.warning("background work must wait", work=work, cause=error.message)
+    except Exception:
+        log.exception("background work failed", work=work)
+
+
+async def rest(clock: Clock, until: int, woken: asyncio.Event) -> None:
+    """Wait for an instant or an event, whichever comes first."""
+
+    async def alarm() -> None:
+        await clock.sleep(until - clock.now())
+        woken.set()
+
+    timer = asyncio.create_task(alarm())
+    try:
+        await woken.wait()
+    finally:
+        timer.cancel()
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    interval: int
+    run: Callable[[], Awaitable[object]]
+
+
+class Scheduler:
+    def __init__(self, db: Database, clock: Clock) -> None:
+        self._db = db
+        self._clock = clock
+        self.jobs: dict[str, Job] = {}
+
+    def add(self, name: str, interval: int, run: Callable[[], Awaitable[object]]) -> None:
+        self.jobs[name] = Job(name, interval, run)
+
+    async def register(self) -> None:
+        """A job that has never run is first due one interval from now."""
+        async with self._db.write() as tx:
+            await tx.run_many(
+                "INSERT INTO jobs (name, last_run_at) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING",
+                [(name, self._clock.now()) for name in self.jobs],
+            )
+
+    async def due_at(self, name: str) -> int | None:
+        last_run_at: int | None = await self._db.value("SELECT last_run_at FROM jobs WHERE name = $1", name)
+        return (
+            None if name not in self.jobs or last_run_at is None else last_run_at + self.jobs[name].interval
+        )
+
+    async def keep_running(self, job: Job) -> None:
+        while True:
+            try:
+                wait = await self._run_if_due(job)
+            except Unavailable as error:
+                log.warning("a scheduled job must wait", job=job.name, cause=error.message)
+                wait = min(job.interval, _RETRY_IN_OUTAGE)
+            except Exception:
+                log.exception("a scheduled job failed", job=job.name)
+                wait = min(job.interval, _RETRY)
+            await self._clock.sleep(wait)
+
+    async def _time_left(self, job: Job) -> int:
+        left = (await self.due_at(job.name) or 0) - self._clock.now()
+        # A last run far in the future was timed by a wrong clock, and must not put the job off until then.
+        return 0 if left > 2 * job.interval else left
+
+    async def _run_if_due(self, job: Job) -> int:
+        """Returns how long to wait before asking again."""
+        if (left := await self._time_left(job)) > 0:
+            return min(left, job.interval)
+        async with self._db.exclusive(f"job:{job.name}") as mine:
+            if not mine:
+                return min(job.interval, _TAKEOVER_POLL)
+            if await self._time_left(job) <= 0:
+                started_at = self._clock.now()
+                await job.run()
+                # Written afterwards, so that a run that was killed is due again at once.
+                async with self._db.write() as tx:
+                    await tx.run("UPDATE jobs SET last_run_at = $1 WHERE name = $2", started_at, job.name)
+        return 0

@@ -1,0 +1,260 @@
+"""One collection from start to end. Every step that reads comes before the first delete."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+
+import structlog
+
+from hold.backends.blob_stores.store import DELETE_BATCH
+from hold.backends.db.base import Database, Tx
+from hold.base.clock import Clock
+from hold.base.errors import HoldError, Unavailable
+from hold.base.units import format_size
+from hold.images.gc.reconcile import Reconciler
+from hold.images.gc.report import Report, mark_interrupted, open_report, save_report
+from hold.images.gc.survey import Survey
+from hold.images.gc.sweeper import Sweeper
+from hold.images.gc.verdict import KEEP_REASON, UNREFERENCED, Criteria, Preview
+from hold.images.uploads.service import Uploads
+from hold.records.audit import audit
+from hold.records.blob_lifetime.catalog import recount_physical_bytes
+from hold.records.blob_lifetime.marker import Marker
+from hold.records.blob_lifetime.numbering import drop_unused_ids
+from hold.records.ledger.recount import miscounted_users, recount_user
+from hold.settings.model import GcSettings
+
+log = structlog.get_logger()
+
+SIZEABLE_BLOBS = 100
+SIZEABLE_BYTES = 10 * 1024**3
+NOT_ADOPTED = (
+    "this storage already held blobs, or belongs to another database. Check that no other hold uses it and "
+    "that this one has all its records, then run `hold gc adopt`"
+)
+
+_LOCK = "gc"
+_PROGRESS_SECONDS = 0.5
+
+ReportListener = Callable[[Tx, Report], Awaitable[None]]
+"""Told of each ended run, in the transaction that stores its report."""
+
+
+class _Halt(Exception):
+    """A guard stopped the run."""
+
+
+class Collector:
+    def __init__(
+        self,
+        db: Database,
+        clock: Clock,
+        settings: GcSettings,
+        *,
+        marker: Marker,
+        reconciler: Reconciler,
+        survey: Survey,
+        sweeper: Sweeper,
+        uploads: Uploads,
+    ) -> None:
+        self.listeners: list[ReportListener] = []
+        self._db = db
+        self._clock = clock
+        self._settings = settings
+        self._marker = marker
+        self._reconciler = reconciler
+        self._survey = survey
+        self._sweeper = sweeper
+        self._uploads = uploads
+
+    async def run(
+        self,
+        actor: str | None = None,
+        *,
+        dry_run: bool = False,
+        grace: int | None = None,
+        reconcile: bool = True,
+    ) -> Report:
+        """`actor` is None for a scheduled run. A fault ends the run and is in its report."""
+        grace = self._settings.grace if grace is None else grace
+        report = Report("request" if actor else "schedule", dry_run, grace, self._clock.now())
+        async with self._db.exclusive(_LOCK) as mine:
+            if not mine:
+                raise Unavailable("GcRunning", "a collection is already running: try again when it has ended")
+            async with self._db.write() as tx:
+                await open_report(tx, report, self._settings.keep_reports)
+            try:
+                async with self._showing_progress(report):
+                    await self._collect(report, reconcile)
+                report.status, report.phase = "finished", "done"
+            except _Halt as halt:
+                report.status, report.reason = "halted", str(halt)
+            except HoldError as fault:
+                report.status, report.reason = "failed", fault.message
+            except Exception:
+                log.exception("a collection failed")
+                report.status, report.reason = "failed", "an internal error: see the log"
+            await self._close(report, actor)
+        return report
+
+    async def close_abandoned_reports(self) -> None:
+        async with self._db.exclusive(_LOCK) as mine:
+            if mine:
+                async with self._db.write() as tx:
+                    await mark_interrupted(tx)
+
+    async def _collect(self, report: Report, reconcile: bool) -> None:
+        report.phase = "recounting"
+        await self._recount(report)
+        report.phase = "listing"
+        await self._survey.run(report)
+        report.phase = "reconciling"
+        # Grace must end before the PDSes are read, or a manifest written meanwhile would go unseen.
+        cutoff = self._clock.now() - report.grace
+        preview = await self._reconciler.everyone(report) if reconcile else Preview()
+        report.phase = "marking"
+        criteria = Criteria(cutoff if report.grace else self._clock.now(), preview)
+        blobs, size = await self._tally(report, criteria)
+        if report.dry_run:
+            report.deleted_blobs, report.reclaimed_bytes = blobs, size
+        await self._require_our_storage()
+        await self._abort_stale_uploads(report)
+        if report.trigger == "schedule":
+            _refuse_mass_deletion(report, blobs, size)
+        if not report.dry_run:
+            report.phase = "deleting"
+            await self._sweep(report, criteria)
+            await self._lapse_claims(criteria.touched_by if reconcile else 0)
+            await drop_unused_ids(self._db)
+
+    async def _require_our_storage(self) -> None:
+        if not await self._marker.is_ours():
+            raise _Halt(NOT_ADOPTED)
+
+    async def _abort_stale_uploads(self, report: Report) -> None:
+        """A store that will not list or abort uploads still has its blobs collected."""
+        for sweep in (self._uploads.sweep, self._uploads.sweep_strays):
+            try:
+                report.aborted_uploads += await sweep(dry_run=report.dry_run)
+            except Unavailable as fault:
+                report.add_error(f"stale uploads were not aborted: {fault.message}")
+
+    async def _recount(self, report: Report) -> None:
+        if not report.dry_run:
+            await recount_physical_bytes(self._db)
+        async with self._db.snapshot() as snapshot:
+            users = await miscounted_users(snapshot)
+        for user in users:
+            log.error("a running total was wrong", user=user)
+            report.recounted_users += 1
+            if not report.dry_run:
+                async with self._db.write() as tx:
+                    await recount_user(tx, user)
+
+    async def _tally(self, report: Report, criteria: Criteria) -> tuple[int, int]:
+        """Notes what stays and why. Returns the number and bytes of the blobs that can go."""
+        unused = (0, 0)
+        async with self._db.snapshot() as snapshot:
+            [(all_blobs, all_size)] = await snapshot.all("SELECT COUNT(*), COALESCE(SUM(size), 0) FROM blobs")
+            groups = await snapshot.all(
+                f"""SELECT {KEEP_REASON}, COALESCE(condemned_until, 0) >= $7, COUNT(*), SUM(size)
+                    FROM {UNREFERENCED} GROUP BY 1, 2""",
+                *criteria.args,
+                self._clock.now(),
+            )
+        if others := all_blobs - sum(group[2] for group in groups):
+            report.add_kept("referenced", others, all_size - sum(group[3] for group in groups))
+        for reason, in_doubt, blobs, size in groups:
+            if reason:
+                report.add_kept(reason, blobs, size)
+            elif not in_doubt:
+                unused = (blobs, size)
+            elif report.dry_run:  # a real run deletes these again, and counts them then
+                report.add_kept("delete-in-doubt", blobs, size)
+        return unused
+
+    async def _sweep(self, report: Report, criteria: Criteria) -> None:
+        query = f"SELECT d.id, d.digest FROM {UNREFERENCED} AND d.id > $7 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $8"
+        after = 0
+        while rows := await self._db.scan(query, *criteria.args, after, DELETE_BATCH):
+            if after:
+                await self._require_our_storage()
+            swept = await self._sweeper.delete([digest for _, digest in rows], criteria)
+            report.deleted_blobs += len(swept.deleted)
+            report.reclaimed_bytes += sum(swept.deleted.values())
+            if swept.in_doubt:
+                report.add_kept("delete-in-doubt", len(swept.in_doubt), sum(swept.in_doubt.values()))
+            for digest, cause in swept.errors.items():
+                report.add_error(f"{digest} was not deleted: {cause}")
+            if len(swept.errors) == DELETE_BATCH:
+                # Going on would condemn the rest too, and keep pushes of those blobs waiting.
+                raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
+            after = rows[-1][0]
+
+    async def _lapse_claims(self, made_by: int) -> None:
+        """End the claims that collecting never would: on blobs that are gone, or that others keep alive.
+
+        The second kind stands in for an unreported manifest, so it ends only after its user's PDS was read.
+        """
+        lapsed = """(NOT EXISTS (
+            SELECT 1 FROM digests d JOIN blobs b ON b.digest = d.digest WHERE d.id = claims.digest_id
+        ) OR (
+            at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = claims.digest_id)
+            AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
+            AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
+        ))"""
+        query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {lapsed} ORDER BY 1 LIMIT $3"
+        after = 0
+        while ids := [row[0] for row in await self._db.scan(query, made_by, after, DELETE_BATCH)]:
+            async with self._db.write() as tx:
+                await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {lapsed}", made_by, ids)
+            after = ids[-1]
+
+    @asynccontextmanager
+    async def _showing_progress(self, report: Report) -> AsyncIterator[None]:
+        ended = asyncio.Event()
+
+        async def keep_saving() -> None:
+            while not ended.is_set():
+                try:
+                    await asyncio.wait_for(ended.wait(), _PROGRESS_SECONDS)
+                except TimeoutError:
+                    with suppress(Unavailable):
+                        async with self._db.write() as tx:
+                            await save_report(tx, report)
+
+        saver = asyncio.create_task(keep_saving())
+        try:
+            yield
+        finally:
+            ended.set()
+            await saver
+
+    async def _close(self, report: Report, actor: str | None) -> None:
+        report.finished_at = self._clock.now()
+        summary = {
+            "run": report.id,
+            "status": report.status,
+            "reason": report.reason,
+            "dryRun": report.dry_run,
+            "deletedBlobs": report.deleted_blobs,
+            "reclaimedBytes": report.reclaimed_bytes,
+            "errors": report.error_count,
+            "missingBlobs": report.missing_count,
+        }
+        (log.info if report.status == "finished" else log.error)("a collection ended", **summary)
+        async with self._db.write() as tx:
+            await save_report(tx, report)
+            await audit(tx, report.finished_at, actor, "gc.run", None, **summary)
+            for listener in self.listeners:
+                await listener(tx, report)
+
+
+def _refuse_mass_deletion(report: Report, blobs: int, size: int) -> None:
+    sizeable = report.scanned_blobs >= SIZEABLE_BLOBS or report.scanned_bytes >= SIZEABLE_BYTES
+    if sizeable and (2 * blobs > report.scanned_blobs or 2 * size > report.scanned_bytes):
+        raise _Halt(
+            f"it would delete {blobs} of {report.scanned_blobs} blobs ({format_size(size)} of "
+            f"{format_size(report.scanned_bytes)}), more than half of the store. Look at `hold gc --dry-run`, "
+            "then run `hold gc` if that is right"
+        )

@@ -1,0 +1,89 @@
+"""The users whose PDS has not been read without error. What might be theirs is kept until it has."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hold.backends.db.base import Sql, Tx
+from hold.backends.db.facts import write_fact
+
+IMPORTED_FACT = "imported_at"
+
+# Key identities have no PDS.
+_KNOWN_USERS = """SELECT did FROM (
+    SELECT did FROM crew UNION SELECT user_did FROM usage UNION SELECT did FROM gc_unreconciled WHERE awaited = 1
+) AS known WHERE did NOT LIKE 'did:key:%'"""
+_DEPARTED = """awaited = 0 AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = gc_unreconciled.did)
+    AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)"""
+
+
+class Doubt(NamedTuple):
+    did: str
+    reason: str
+    awaited: bool
+    waived: bool
+
+
+async def users_to_reconcile(sql: Sql) -> list[str]:
+    return await sql.column(f"{_KNOWN_USERS} ORDER BY did")
+
+
+async def is_known(sql: Sql, did: str) -> bool:
+    return await sql.one(f"{_KNOWN_USERS} AND did = $1", did) is not None
+
+
+async def await_everyone(tx: Tx, now: int, occasion: str) -> None:
+    """After a restore, import or adoption, storage may hold blobs of manifests that have no record here."""
+    # Grace restarts too: a push may have checked any of them since this database last heard of it.
+    await tx.run("UPDATE blobs SET found = 1, uploader = NULL, touched_at = GREATEST(touched_at, $1)", now)
+    await write_fact(tx, IMPORTED_FACT, str(now))
+    await tx.run_many(
+        """INSERT INTO gc_unreconciled (did, reason, awaited, waived) VALUES ($1, $2, 1, 0)
+           ON CONFLICT (did) DO UPDATE SET reason = $2, awaited = 1, waived = 0""",
+        [(did, f"not read since the {occasion}") for did in await users_to_reconcile(tx)],
+    )
+
+
+async def find_doubt(sql: Sql, did: str) -> Doubt | None:
+    row = await sql.one("SELECT reason, awaited, waived FROM gc_unreconciled WHERE did = $1", did)
+    return Doubt(did, row[0], bool(row[1]), bool(row[2])) if row else None
+
+
+async def list_doubts(sql: Sql, *, after: str, limit: int) -> list[Doubt]:
+    rows = await sql.all(
+        "SELECT did, reason, awaited, waived FROM gc_unreconciled WHERE did > $1 ORDER BY did LIMIT $2",
+        after,
+        limit,
+    )
+    return [Doubt(did, reason, bool(awaited), bool(waived)) for did, reason, awaited, waived in rows]
+
+
+async def note_failure(tx: Tx, did: str, reason: str) -> None:
+    await tx.run(
+        """INSERT INTO gc_unreconciled (did, reason, awaited, waived) VALUES ($1, $2, 0, 0)
+           ON CONFLICT (did) DO UPDATE SET reason = $2""",
+        did,
+        reason,
+    )
+
+
+async def note_success(tx: Tx, doubt: Doubt) -> None:
+    """A reading that began before the user was awaited does not end the wait."""
+    await tx.run(
+        "DELETE FROM gc_unreconciled WHERE did = $1 AND awaited <= $2", doubt.did, int(doubt.awaited)
+    )
+
+
+async def waive(tx: Tx, dids: Sequence[str]) -> list[str]:
+    """Stop waiting for these users, until their PDS answers again. Returns those that were in doubt."""
+    return await tx.column(
+        "UPDATE gc_unreconciled SET waived = 1 WHERE did = ANY($1) RETURNING did", list(dids)
+    )
+
+
+async def departed(sql: Sql) -> list[str]:
+    """Users in doubt who are neither crew nor have records. They are no longer read."""
+    return await sql.column(f"SELECT did FROM gc_unreconciled WHERE {_DEPARTED}")
+
+
+async def forget_departed(tx: Tx) -> None:
+    await tx.run(f"DELETE FROM gc_unreconciled WHERE {_DEPARTED}")

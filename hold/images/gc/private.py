@@ -1,0 +1,39 @@
+"""What GC holds about one user. None of it is erased: it keeps their blobs, or others', from going too early."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import format_instant
+from hold.images.gc.doubts import find_doubt
+
+
+@dataclass(frozen=True)
+class GcData:
+    db: Database
+
+    async def export_user(self, sql: Sql, user: str) -> Any:
+        rows = await sql.all(
+            """SELECT (SELECT digest FROM digests WHERE id = digest_id), size, state, at FROM claims
+               WHERE user_did = $1 ORDER BY digest_id""",
+            user,
+        )
+        claims = [
+            {"digest": digest, "size": size, "state": state, "at": format_instant(at)}
+            for digest, size, state, at in rows
+        ]
+        doubt = await find_doubt(sql, user)
+        return {"claims": claims, **({"unreconciled": doubt._asdict()} if doubt else {})}
+
+    async def erase_user(self, user: str) -> Sequence[str]:
+        kept = []
+        if await self.db.one("SELECT 1 FROM claims WHERE user_did = $1 LIMIT 1", user):
+            kept.append("Which blobs you uploaded, checked or used, until they are collected.")
+        if await find_doubt(self.db, user):
+            kept.append("That your PDS has not been read, and why, until GC stops waiting for it.")
+        # A report's errors have a space after each DID.
+        named = "SELECT 1 FROM gc_runs WHERE REPLACE(report, $1, '') <> report LIMIT 1"
+        if await self.db.scan(named, f"{user} "):
+            kept.append("Reports of GC runs that name you, until later runs replace them.")
+        return kept

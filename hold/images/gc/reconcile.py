@@ -1,0 +1,275 @@
+"""Bringing the ledger in line with the manifests in each user's own PDS.
+
+A manifest is removed only when a complete listing lacks it, the PDS then says that it has no such record,
+and the account is active. After any error nothing of that user's is removed or collected.
+"""
+
+import asyncio
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import structlog
+
+from hold.backends.db.base import Database
+from hold.base.clock import Clock
+from hold.base.digest import PREFIX, is_digest
+from hold.base.errors import BadRequest, Unavailable
+from hold.images.gc import doubts
+from hold.images.gc.report import Report
+from hold.images.gc.user_pds import PdsError, UserPds, UserRecord
+from hold.images.gc.verdict import Preview
+from hold.images.manifests.push import Push, parse_push
+from hold.images.manifests.recorder import Recorder
+from hold.images.manifests.remover import Remover
+from hold.policy.quota.admission import QuotaExceeded
+from hold.protocol.identity.outbound import Outbound
+from hold.protocol.identity.resolver import DidResolver
+from hold.protocol.lexicon import LexiconError, Lexicons
+from hold.records.audit import audit
+from hold.records.blob_lifetime.catalog import stored_sizes
+from hold.records.crew.access import Access
+from hold.records.ledger.index import load_manifest
+from hold.records.ledger.model import UNNAMED_MANIFEST
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class _Ours:
+    """Our side of one manifest."""
+
+    complete: bool
+    removable: bool
+    """From at least one of its repositories."""
+    wholly_removable: bool
+
+
+class HoldNames:
+    """The DIDs and URLs by which a manifest record can name this hold."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = {_comparable(name) for name in names}
+
+    def named_by(self, record: Mapping[str, Any]) -> bool:
+        name = record.get("holdDid") or record.get("holdEndpoint")
+        return isinstance(name, str) and _comparable(name) in self._names
+
+
+def _comparable(name: str) -> str:
+    """A did:web and the URL that it stands for compare equal."""
+    name = name.strip().lower().replace("%3a", ":").rstrip("/")
+    for prefix in ("did:web:", "https://", "http://"):
+        name = name.removeprefix(prefix)
+    return name.removesuffix(":443")
+
+
+def _blobs_named(record: Mapping[str, Any]) -> set[str]:
+    """The record has not been checked, and may be of any shape."""
+    layers = record.get("layers")
+    blobs = [record.get("config"), *(layers if isinstance(layers, list) else ())]
+    return {str(blob.get("digest")) for blob in blobs if isinstance(blob, dict)}
+
+
+def _cause(user: str, error: Exception) -> str:
+    """Whatever one user's PDS provokes is that user's failure, not the run's."""
+    if isinstance(error, PdsError):
+        return str(error).replace("\0", "")
+    log.error("reconciling a user failed", user=user, exc_info=error)
+    return "an internal error: see the log"
+
+
+@dataclass(frozen=True)
+class Reconciler:
+    db: Database
+    clock: Clock
+    access: Access
+    resolver: DidResolver
+    outbound: Outbound
+    lexicons: Lexicons
+    recorder: Recorder
+    remover: Remover
+    names: HoldNames
+    concurrency: int
+
+    async def everyone(self, report: Report) -> Preview:
+        preview = Preview()
+        if report.dry_run:
+            preview.cleared.update(await doubts.departed(self.db))
+        else:
+            async with self.db.write() as tx:
+                await doubts.forget_departed(tx)
+        async with self.db.snapshot() as snapshot:
+            users = iter(await doubts.users_to_reconcile(snapshot))
+
+        async def work() -> None:
+            for user in users:
+                await self.one(user, report, preview)
+
+        # A fault of our own database or storage ends the run, but only once every worker has stopped.
+        for fault in await asyncio.gather(*(work() for _ in range(self.concurrency)), return_exceptions=True):
+            if fault is not None:
+                raise fault
+        return preview
+
+    async def one(self, user: str, report: Report, preview: Preview, refused: set[str] | None = None) -> None:
+        """With `refused`, the user's limits apply, and it gets the blobs of each manifest that they refuse."""
+        if user.startswith("did:key:"):
+            return
+        report.reconciled.users += 1
+        doubt = await doubts.find_doubt(self.db, user)
+        try:
+            await self._reconcile(user, report, preview, refused, awaited=doubt is not None and doubt.awaited)
+        except Unavailable:
+            raise
+        except Exception as error:
+            await self._note_failure(user, _cause(user, error), report, preview, doubt)
+            return
+        if doubt and report.dry_run:
+            preview.cleared.add(user)
+        elif doubt and not refused:
+            async with self.db.write() as tx:
+                await doubts.note_success(tx, doubt)
+
+    async def _note_failure(
+        self, user: str, cause: str, report: Report, preview: Preview, doubt: doubts.Doubt | None
+    ) -> None:
+        report.reconciled.failed += 1
+        waived = doubt is not None and doubt.waived
+        outcome = "their records are kept (waived)" if waived else "everything of theirs is kept"
+        report.add_error(f"{user} was not reconciled, so {outcome}: {cause}")
+        if not report.dry_run:
+            async with self.db.write() as tx:
+                await doubts.note_failure(tx, user, cause)
+        elif not waived:
+            preview.unreadable.add(user)
+
+    async def _reconcile(
+        self, user: str, report: Report, preview: Preview, refused: set[str] | None, *, awaited: bool
+    ) -> None:
+        renewed_by = self.clock.now() - report.grace
+        ours = await self._ours(user, renewed_by)
+        may_add = awaited or (await self.access.actor(self.db, user)).is_writer
+        pds = await UserPds.find(self.resolver, self.outbound, self.clock, user)
+        await pds.require_active()
+        absent = {digest for digest, manifest in ours.items() if manifest.removable}
+        unnamed = (
+            (await load_manifest(self.db, user, UNNAMED_MANIFEST)).referenced
+            if UNNAMED_MANIFEST in absent
+            else {}
+        )
+        unreadable = None
+        async for record in pds.manifests():
+            digest = str(record.value.get("digest"))
+            absent -= {digest, PREFIX + record.rkey}
+            known = ours.get(digest)
+            lacking = not known.complete if known else may_add and self.names.named_by(record.value)
+            recorded = False
+            if lacking:
+                try:
+                    recorded = await self._record(
+                        pds, user, record, report, preview, refused, known=known is not None
+                    )
+                except (LexiconError, BadRequest) as error:
+                    unreadable = PdsError(f"its manifest record {record.rkey[:80]!r} is invalid: {error}")
+            # No PDS has the placeholder, but its layers may be all that keeps this record's blobs.
+            needed = unnamed.keys() & _blobs_named(record.value) if unnamed else None
+            if needed and known:
+                needed -= (await load_manifest(self.db, user, digest)).referenced.keys()
+            if needed and not (recorded and self.names.named_by(record.value)):
+                absent.discard(UNNAMED_MANIFEST)
+        if unreadable:
+            raise unreadable
+        confirmed = [
+            digest for digest in sorted(absent) if not await pds.has_record(digest.removeprefix(PREFIX))
+        ]
+        if not confirmed:
+            return
+        await pds.require_active()
+        if report.dry_run:
+            await self._preview_removal(user, {digest: ours[digest] for digest in confirmed}, report, preview)
+        else:
+            await self._remove(user, confirmed, renewed_by, report)
+
+    async def _ours(self, user: str, renewed_by: int) -> dict[str, _Ours]:
+        rows = await self.db.scan(
+            """SELECT digest, MIN(config_known), MIN(rkey), COUNT(*),
+                      COUNT(CASE WHEN direct = 0 AND renewed_at <= $2 THEN 1 END)
+               FROM manifests WHERE user_did = $1 GROUP BY digest""",
+            user,
+            renewed_by,
+        )
+        return {
+            digest: _Ours(bool(config_known and rkey), stale > 0, stale == placements)
+            for digest, config_known, rkey, placements, stale in rows
+            if is_digest(digest)
+        }
+
+    async def _record(
+        self,
+        pds: UserPds,
+        user: str,
+        record: UserRecord,
+        report: Report,
+        preview: Preview,
+        refused: set[str] | None,
+        *,
+        known: bool,
+    ) -> bool:
+        push = self._as_push(user, record.value)
+        if not self.names.named_by(record.value):
+            push = replace(push, layers=())  # only its config is to be learnt
+        if report.dry_run:
+            stored = await stored_sizes(self.db, [push.digest, *(blob.digest for blob in push.blobs)])
+            recorded = known or all(blob.foreign or blob.digest in stored for blob in push.blobs)
+            preview.spared.update(stored if recorded else ())
+            if known and (push.config or push.children):
+                preview.settled.add((user, push.digest))
+        elif known or await pds.has_record(record.rkey):  # the user may have deleted it since the listing
+            recorded = await self._recover(push, report, refused, known=known)
+        else:
+            return False
+        report.reconciled.recorded += recorded
+        report.reconciled.skipped += not recorded
+        return recorded
+
+    async def _recover(self, push: Push, report: Report, refused: set[str] | None, *, known: bool) -> bool:
+        if refused is None:
+            return await self.recorder.recover(push, only_if_known=known, within_limits=False)
+        try:
+            return await self.recorder.recover(push, only_if_known=known, within_limits=True)
+        except QuotaExceeded as refusal:
+            report.add_error(f"{push.digest} was not recorded: {refusal.message}")
+            refused.update([push.digest, *(blob.digest for blob in push.blobs)])
+            return False
+
+    def _as_push(self, user: str, record: Mapping[str, Any]) -> Push:
+        notification = {
+            "userDid": user,
+            "repository": record.get("repository"),
+            "manifestDigest": record.get("digest"),
+            "manifest": dict(record),
+        }
+        self.lexicons.check_input("io.atcr.hold.notifyManifest", notification)
+        return parse_push(notification)
+
+    async def _preview_removal(
+        self, user: str, gone: Mapping[str, _Ours], report: Report, preview: Preview
+    ) -> None:
+        links = await self.db.scan("SELECT parent, child FROM manifest_children WHERE user_did = $1", user)
+        going = {digest for digest, manifest in gone.items() if manifest.wholly_removable}
+        while going & (named := {child for parent, child in links if parent not in going}):
+            going -= named
+        report.reconciled.removed += len(gone.keys() - named)
+        manifests = {(user, digest) for digest in going}
+        preview.settled |= manifests
+        if report.grace == 0:
+            preview.removed |= manifests
+
+    async def _remove(self, user: str, digests: list[str], renewed_by: int, report: Report) -> None:
+        # A child can go only after its index, so go round until nothing more does.
+        while removed := {d for d in digests if await self.remover.remove_if_stale(user, d, renewed_by)}:
+            report.reconciled.removed += len(removed)
+            digests = [digest for digest in digests if digest not in removed]
+            async with self.db.write() as tx:
+                await audit(tx, self.clock.now(), None, "manifests.reconciled", user, removed=len(removed))

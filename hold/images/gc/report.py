@@ -1,0 +1,120 @@
+"""What a collection did. It is stored as it goes, so any replica can show its progress."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from hold.backends.db.base import Sql, Tx
+from hold.base.clock import format_instant
+from hold.base.text import present
+
+_LISTED = 100
+
+
+@dataclass
+class Reconciled:
+    users: int = 0
+    failed: int = 0
+    recorded: int = 0
+    removed: int = 0
+    skipped: int = 0
+
+    def to_json(self) -> dict[str, int]:
+        return vars(self).copy()
+
+
+@dataclass
+class Report:
+    trigger: str
+    dry_run: bool
+    grace: int
+    started_at: int
+    id: int = 0
+    status: str = "running"
+    phase: str = "starting"
+    reason: str | None = None
+    finished_at: int | None = None
+    scanned_blobs: int = 0
+    scanned_bytes: int = 0
+    deleted_blobs: int = 0
+    reclaimed_bytes: int = 0
+    aborted_uploads: int = 0
+    recounted_users: int = 0
+    reconciled: Reconciled = field(default_factory=Reconciled)
+    kept: dict[str, tuple[int, int]] = field(default_factory=dict)
+    missing_count: int = 0
+    missing: list[str] = field(default_factory=list)
+    error_count: int = 0
+    errors: list[str] = field(default_factory=list)
+
+    def add_error(self, message: str) -> None:
+        self.error_count += 1
+        if len(self.errors) < _LISTED:
+            self.errors.append(message)
+
+    def add_missing(self, digest: str) -> None:
+        self.missing_count += 1
+        if len(self.missing) < _LISTED:
+            self.missing.append(digest)
+
+    def add_kept(self, reason: str, blobs: int, size: int) -> None:
+        had_blobs, had_size = self.kept.get(reason, (0, 0))
+        self.kept[reason] = (had_blobs + blobs, had_size + size)
+
+    def to_json(self) -> dict[str, Any]:
+        """As `io.atcr.hold.defs#gcReport`."""
+        fields = {
+            "id": str(self.id),
+            "status": self.status,
+            "trigger": self.trigger,
+            "dryRun": self.dry_run,
+            "graceSeconds": self.grace // 1000,
+            "phase": self.phase,
+            "reason": self.reason,
+            "startedAt": format_instant(self.started_at),
+            "finishedAt": None if self.finished_at is None else format_instant(self.finished_at),
+            "scannedBlobs": self.scanned_blobs,
+            "scannedBytes": self.scanned_bytes,
+            "deletedBlobs": self.deleted_blobs,
+            "reclaimedBytes": self.reclaimed_bytes,
+            "abortedUploads": self.aborted_uploads,
+            "recountedUsers": self.recounted_users,
+            "reconciled": self.reconciled.to_json(),
+            "kept": [
+                {"reason": reason, "blobs": blobs, "bytes": size}
+                for reason, (blobs, size) in sorted(self.kept.items())
+            ],
+            "missingBlobs": self.missing_count,
+            "missing": self.missing,
+            "errorCount": self.error_count,
+            "errors": self.errors,
+        }
+        return present(**fields)
+
+
+async def mark_interrupted(tx: Tx) -> None:
+    """Call it only while holding the collector's lock."""
+    await tx.run("UPDATE gc_runs SET status = 'interrupted' WHERE status = 'running'")
+
+
+async def open_report(tx: Tx, report: Report, keep: int) -> None:
+    await mark_interrupted(tx)
+    report.id = await tx.value("SELECT COALESCE(MAX(id), 0) + 1 FROM gc_runs")
+    await tx.run("DELETE FROM gc_runs WHERE id <= $1", report.id - keep)
+    await save_report(tx, report)
+
+
+async def save_report(tx: Tx, report: Report) -> None:
+    await tx.run(
+        """INSERT INTO gc_runs (id, status, report) VALUES ($1, $2, $3)
+           ON CONFLICT (id) DO UPDATE SET status = $2, report = $3""",
+        report.id,
+        report.status,
+        orjson.dumps(report.to_json()).decode(),
+    )
+
+
+async def latest_reports(sql: Sql, limit: int) -> list[dict[str, Any]]:
+    rows = await sql.all("SELECT status, report FROM gc_runs ORDER BY id DESC LIMIT $1", limit)
+    return [{**orjson.loads(report), "status": status} for status, report in rows]

@@ -1,0 +1,61 @@
+"""Comparing storage with the database, one page of the listing at a time. It deletes no blob."""
+
+from contextlib import aclosing
+
+from hold.backends.blob_stores.store import BlobPage, BlobStore
+from hold.backends.db.base import Database
+from hold.images.gc.report import Report
+from hold.records.blob_lifetime.catalog import Catalog, removal_count
+
+_PAGE = 1000
+
+
+class Survey:
+    def __init__(self, db: Database, store: BlobStore, catalog: Catalog) -> None:
+        self._db = db
+        self._store = store
+        self._catalog = catalog
+
+    async def run(self, report: Report) -> None:
+        """Record first sight of unknown blobs, drop the rows of vanished ones, and name the missing ones."""
+        removals = await removal_count(self._db)
+        async with aclosing(self._store.list_blobs()) as pages:
+            async for page in pages:
+                await self._compare(page, removals, report)
+        await self._find_missing(report)
+
+    async def _compare(self, page: BlobPage, removals: int, report: Report) -> None:
+        listed = {blob.digest: blob.size for blob in page.blobs}
+        report.scanned_blobs += len(listed)
+        report.scanned_bytes += sum(listed.values())
+        after = page.after
+        unknown = dict(listed)
+        while rows := await self._db.all(
+            "SELECT digest, condemned_until FROM blobs WHERE digest > $1 AND digest <= $2 ORDER BY digest LIMIT $3",
+            after,
+            page.through,
+            _PAGE,
+        ):
+            for digest, condemned_until in rows:
+                if unknown.pop(digest, None) is None and condemned_until is None:
+                    # It may only be newer than the listing. `locate` asks storage again.
+                    await self._catalog.locate(digest)
+            after = rows[-1][0]
+        if unknown and not await self._catalog.record_found(unknown, removals):
+            await self._catalog.discover(unknown)
+
+    async def _find_missing(self, report: Report) -> None:
+        after = ""
+        while digests := [
+            row[0]
+            for row in await self._db.scan(
+                """SELECT digest FROM digests d WHERE digest > $1
+                   AND NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = d.digest)
+                   AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = d.id) ORDER BY digest LIMIT $2""",
+                after,
+                _PAGE,
+            )
+        ]:
+            for digest in digests:
+                report.add_missing(digest)
+            after = digests[-1]

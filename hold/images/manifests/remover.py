@@ -1,0 +1,142 @@
+"""Removing manifests. A child stays while one of its owner's indexes names it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from hold.backends.db.base import Database, Sql
+from hold.base.errors import BadRequest
+from hold.images.manifests.merge import without_layer, without_placements
+from hold.records.audit import audit
+from hold.records.ledger.index import load_manifest
+from hold.records.ledger.model import NO_REPOSITORY, Manifest
+from hold.records.ledger.queries import all_manifest_digests
+from hold.records.ledger.service import Ledger
+from hold.records.ledger.totals import make_plan
+from hold.records.pds.writer import Change, Repo
+
+
+@dataclass
+class Removal:
+    layers: int = 0
+    manifests: int = 0
+    freed: int = 0
+    kept_by: list[str] = field(default_factory=list)
+
+
+class Remover:
+    def __init__(self, db: Database, repo: Repo, ledger: Ledger) -> None:
+        self._db = db
+        self._repo = repo
+        self._ledger = ledger
+
+    async def remove(
+        self,
+        actor: str,
+        user: str,
+        digest: str,
+        repository: str | None,
+        *,
+        children: bool = False,
+        only_direct: bool = False,
+    ) -> Removal:
+        """`only_direct` refuses a manifest that its owner's PDS names, which reconciliation would bring back."""
+        async with self._repo.write() as change:
+            if only_direct:
+                place = (await load_manifest(change.tx, user, digest)).placements.get(repository or "")
+                if place and not place.direct:
+                    raise BadRequest("RecordInUse", "it came through an AppView: delete it there")
+            removal = await self.remove_within(change, user, digest, repository, children=children)
+            if actor != user and removal.manifests:
+                await audit(
+                    change.tx,
+                    change.now,
+                    actor,
+                    "manifest.deleted",
+                    user,
+                    digest=digest,
+                    repository=repository,
+                )
+            return removal
+
+    async def remove_within(
+        self, change: Change, user: str, digest: str, repository: str | None, *, children: bool = False
+    ) -> Removal:
+        """From one repository, or from all. With `children`, untagged children that nothing names go too."""
+        removal = Removal()
+        manifest = await load_manifest(change.tx, user, digest)
+        # A manifest with no known repository may be in any.
+        asked = {name for name in manifest.placements if repository in (None, name) or name == NO_REPOSITORY}
+        removed, removal.kept_by = await self._remove_unnamed(change, manifest, asked, removal)
+        orphans = [(child, removed) for child in manifest.children] if children and removed else []
+        while orphans:
+            child_digest, repositories = orphans.pop()
+            child = await load_manifest(change.tx, user, child_digest)
+            untagged = {
+                name for name, place in child.placements.items() if name in repositories and not place.tags
+            }
+            removed, _ = await self._remove_unnamed(change, child, untagged, removal)
+            if removed:
+                orphans.extend((grandchild, removed) for grandchild in child.children)
+        return removal
+
+    async def remove_if_stale(self, user: str, digest: str, renewed_by: int) -> bool:
+        """Remove the placements that are not direct and that no push has renewed since."""
+        async with self._repo.write() as change:
+            manifest = await load_manifest(change.tx, user, digest)
+            stale = {
+                name
+                for name, place in manifest.placements.items()
+                if not place.direct and place.renewed_at <= renewed_by
+            }
+            removed, _ = await self._remove_unnamed(change, manifest, stale, Removal())
+            return bool(removed)
+
+    async def remove_layer_within(self, change: Change, user: str, digest: str, rkey: str) -> None:
+        """One layer record can go alone only while its manifest is known by nothing but layer records."""
+        manifest = await load_manifest(change.tx, user, digest)
+        if NO_REPOSITORY not in manifest.placements or await _parents(change.tx, manifest):
+            raise BadRequest("RecordInUse", f"{manifest.uri} needs this layer: use deleteLayerRecords")
+        after = without_layer(manifest, rkey)
+        await self._replace(change, manifest, after if after.layers else Manifest(user, digest), Removal())
+
+    async def remove_all(self, user: str) -> Removal:
+        """One transaction for each manifest, so that other users' pushes go on meanwhile."""
+        removal = Removal()
+        async with self._db.snapshot() as snapshot:
+            digests = await all_manifest_digests(snapshot, user)
+        for digest in digests:
+            async with self._repo.write() as change:
+                manifest = await load_manifest(change.tx, user, digest)
+                await self._replace(change, manifest, Manifest(user, digest), removal)
+        return removal
+
+    async def _remove_unnamed(
+        self, change: Change, manifest: Manifest, asked: Collection[str], removal: Removal
+    ) -> tuple[set[str], list[str]]:
+        """Returns the repositories it was removed from, and the indexes that kept it in the others."""
+        parents = await _parents(change.tx, manifest) if asked else []
+        removable = set(asked) - {repository for _, repository in parents}
+        if parents and removable == manifest.placements.keys():
+            removable = set()
+        if removable:
+            await self._replace(change, manifest, without_placements(manifest, removable), removal)
+        return removable, sorted({parent for parent, _ in parents}) if removable != set(asked) else []
+
+    async def _replace(self, change: Change, before: Manifest, after: Manifest, removal: Removal) -> None:
+        plan = await make_plan(change.tx, before, after)
+        await self._ledger.apply(change, plan)
+        removal.layers += len(before.layers) - len(after.layers)
+        removal.manifests += len(before.placements) - len(after.placements)
+        removal.freed += sum(plan.lost.values())
+
+
+async def _parents(sql: Sql, manifest: Manifest) -> list[tuple[str, str]]:
+    """Each index that names the manifest, with its repository."""
+    rows = await sql.all(
+        """SELECT m.digest, m.repository FROM manifest_children c
+           JOIN manifests m ON m.digest = c.parent AND m.user_did = c.user_did
+           WHERE c.user_did = $1 AND c.child = $2""",
+        manifest.user,
+        manifest.digest,
+    )
+    return [(row[0], row[1]) for row in rows]

@@ -1,0 +1,118 @@
+"""Pull and push counts. Relays ration a host's events, so pulls reach the repo in periodic batches."""
+
+from typing import Any, NamedTuple
+
+from hold.backends.db.base import Database, Sql, Tx
+from hold.base.clock import Clock, format_instant
+from hold.base.text import present
+from hold.protocol.repo.syntax import hashed_key
+from hold.records.pds.writer import MAX_OPS, Change, Repo
+
+COLLECTION = "io.atcr.hold.stats"
+
+_COLUMNS = "owner_did, repository, rkey, pulls, pushes, last_pull, last_push, updated_at"
+
+
+class Counts(NamedTuple):
+    owner: str
+    repository: str
+    rkey: str
+    pulls: int = 0
+    pushes: int = 0
+    last_pull: str | None = None
+    last_push: str | None = None
+    updated_at: str = ""
+
+    def to_json(self) -> dict[str, Any]:
+        fields = {
+            "ownerDid": self.owner,
+            "repository": self.repository,
+            "pullCount": self.pulls,
+            "pushCount": self.pushes,
+            "lastPull": self.last_pull,
+            "lastPush": self.last_push,
+            "updatedAt": self.updated_at,
+        }
+        return present(**fields)
+
+
+async def _find(sql: Sql, owner: str, repository: str) -> Counts | None:
+    row = await sql.one(
+        f"SELECT {_COLUMNS} FROM stats WHERE owner_did = $1 AND repository = $2", owner, repository
+    )
+    return Counts(*row) if row else None
+
+
+def _first(owner: str, repository: str) -> Counts:
+    return Counts(owner, repository, hashed_key(f"{owner}/{repository}"))
+
+
+async def index_counts(tx: Tx, counts: Counts, *, unpublished: bool = False) -> None:
+    await tx.run(
+        f"""INSERT INTO stats ({_COLUMNS}, unpublished) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+            ON CONFLICT (owner_did, repository) DO UPDATE SET rkey = $3, pulls = $4, pushes = $5,
+                last_pull = $6, last_push = $7, updated_at = $8, unpublished = $9""",
+        *counts,
+        int(unpublished),
+    )
+
+
+async def _publish(change: Change, counts: Counts) -> None:
+    change.put(COLLECTION, counts.rkey, counts.to_json())
+    await index_counts(change.tx, counts)
+
+
+async def count_push(change: Change, owner: str, repository: str) -> None:
+    counts = await _find(change.tx, owner, repository) or _first(owner, repository)
+    now = change.timestamp
+    await _publish(change, counts._replace(pushes=counts.pushes + 1, last_push=now, updated_at=now))
+
+
+async def counts_of(sql: Sql, owner: str) -> list[Counts]:
+    rows = await sql.all(f"SELECT {_COLUMNS} FROM stats WHERE owner_did = $1 ORDER BY repository", owner)
+    return [Counts(*row) for row in rows]
+
+
+async def delete_counts(change: Change, owner: str, rkey: str) -> None:
+    change.delete(COLLECTION, rkey)
+    await change.tx.run("DELETE FROM stats WHERE owner_did = $1 AND rkey = $2", owner, rkey)
+
+
+class Stats:
+    def __init__(self, db: Database, repo: Repo, clock: Clock) -> None:
+        self._db = db
+        self._repo = repo
+        self._clock = clock
+
+    async def count_pull(self, owner: str, repository: str) -> bool:
+        """Returns False, writing nothing, if the repository is unknown."""
+        async with self._db.write() as tx:
+            counts = await _find(tx, owner, repository)
+            if counts is None:
+                if not await tx.one(
+                    "SELECT 1 FROM repositories WHERE user_did = $1 AND name = $2", owner, repository
+                ):
+                    return False
+                counts = _first(owner, repository)
+            now = format_instant(self._clock.now())
+            pulled = counts._replace(pulls=counts.pulls + 1, last_pull=now, updated_at=now)
+            await index_counts(tx, pulled, unpublished=True)
+            return True
+
+    async def publish_pulls(self) -> None:
+        while True:
+            async with self._repo.write() as change:
+                rows = await change.tx.all(
+                    f"SELECT {_COLUMNS} FROM stats WHERE unpublished = 1 LIMIT $1", MAX_OPS
+                )
+                for row in rows:
+                    await _publish(change, Counts(*row))
+            if len(rows) < MAX_OPS:
+                return
+
+    async def delete_all(self, owner: str) -> int:
+        async with self._repo.write() as change:
+            rkeys = await change.tx.column("DELETE FROM stats WHERE owner_did = $1 RETURNING rkey", owner)
+            for rkey in rkeys:
+                change.delete(COLLECTION, rkey)
+            return len(rkeys)

@@ -1,0 +1,278 @@
+"""An upload from start to finish. Its bytes are counted against its owner's room as they arrive."""
+
+import asyncio
+import re
+import secrets
+from collections import Counter
+from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+
+import structlog
+
+from hold.backends.blob_stores.layout import check_part_number
+from hold.backends.blob_stores.store import Assembled, BlobStore, Part
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import Clock
+from hold.base.digest import PREFIX, digest_of, parse_digest
+from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
+from hold.policy.quota.admission import QuotaExceeded
+from hold.policy.quota.service import Quota
+from hold.records.blob_lifetime import staged
+from hold.records.blob_lifetime.catalog import blob_row, drop_lapsed, record_upload
+from hold.records.blob_lifetime.marker import Marker
+from hold.records.blob_lifetime.staged import Upload
+from hold.settings.model import UploadSettings
+
+log = structlog.get_logger()
+
+MAX_PART_SIZE = 5 * 1024**3
+
+_TEMPORARY_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9_][A-Za-z0-9_.:/=+-]*")
+_RECHECK_BYTES = 8 * 1024 * 1024
+_COLLECTION_POLLS = 100
+_COLLECTION_POLL_SECONDS = 0.05
+
+
+class Uploads:
+    def __init__(
+        self,
+        db: Database,
+        store: BlobStore,
+        marker: Marker,
+        quota: Quota,
+        clock: Clock,
+        settings: UploadSettings,
+    ) -> None:
+        self._db = db
+        self._store = store
+        self._marker = marker
+        self._quota = quota
+        self._clock = clock
+        self._settings = settings
+
+    async def start(self, user: str, name: str, size: int | None) -> str:
+        digest = _announced_digest(name)
+        upload = Upload(secrets.token_hex(16), user, "", digest, self._clock.now())
+        if size is None and digest and (known := await blob_row(self._db, digest)):
+            size = known.size
+        async with self._quota.recording_refusals():
+            await self._admit(self._db, upload, size or 0)
+        await self._require_free_slot(self._db, user)
+        staging = await self._store.begin_upload(upload.id)
+        try:
+            async with self._db.write() as tx:
+                await self._require_free_slot(tx, user)
+                await staged.add_upload(tx, upload._replace(handle=staging.handle))
+        except Exception:
+            with suppress(Unavailable):
+                await self._store.discard(staging)
+            raise
+        return upload.id
+
+    async def find(self, upload_id: str, user: str | None) -> Upload:
+        """`user` is None when a signed URL vouches for the caller."""
+        upload = await staged.find_upload(self._db, upload_id)
+        if upload is None or user not in (None, upload.user) or self._has_expired(upload):
+            raise _no_such_upload()
+        return upload
+
+    async def part_url(self, upload: Upload, number: int) -> str:
+        check_part_number(number)
+        await self._refresh(upload)
+        async with self._quota.recording_refusals(), self._db.write() as tx:
+            await self._admit(tx, upload, sum((await staged.part_sizes(tx, upload.id)).values()))
+            await staged.touch_upload(tx, upload.id, self._clock.now())
+        return await self._store.part_url(upload.staging, number)
+
+    async def write_part(
+        self, upload: Upload, number: int, chunks: AsyncIterable[bytes], length: int | None
+    ) -> Part:
+        """Room is reserved before the bytes are taken, so parallel parts cannot pass the limit together."""
+        check_part_number(number)
+        before = (await staged.part_sizes(self._db, upload.id)).get(number, 0)
+        await self._reserve(upload, number, length or 0)
+
+        async def counted() -> AsyncIterator[bytes]:
+            reserved, received = length or 0, 0
+            async for chunk in chunks:
+                received += len(chunk)
+                if received > reserved + _RECHECK_BYTES:
+                    await self._reserve(upload, number, reserved := received)
+                yield chunk
+            if received != reserved:
+                await self._reserve(upload, number, received)
+
+        try:
+            return await self._store.write_part(upload.staging, number, counted())
+        except Exception:
+            async with self._db.write() as tx:
+                await staged.set_part_sizes(tx, upload.id, {number: before})
+            raise
+
+    async def complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
+        """A refusal by quota or a wrong hash drops the upload. After any other error it can be tried again.
+
+        Joining the parts cannot be undone, so whatever can be refused without it is refused first.
+        """
+        parse_digest(digest)
+        if not parts and digest != digest_of(b""):
+            raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
+        for number, _ in parts:
+            check_part_number(number)
+        if len({number for number, _ in parts}) < len(parts):
+            raise BadRequest("InvalidPartNumber", "a part number is listed twice")
+        async with self._sole_use(upload):
+            try:
+                async with self._quota.recording_refusals():
+                    return await self._complete(upload._replace(digest=digest), digest, sorted(parts))
+            except QuotaExceeded:
+                await self._drop(upload)
+                raise
+
+    async def abort(self, upload: Upload) -> None:
+        async with self._sole_use(upload):
+            await self._drop(upload)
+
+    async def abort_all(self, user: str) -> int:
+        """Returns the pending bytes that this frees."""
+        before = await staged.staged_bytes(self._db, user)
+        for upload in await staged.uploads_of(self._db, user):
+            await self._abort_if_idle(upload)
+        return max(0, before - await staged.staged_bytes(self._db, user))
+
+    async def sweep(self, *, dry_run: bool = False) -> int:
+        """Abort the uploads that have expired, and then, largest first, those that their owner has no room for."""
+        async with self._db.snapshot() as snapshot:
+            uploads = await staged.all_uploads(snapshot)
+        expired = {upload for upload in uploads if self._has_expired(upload)}
+        sizes = {upload: await self._size(upload, ask_storage=upload not in expired) for upload in uploads}
+        aborted = 0
+        # An upload that should go but stays, in a dry run or while it is busy, is not held against the rest.
+        excused: Counter[str] = Counter()
+        for upload in sorted(uploads, key=lambda upload: (upload not in expired, -sizes[upload])):
+            if upload in expired or await self._is_oversized(upload, sizes[upload] - excused[upload.user]):
+                gone = not dry_run and await self._abort_if_idle(upload)
+                aborted += gone or dry_run
+                excused[upload.user] += 0 if gone else sizes[upload]
+        return aborted
+
+    async def sweep_strays(self, *, dry_run: bool) -> int:
+        """Remove what storage holds for uploads that the database does not know."""
+        async with self._db.snapshot() as snapshot:
+            known = frozenset(upload.id for upload in await staged.all_uploads(snapshot))
+        return await self._store.sweep_uploads(
+            self._clock.now() - self._settings.expiry, known, dry_run=dry_run
+        )
+
+    async def _complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
+        sizes = await self._refresh(upload)
+        # Refuse before the costly hashing where the sizes already tell.
+        await self._admit(self._db, upload, sum(sizes.get(number, 0) for number, _ in parts))
+        blob = await self._store.assemble(upload.staging, parts)
+        if blob.digest != digest:
+            await self._drop(upload)
+            raise BadRequest("InvalidDigest", f"the uploaded bytes hash to {blob.digest}, not {digest}")
+        await self._marker.claim_if_empty()
+        await self._pin(upload, blob)
+        existed = await self._store.size(digest) is not None
+        await self._store.publish(upload.staging, blob)
+        async with self._db.write() as tx:
+            if not await staged.drop_upload(tx, upload.id):
+                raise _no_such_upload()
+            await record_upload(tx, upload.user, digest, blob.size, self._clock.now(), existed=existed)
+        await self._discard(upload)
+        return blob
+
+    async def _pin(self, upload: Upload, blob: Assembled) -> None:
+        """Admit the blob and shield its digest from GC, after any delete that is under way."""
+        for _ in range(_COLLECTION_POLLS):
+            async with self._db.write() as tx:
+                now = self._clock.now()
+                await drop_lapsed(tx, [blob.digest], now)
+                row = await blob_row(tx, blob.digest)
+                if row is None or row.condemned_until is None:
+                    if not await staged.touch_upload(tx, upload.id, now):
+                        raise _no_such_upload()
+                    await self._admit(tx, upload, blob.size)
+                    await staged.mark_publishing(tx, upload.id, blob.digest, blob.size)
+                    return
+            await asyncio.sleep(_COLLECTION_POLL_SECONDS)
+        raise Unavailable("CompletionFailed", f"an unused copy of {blob.digest} is being deleted: try again")
+
+    async def _admit(self, sql: Sql, upload: Upload, size: int) -> None:
+        had = await staged.size_already_had(sql, upload.user, upload.digest)
+        if had is None or size > had:
+            await self._quota.admit_upload(sql, upload.user, upload.id, size, upload.digest)
+
+    async def _reserve(self, upload: Upload, number: int, size: int) -> None:
+        if size > MAX_PART_SIZE:
+            raise TooLarge("PayloadTooLarge", f"a part can have at most {MAX_PART_SIZE} bytes")
+        async with self._quota.recording_refusals(), self._db.write() as tx:
+            if not await staged.touch_upload(tx, upload.id, self._clock.now()):
+                raise _no_such_upload()
+            await staged.set_part_sizes(tx, upload.id, {number: size})
+            await self._admit(tx, upload, sum((await staged.part_sizes(tx, upload.id)).values()))
+
+    async def _refresh(self, upload: Upload) -> Mapping[int, int]:
+        """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""
+        stored = {part.number: part.size for part in await self._store.list_parts(upload.staging)}
+        known = await staged.part_sizes(self._db, upload.id)
+        if grown := {number: size for number, size in stored.items() if size > known.get(number, 0)}:
+            async with self._db.write() as tx:
+                await staged.set_part_sizes(tx, upload.id, grown)
+        return known | grown | stored
+
+    async def _size(self, upload: Upload, *, ask_storage: bool) -> int:
+        parts = await (self._refresh(upload) if ask_storage else staged.part_sizes(self._db, upload.id))
+        return sum(parts.values())
+
+    async def _is_oversized(self, upload: Upload, size: int) -> bool:
+        if size > 0:
+            try:
+                await self._admit(self._db, upload, size)
+            except QuotaExceeded:
+                return True
+        return False
+
+    def _has_expired(self, upload: Upload) -> bool:
+        return upload.touched_at + self._settings.expiry <= self._clock.now()
+
+    async def _require_free_slot(self, sql: Sql, user: str) -> None:
+        limit = self._settings.max_open
+        if sum(not self._has_expired(upload) for upload in await staged.uploads_of(sql, user)) >= limit:
+            raise RateLimited("TooManyUploads", f"you have {limit} open uploads: complete or abort one first")
+
+    @asynccontextmanager
+    async def _sole_use(self, upload: Upload) -> AsyncIterator[None]:
+        async with self._db.exclusive(f"upload:{upload.id}") as mine:
+            if not mine:
+                raise Unavailable("UploadBusy", "this upload is being completed or aborted: try again")
+            await self.find(upload.id, upload.user)
+            yield
+
+    async def _abort_if_idle(self, upload: Upload) -> bool:
+        async with self._db.exclusive(f"upload:{upload.id}") as mine:
+            return mine and await self._drop(upload)
+
+    async def _drop(self, upload: Upload) -> bool:
+        await self._store.discard(upload.staging)
+        async with self._db.write() as tx:
+            return await staged.drop_upload(tx, upload.id)
+
+    async def _discard(self, upload: Upload) -> None:
+        try:
+            await self._store.discard(upload.staging)
+        except Unavailable as error:
+            log.warning("staged bytes are left for GC to remove", upload=upload.id, cause=error.message)
+
+
+def _announced_digest(name: str) -> str | None:
+    if name.startswith(PREFIX):
+        return parse_digest(name)
+    if not _TEMPORARY_NAME.fullmatch(name):
+        raise BadRequest("InvalidDigest", f"{name[:100]!r} is neither a digest nor a temporary name")
+    return None
+
+
+def _no_such_upload() -> BadRequest:
+    return BadRequest("InvalidUploadId", "you have no such upload: it has ended or expired, or never began")

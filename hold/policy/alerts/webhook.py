@@ -1,0 +1,60 @@
+"""Webhooks, signed by the Standard Webhooks scheme. Each attempt has a new timestamp and the same body."""
+
+import orjson
+
+from hold.base.clock import SECOND, Clock, format_instant, to_datetime
+from hold.policy.alerts.model import SEND_TIMEOUT, Destination, Message, Undelivered
+from hold.protocol.identity.outbound import Outbound, OutboundError
+
+_GONE = 410
+
+
+class WebhookSender:
+    def __init__(self, outbound: Outbound, clock: Clock, hold_did: str) -> None:
+        self._outbound = outbound
+        self._clock = clock
+        self._hold_did = hold_did
+
+    async def send(self, destination: Destination, message: Message) -> None:
+        body = self._body(message)
+        try:
+            reply = await self._outbound.request(
+                "POST",
+                destination.address,
+                headers=self._headers(destination.secret or "", message.id, body),
+                body=body,
+                timeout=SEND_TIMEOUT,
+                trusted=destination.trusted,
+            )
+        except OutboundError as error:
+            raise Undelivered(str(error), temporary=error.temporary) from None
+        if not 200 <= reply.status < 300:
+            # Never the reply's body: a server that echoes requests would give a confirmation code away.
+            wait = reply.headers.get("Retry-After", "")
+            raise Undelivered(
+                f"the receiver answered with status {reply.status}",
+                temporary=reply.status != _GONE,
+                retry_after=int(wait) * SECOND if wait.isdecimal() and len(wait) < 10 else 0,
+            )
+
+    def _body(self, message: Message) -> bytes:
+        return orjson.dumps(
+            {
+                "type": message.alert.kind,
+                "timestamp": format_instant(message.created_at),
+                "hold": self._hold_did,
+                "summary": message.alert.summary,
+                "data": message.alert.data,
+            }
+        )
+
+    def _headers(self, secret: str, alert_id: str, body: bytes) -> dict[str, str]:
+        from standardwebhooks import Webhook
+
+        now = self._clock.now()
+        return {
+            "Content-Type": "application/json",
+            "webhook-id": alert_id,
+            "webhook-timestamp": str(now // SECOND),
+            "webhook-signature": Webhook(secret).sign(alert_id, to_datetime(now), body),
+        }

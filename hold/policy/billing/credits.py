@@ -1,0 +1,62 @@
+"""The credit ledger. Entries are only added, and each carries the balance after it."""
+
+from typing import Literal
+
+from hold.backends.db.base import Row, Sql, Tx
+from hold.base.errors import Forbidden
+from hold.policy.billing.views import Json, view
+
+EntryKind = Literal["bought", "package", "granted", "spent", "refunded", "taken_back", "restored"]
+
+SELECT_ENTRIES = "SELECT id, at, amount, balance, kind, note FROM credit_ledger"
+
+
+async def balance_of(sql: Sql, user: str) -> int:
+    last = "SELECT balance FROM credit_ledger WHERE user_did = $1 ORDER BY id DESC LIMIT 1"
+    return int(await sql.value(last, user) or 0)
+
+
+async def post(tx: Tx, now: int, user: str, amount: int, kind: EntryKind, note: str, reference: str) -> int:
+    """Returns the entry's id. Writers take turns, on every replica, so the balance read here is current."""
+    balance = await balance_of(tx, user)
+    if balance + amount < 0:
+        message = f"this takes {-amount} credits, and the balance is {balance}"
+        raise Forbidden("InsufficientCredits", message, balance=balance, price=-amount)
+    entry: int = await tx.value("SELECT COALESCE(MAX(id), 0) + 1 FROM credit_ledger")
+    await tx.run(
+        """INSERT INTO credit_ledger (id, user_did, at, amount, balance, kind, note, reference)
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8)""",
+        *(entry, user, now, amount, balance + amount, kind, note, reference),
+    )
+    return entry
+
+
+async def reverse(tx: Tx, now: int, user: str, payment: str, owed: int, note: str) -> int:
+    """Bring what is taken back of a payment's credits to `owed`, as far as they are unspent.
+
+    Returns by how many credits that changed the balance.
+    """
+    entries = await tx.all(
+        """SELECT amount, kind, reference FROM credit_ledger WHERE user_did = $1
+           AND id >= (SELECT MIN(id) FROM credit_ledger WHERE user_did = $1 AND reference = $2) ORDER BY id DESC""",
+        user,
+        payment,
+    )
+    taken = -sum(amount for amount, _, reference in entries[:-1] if reference == payment)
+    # Unspent is the lowest that the balance has been since, so credits that came later are never taken.
+    # Neither this payment's own reversals nor a purchase that was refunded count as spending.
+    undone = {payment, *(reference for _, kind, reference in entries if kind == "refunded")}
+    level = unspent = await balance_of(tx, user) + taken
+    for amount, _, reference in entries[:-1]:
+        if reference not in undone:
+            level -= amount
+            unspent = min(unspent, level)
+    change: int = taken - min(owed, max(unspent, taken))
+    if change:
+        await post(tx, now, user, change, "restored" if change > 0 else "taken_back", note, payment)
+    return change
+
+
+def entry_view(row: Row) -> Json:
+    entry, at, amount, balance, kind, note = row
+    return view(id=str(entry), at=at, amount=amount, balance=balance, kind=kind, note=note)

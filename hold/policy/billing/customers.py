@@ -1,0 +1,104 @@
+"""Users as Stripe's customers, and bringing the hold's records in line with what Stripe says of one."""
+
+from dataclasses import dataclass
+
+from hold.backends.db.base import Database, Sql, Tx
+from hold.base.clock import Clock
+from hold.policy.billing.benefits import Benefits, save_benefit
+from hold.policy.billing.invoices import record_payment
+from hold.policy.billing.statement import read_statement
+from hold.policy.billing.stripe_api import Missing, StripeApi
+from hold.protocol.repo.syntax import is_did
+
+
+async def customers_of(sql: Sql, user: str) -> list[str]:
+    """Oldest first. A user gets another when one is deleted at Stripe, or is lost in a restore."""
+    return await sql.column(
+        "SELECT id FROM stripe_customers WHERE user_did = $1 ORDER BY created_at, id", user
+    )
+
+
+@dataclass(frozen=True)
+class Customers:
+    db: Database
+    clock: Clock
+    stripe: StripeApi
+    benefits: Benefits
+    hold_did: str
+
+    async def find(self, user: str) -> str | None:
+        for customer in await customers_of(self.db, user):
+            if (found := await self.stripe.customer(customer)) and not found.get("deleted"):
+                return customer
+        return None
+
+    async def find_or_create(self, user: str) -> str:
+        known = await customers_of(self.db, user)
+        if customer := await self.find(user):
+            return customer
+        customer = await self.stripe.create_customer(self.hold_did, user)
+        async with self.db.write() as tx:
+            # If another request was quicker, both use its customer, so that one portal shows everything.
+            if raced := set(await customers_of(tx, user)) - set(known):
+                return raced.pop()
+            await self._remember(tx, customer, user)
+        return customer
+
+    async def refresh(self, customer: str) -> None:
+        """Read everything from Stripe and store what it comes to. Of two readings, the later begun wins."""
+        user = await self._user_of(customer)
+        if user is None:
+            return
+        async with self.db.write() as tx:
+            reading = await tx.value(
+                """UPDATE stripe_customers SET readings_begun = readings_begun + 1 WHERE id = $1
+                   RETURNING readings_begun""",
+                customer,
+            )
+        try:
+            statement = read_statement(user, await self.stripe.objects_of(customer))
+        except Missing:
+            await self._note_if_deleted(customer)
+            return
+        async with self.db.write() as tx:
+            newest = "UPDATE stripe_customers SET reading_applied = $2 WHERE id = $1 AND reading_applied < $2"
+            if not await tx.run(newest, customer, reading):
+                return
+            for payment in statement.payments:
+                await record_payment(tx, self.clock.now(), self.benefits, user, payment)
+            for subscription in statement.subscriptions:
+                await save_benefit(tx, subscription)
+            await self.benefits.announce(tx, user)
+
+    async def refresh_user(self, user: str) -> None:
+        for customer in await customers_of(self.db, user):
+            await self.refresh(customer)
+
+    async def _note_if_deleted(self, customer: str) -> None:
+        """Deleting a customer cancels its subscriptions. One that this key cannot see may still be paying."""
+        if (await self.stripe.customer(customer) or {}).get("deleted"):
+            async with self.db.write() as tx:
+                await tx.run(
+                    "UPDATE billing_benefits SET status = 'canceled', renews = 0 WHERE customer = $1",
+                    customer,
+                )
+
+    async def _user_of(self, customer: str) -> str | None:
+        user: str | None = await self.db.value(
+            "SELECT user_did FROM stripe_customers WHERE id = $1", customer
+        )
+        if user is not None:
+            return user
+        # It is someone else's, unless this hold made it after the backup that it was restored from.
+        metadata = (await self.stripe.customer(customer) or {}).get("metadata") or {}
+        if metadata.get("hold") != self.hold_did or not is_did(owner := str(metadata.get("hold_user"))):
+            return None
+        async with self.db.write() as tx:
+            await self._remember(tx, customer, owner)
+        return owner
+
+    async def _remember(self, tx: Tx, customer: str, user: str) -> None:
+        await tx.run(
+            "INSERT INTO stripe_customers (id, user_did, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+            *(customer, user, self.clock.now()),
+        )

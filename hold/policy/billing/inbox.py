@@ -1,0 +1,159 @@
+"""Stripe's events, by webhook or fetched by the sync.
+
+An event is never applied. It only says whose account to read again, so neither order nor repetition matters.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import structlog
+
+from hold.backends.db.base import Database, Tx
+from hold.backends.db.facts import read_fact, write_fact
+from hold.base.clock import DAY, HOUR, SECOND, Clock
+from hold.base.errors import BadRequest, HoldError
+from hold.policy.billing.customers import Customers
+from hold.policy.billing.stripe_api import StripeApi
+from hold.policy.billing.worker import keep_working
+
+log = structlog.get_logger()
+
+EVENT_TYPES = (
+    "checkout.session.completed",
+    "checkout.session.async_payment_succeeded",
+    "checkout.session.async_payment_failed",
+    "customer.subscription.created",
+    "customer.subscription.updated",
+    "customer.subscription.deleted",
+    "customer.subscription.paused",
+    "customer.subscription.resumed",
+    "invoice.paid",
+    "invoice.payment_failed",
+    "charge.refunded",
+    "refund.updated",
+    "refund.failed",
+    "charge.dispute.created",
+    "charge.dispute.updated",
+    "charge.dispute.closed",
+)
+
+_RECEIVED = "stripe_events"
+_SYNCED_FACT = "stripe_synced_at"
+_EVENT_LIFETIME = 30 * DAY  # Stripe lists no older ones
+_OVERLAP = HOUR  # for clocks that differ, and events that are listed late
+_FIRST_RETRY = 10 * SECOND
+_BATCH = 200
+
+
+class Notice(NamedTuple):
+    id: str
+    customer: str | None
+    charge: str | None = None
+
+
+@dataclass(frozen=True)
+class Inbox:
+    db: Database
+    clock: Clock
+    stripe: StripeApi
+    customers: Customers
+
+    async def receive(self, body: bytes, signature: str | None) -> None:
+        """Returns once the event is on disk. It asks nothing of Stripe."""
+        if notice := _notice_of(self.stripe.verified_event(body, signature)):
+            async with self.db.write() as tx:
+                await self._store(tx, [notice])
+
+    async def run(self) -> None:
+        await keep_working(self.db, self.clock, _RECEIVED, self._work)
+
+    async def waiting(self) -> int:
+        return int(await self.db.value("SELECT COUNT(*) FROM stripe_events WHERE due_at IS NOT NULL"))
+
+    async def sync_user(self, user: str) -> None:
+        await self.customers.refresh_user(user)
+
+    async def sync(self, *, everyone: bool = False) -> None:
+        """Queue the events that never came, and the customers whose renewal is overdue."""
+        now = self.clock.now()
+        since = int(await read_fact(self.db, _SYNCED_FACT) or 0) - _OVERLAP
+        events = await self.stripe.events(EVENT_TYPES, max(since, now - _EVENT_LIFETIME) // SECOND)
+        if everyone or since < now - _EVENT_LIFETIME:
+            customers = await self.db.scan("SELECT id FROM stripe_customers")
+        else:
+            customers = await self.db.scan(
+                """SELECT id FROM stripe_customers WHERE user_did IN (
+                       SELECT user_did FROM billing_benefits WHERE renews = 1 AND expires_at < $1 AND ends_at > $1
+                   )""",
+                now,
+            )
+        async with self.db.write() as tx:
+            await self._store(tx, filter(None, map(_notice_of, events)))
+            await self._store(tx, (Notice(f"sync {now} {customer}", customer) for (customer,) in customers))
+            await write_fact(tx, _SYNCED_FACT, str(now))
+            await tx.run(
+                "DELETE FROM stripe_events WHERE due_at IS NULL AND received_at < $1", now - _EVENT_LIFETIME
+            )
+
+    async def sync_on_schedule(self) -> None:
+        try:
+            await self.sync()
+        except HoldError as error:
+            _log_delay(error)
+
+    async def _store(self, tx: Tx, notices: Iterable[Notice]) -> None:
+        await tx.run_many(
+            """INSERT INTO stripe_events (id, customer, charge, received_at, attempts, due_at)
+               VALUES ($1, $2, $3, $4, 0, 0) ON CONFLICT DO NOTHING""",
+            [(*notice, self.clock.now()) for notice in notices],
+        )
+        tx.announce(_RECEIVED)
+
+    async def _work(self) -> None:
+        due = "SELECT id, customer, charge, attempts FROM stripe_events WHERE due_at <= $1 ORDER BY due_at LIMIT $2"
+        while rows := await self.db.all(due, self.clock.now(), _BATCH):
+            alike: defaultdict[tuple[str | None, str], dict[str, int]] = defaultdict(dict)
+            for event, customer, charge, attempts in rows:
+                alike[customer, charge][event] = attempts
+            for (customer, charge), events in alike.items():
+                await self._act(list(events), customer, charge, min(events.values()))
+
+    async def _act(self, events: Sequence[str], customer: str | None, charge: str, attempts: int) -> None:
+        """One customer's fault must not hold up the others, so any is tried again later."""
+        due_at: int | None = self.clock.now() + min(_FIRST_RETRY * 2 ** min(attempts, 10), HOUR)
+        try:
+            if customer := customer or await self.stripe.customer_of_charge(charge):
+                await self.customers.refresh(customer)
+            due_at = None
+        except HoldError as error:
+            _log_delay(error)
+        except Exception:
+            log.exception("Stripe's answer was not understood")
+        async with self.db.write() as tx:
+            await tx.run(
+                "UPDATE stripe_events SET due_at = $2, attempts = attempts + 1 WHERE id = ANY($1)",
+                events,
+                due_at,
+            )
+
+
+def _log_delay(error: HoldError) -> None:
+    # A refusal is in Stripe's words, which can name a payment.
+    log.warning(
+        "billing will ask Stripe again", cause=error.name if isinstance(error, BadRequest) else error.message
+    )
+
+
+def _notice_of(event: Any) -> Notice | None:
+    """None for an event of no use here. It reads only fields that every API version has."""
+    match event:
+        case {"type": str(kind)} if kind not in EVENT_TYPES:
+            return None
+        case {"type": str(), "id": str(name), "data": {"object": dict(subject)}}:
+            customer, charge = subject.get("customer"), subject.get("charge")
+            if isinstance(customer, str):
+                return Notice(name, customer)
+            return Notice(name, None, charge) if isinstance(charge, str) else None
+    raise BadRequest("InvalidRequest", "the body is not a Stripe event")

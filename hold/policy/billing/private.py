@@ -1,0 +1,65 @@
+"""What billing holds about one user. It is wired in when billing is off too, since the tables may be older."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import Clock
+from hold.base.errors import Unavailable
+from hold.policy.billing.benefits import benefits_of
+from hold.policy.billing.checkout import Checkout
+from hold.policy.billing.credits import SELECT_ENTRIES, balance_of, entry_view
+from hold.policy.billing.customers import customers_of
+from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
+from hold.policy.billing.shop import SELECT_PURCHASES, purchase_view
+
+_KEPT = (
+    ("billing_invoices", "Your invoices, for accounting."),
+    ("credit_ledger", "Your credit ledger and purchases, for accounting. Unspent credits stay yours."),
+    ("billing_benefits", "Your cancelled subscriptions and your boosts, which hold until they expire."),
+    ("billing_packages_taken", "Which packages you have had, since their credits are given only once."),
+    ("stripe_customers", "Your customer record at Stripe, and its id here, for refunds and disputes."),
+)
+
+
+@dataclass(frozen=True)
+class BillingData:
+    db: Database
+    clock: Clock
+    checkout: Checkout | None
+
+    async def export_user(self, sql: Sql, user: str) -> Any:
+        own = "WHERE user_did = $1 ORDER BY id"
+        return {
+            "balance": await balance_of(sql, user),
+            "benefits": [benefit.to_json(self.clock.now()) for benefit in await benefits_of(sql, user)],
+            "ledger": list(map(entry_view, await sql.all(f"{SELECT_ENTRIES} {own}", user))),
+            "purchases": list(map(purchase_view, await sql.all(f"{SELECT_PURCHASES} {own}", user))),
+            "invoices": list(map(invoice_view, await sql.all(f"{SELECT_INVOICES} {own}", user))),
+            "packagesTaken": await sql.column(
+                "SELECT package FROM billing_packages_taken WHERE user_did = $1 ORDER BY package", user
+            ),
+            "stripeCustomers": await customers_of(sql, user),
+        }
+
+    async def stop_charging(self, user: str) -> None:
+        """Runs before anything of the user's is deleted, and raises unless no subscription will renew."""
+        if self.checkout:
+            await self.checkout.stop_charging(user)
+        if await benefits_of(self.db, user, "renews = 1"):
+            raise Unavailable(
+                "StripeUnavailable",
+                "a subscription would go on charging, and this hold has no key for its Stripe account: "
+                "the operator must set billing.stripe_secret_key",
+            )
+
+    async def erase_user(self, user: str) -> Sequence[str]:
+        async with self.db.write() as tx:
+            await tx.run("DELETE FROM billing_benefits WHERE user_did = $1 AND origin = 'operator'", user)
+            await tx.run("UPDATE credit_purchases SET report = NULL WHERE user_did = $1", user)
+            return [
+                sentence
+                for table, sentence in _KEPT
+                if await tx.one(f"SELECT 1 FROM {table} WHERE user_did = $1 LIMIT 1", user)
+            ]

@@ -1,0 +1,91 @@
+"""Billing's parts put together, and the questions that users and admins ask of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hold.backends.db.base import Row
+from hold.backends.db.newest_first import Page, newest_first
+from hold.base.errors import BadRequest
+from hold.policy.billing.benefits import Benefits, benefits_of
+from hold.policy.billing.catalog import describe_catalog
+from hold.policy.billing.checkout import Checkout
+from hold.policy.billing.credits import SELECT_ENTRIES, balance_of, entry_view
+from hold.policy.billing.customers import Customers, customers_of
+from hold.policy.billing.gifts import Gifts
+from hold.policy.billing.inbox import Inbox
+from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
+from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
+from hold.policy.billing.stripe_api import StripeApi
+from hold.policy.billing.views import Json
+from hold.policy.pulls.packs import pulls_left
+from hold.records.crew.access import Access
+from hold.settings.billing import BillingSettings
+from hold.settings.pulls import PullSettings
+
+RETURN_PATH = "/billing/return"
+
+
+@dataclass(frozen=True)
+class Payments:
+    """The parts that need Stripe."""
+
+    stripe: StripeApi
+    checkout: Checkout
+    inbox: Inbox
+
+
+class Billing:
+    def __init__(
+        self,
+        settings: BillingSettings,
+        benefits: Benefits,
+        access: Access,
+        did: str,
+        url: str,
+        pulls: PullSettings,
+    ) -> None:
+        self._db, self._clock = db, clock = benefits.db, benefits.clock
+        self.catalog = describe_catalog(settings)
+        self.shop = Shop(db, clock, settings, benefits, pulls)
+        self.gifts = Gifts(db, clock, access, benefits)
+        self.payments_if_any: Payments | None = None
+        if (key := settings.stripe_secret_key) and (secret := settings.stripe_webhook_secret):
+            stripe = StripeApi(key.get_secret_value(), secret.get_secret_value(), settings.stripe_api_base)
+            customers = Customers(db, clock, stripe, benefits, did)
+            back = settings.return_url or url + RETURN_PATH
+            checkout = Checkout(db, clock, settings, access, stripe, customers, back)
+            self.payments_if_any = Payments(stripe, checkout, Inbox(db, clock, stripe, customers))
+
+    @property
+    def payments(self) -> Payments:
+        if self.payments_if_any is None:
+            raise BadRequest("PaymentsDisabled", "this hold takes no payments: ask its operator")
+        return self.payments_if_any
+
+    async def account(self, user: str) -> Json:
+        now = self._clock.now()
+        async with self._db.snapshot() as sql:
+            benefits = await benefits_of(sql, user, "ends_at > $2 OR renews = 1", now)
+            return {
+                "userDid": user,
+                "balance": await balance_of(sql, user),
+                "pullsLeft": await pulls_left(sql, user),
+                "hasPortal": bool(self.payments_if_any and await customers_of(sql, user)),
+                "benefits": [benefit.to_json(now) for benefit in benefits],
+            }
+
+    async def ledger(self, user: str, cursor: str = "", limit: int = 50) -> Page:
+        return await self._page(SELECT_ENTRIES, entry_view, user, cursor, limit)
+
+    async def purchases(self, user: str, cursor: str = "", limit: int = 50) -> Page:
+        return await self._page(SELECT_PURCHASES, purchase_view, user, cursor, limit)
+
+    async def invoices(self, user: str | None, cursor: str = "", limit: int = 50) -> Page:
+        """With no user, everyone's."""
+        return await self._page(SELECT_INVOICES, invoice_view, user, cursor, limit)
+
+    async def _page(
+        self, select: str, to_json: Callable[[Row], Json], user: str | None, cursor: str, limit: int
+    ) -> Page:
+        own = [("user_did = $", user)]
+        return await newest_first(self._db, select, "id", own, to_json, cursor=cursor, limit=limit)

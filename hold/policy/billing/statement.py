@@ -1,0 +1,195 @@
+"""What one customer has paid for, as a pure function of Stripe's objects. Stripe's times are in seconds."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hold.base.clock import DAY, SECOND
+from hold.base.units import MAX_SIZE, format_size
+from hold.policy.billing.benefits import Benefit
+from hold.policy.billing.catalog import Offer
+from hold.policy.billing.views import Json
+
+LEEWAY = DAY
+"""Benefits outlast the paid period by this much, which gives a renewal time to be paid."""
+
+ENDED = ("canceled", "incomplete_expired")
+
+# An inquiry takes no money, and neither does a dispute that ended in the operator's favour.
+_HARMLESS_DISPUTES = ("won", "warning_needs_response", "warning_under_review", "warning_closed")
+
+
+@dataclass(frozen=True)
+class Objects:
+    subscriptions: Sequence[Json]
+    sessions: Sequence[Json]
+    paid_invoices: Sequence[Json]
+    charges: Sequence[Json]
+    disputes: Sequence[Json]
+
+
+class Sale(NamedTuple):
+    """An offer as it stood at checkout. It travels in metadata, which only the secret key can write."""
+
+    kind: str
+    name: str
+    gives: int
+
+
+@dataclass(frozen=True)
+class Payment:
+    stripe_id: str
+    sale: Sale
+    description: str
+    amount: int
+    currency: str
+    paid_at: int
+    refunded: int
+    disputed: int
+
+    def reversed_part(self, whole: int) -> int:
+        """The share of `whole` that went back with the money, rounded down."""
+        return whole * min(self.refunded + self.disputed, self.amount) // self.amount if self.amount else 0
+
+
+@dataclass(frozen=True)
+class Statement:
+    payments: Sequence[Payment]
+    """Oldest first."""
+    subscriptions: Sequence[Benefit]
+
+
+def offer_metadata(offer: Offer) -> dict[str, str]:
+    return {"hold_kind": offer.kind, "hold_item": offer.name, "hold_gives": str(offer.gives)}
+
+
+def sale_of(thing: Json) -> Sale | None:
+    """None for whatever else the operator sells from the same Stripe account."""
+    metadata = thing.get("metadata") or {}
+    kind, name, gives = (metadata.get(key, "") for key in ("hold_kind", "hold_item", "hold_gives"))
+    if kind in ("package", "storage", "credits") and name and gives.isdecimal():
+        return Sale(kind, name, min(int(gives), MAX_SIZE))
+    return None
+
+
+def read_statement(user: str, objects: Objects) -> Statement:
+    charges = _Charges(objects)
+    payments = list(_credit_payments(objects.sessions, charges))
+    subscriptions = []
+    for subscription in objects.subscriptions:
+        if (sale := sale_of(subscription)) and sale.kind != "credits":
+            paid = [
+                (invoice, _invoice_payment(invoice, sale, charges))
+                for invoice in reversed(objects.paid_invoices)  # Stripe lists the newest first
+                if _subscription_id(invoice) == subscription["id"]
+            ]
+            payments += (payment for _, payment in paid)
+            subscriptions.append(_benefit(user, subscription, sale, paid))
+    return Statement(sorted(payments, key=lambda payment: payment.paid_at), subscriptions)
+
+
+def _takes_money(dispute: Json) -> bool:
+    if dispute["status"] == "prevented":  # either blocked, or resolved by paying the cardholder back
+        card = (dispute.get("payment_method_details") or {}).get("card") or {}
+        return card.get("case_type") == "resolution"
+    return dispute["status"] not in _HARMLESS_DISPUTES
+
+
+class _Charges:
+    def __init__(self, objects: Objects) -> None:
+        self._disputes = list(filter(_takes_money, objects.disputes))
+        self._by_payment = {
+            charge.get("payment_intent") or charge["id"]: charge
+            for charge in objects.charges
+            if charge["status"] == "succeeded"
+        }
+
+    def of(self, payments: Iterable[str | None]) -> list[Json]:
+        return [self._by_payment[payment] for payment in payments if payment in self._by_payment]
+
+    def refunded_and_disputed(self, charges: Sequence[Json]) -> tuple[int, int]:
+        ids = {charge["id"] for charge in charges}
+        return (
+            sum(charge["amount_refunded"] for charge in charges),
+            sum(dispute["amount"] for dispute in self._disputes if dispute["charge"] in ids),
+        )
+
+
+def _credit_payments(sessions: Iterable[Json], charges: _Charges) -> Iterator[Payment]:
+    for session in sessions:
+        # A bank debit completes the Checkout days before the money comes, if it does.
+        if (sale := sale_of(session)) and sale.kind == "credits" and session["payment_status"] == "paid":
+            own = charges.of([session["payment_intent"]])
+            yield Payment(
+                session["id"],
+                sale,
+                f"{sale.gives} credits ({sale.name})",
+                session["amount_total"],
+                session["currency"],
+                (own[0] if own else session)["created"] * SECOND,
+                *charges.refunded_and_disputed(own),
+            )
+
+
+def _subscription_id(invoice: Json) -> str | None:
+    return ((invoice.get("parent") or {}).get("subscription_details") or {}).get("subscription")
+
+
+def _invoice_payment(invoice: Json, sale: Sale, charges: _Charges) -> Payment:
+    made = (each["payment"] for each in invoice["payments"]["data"] if each["status"] == "paid")
+    own = charges.of(payment.get("payment_intent") or payment.get("charge") for payment in made)
+    bought = format_size(min(sale.gives * (_main_line(invoice).get("quantity") or 0), MAX_SIZE))
+    return Payment(
+        invoice["id"],
+        sale,
+        f"Package {sale.name}" if sale.kind == "package" else f"Extra storage, {bought}",
+        invoice["amount_paid"],
+        invoice["currency"],
+        (invoice["status_transitions"]["paid_at"] or invoice["created"]) * SECOND,
+        *charges.refunded_and_disputed(own),
+    )
+
+
+def _main_line(invoice: Json) -> Json:
+    """The line that pays furthest ahead. Others are prorations, and the operator's own items."""
+    lines: list[Json] = invoice["lines"]["data"]
+    return max(lines, key=lambda line: (line["amount"] >= 0, line["period"]["end"], line["amount"]))
+
+
+def period_end(subscription: Json) -> int:
+    """API versions from 2025 on have it on the items, and earlier ones on the subscription."""
+    holders: Iterable[Mapping[str, int | None]] = (subscription, *subscription["items"]["data"])
+    return max(holder.get("current_period_end") or 0 for holder in holders) * SECOND
+
+
+def _benefit(user: str, subscription: Json, sale: Sale, paid: Sequence[tuple[Json, Payment]]) -> Benefit:
+    """Status grants nothing: a subscription is `active` while a bank debit is still under way."""
+    expires_at = quantity = leeway = 0
+    for invoice, payment in paid:
+        line = _main_line(invoice)
+        start, end = line["period"]["start"] * SECOND, line["period"]["end"] * SECOND
+        if invoice["id"] == subscription["latest_invoice"]:
+            end = max(end, period_end(subscription))
+        kept_until = end - payment.reversed_part(end - start)
+        leeway = LEEWAY + 1 if kept_until > start else 0
+        if kept_until > start and kept_until >= expires_at:
+            expires_at, quantity = kept_until, line.get("quantity") or 0
+    ordered = sum(item.get("quantity") or 0 for item in subscription["items"]["data"])
+    units = min(quantity, ordered) if expires_at else ordered
+    cancel_at = subscription.get("cancel_at")
+    stops = subscription["cancel_at_period_end"] or (
+        cancel_at and cancel_at * SECOND <= period_end(subscription)
+    )
+    return Benefit(
+        subscription["id"],
+        user,
+        "subscription",
+        subscription["created"] * SECOND,
+        ends_at=expires_at and expires_at + leeway,
+        expires_at=expires_at or None,
+        package=sale.name if sale.kind == "package" else None,
+        bytes=min(sale.gives * units, MAX_SIZE) if sale.kind == "storage" else None,
+        status=subscription["status"],
+        renews=int(subscription["status"] not in ENDED and not stops),
+        customer=subscription["customer"],
+    )

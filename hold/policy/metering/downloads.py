@@ -1,0 +1,130 @@
+"""Metering downloads: by the repository that they come from, and by the month of a signed-in caller."""
+
+import asyncio
+from typing import NamedTuple
+
+import structlog
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import DAY, Clock, format_instant
+from hold.base.errors import Unavailable
+from hold.policy.quota.policy import Limit, resolve
+from hold.policy.quota.resources import DOWNLOADS
+from hold.policy.quota.service import Demand, Quota
+from hold.policy.quota.terms import Terms, budget
+from hold.records.blob_lifetime.numbering import id_of
+from hold.records.ledger.model import NO_REPOSITORY
+
+log = structlog.get_logger()
+
+NO_OWNER = ""
+
+_PATIENCE_SECONDS = 5
+
+_NAMED_OR_OLDEST = "ORDER BY CASE WHEN r.name = $3 THEN 0 ELSE 1 END, r.seniority LIMIT 1"
+_HOLDING_LAYER = f"""SELECT r.name FROM holdings h
+    JOIN repositories r ON r.user_did = h.user_did AND r.name = h.repository
+    WHERE h.user_did = $1 AND h.digest_id = {id_of("$2")} {_NAMED_OR_OLDEST}"""
+# CROSS JOIN fixes the order: SQLite would otherwise start from all of the owner's manifests.
+_HOLDING_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
+    CROSS JOIN manifests m CROSS JOIN repositories r
+    WHERE b.user_did = $1 AND b.digest_id = {id_of("$2")} AND m.digest = b.manifest AND m.user_did = b.user_did
+    AND r.user_did = m.user_did AND r.name = m.repository {_NAMED_OR_OLDEST}"""
+
+
+class Download(NamedTuple):
+    """`owner` and `repository` are the caller's word, and count only as far as they hold the blob."""
+
+    digest: str
+    size: int
+    owner: str
+    repository: str | None
+    caller: str | None
+
+
+def month_of(instant: int) -> str:
+    return format_instant(instant)[:7]
+
+
+class DownloadMeter:
+    def __init__(self, db: Database, clock: Clock, terms: Terms, quota: Quota) -> None:
+        self.bytes_issued = 0
+        self._db = db
+        self._clock = clock
+        self._terms = terms
+        self._quota = quota
+        self._writing: set[asyncio.Task[list[str]]] = set()
+
+    async def this_month(self, sql: Sql, caller: str) -> int:
+        query = "SELECT bytes FROM monthly_downloads WHERE caller_did = $1 AND month = $2"
+        return await sql.value(query, caller, month_of(self._clock.now())) or 0
+
+    async def require_room(self, download: Download) -> None:
+        """Refuses what `record` would refuse, for a caller that is about to pay for the download in pulls."""
+        limit = await self._limit_of(download.caller)
+        if download.caller and limit and limit.mode == "hard":
+            allowed, size = demand = await self._demand(self._db, download.caller, limit, download.size)
+            if allowed and not allowed.fits(size, self._clock.now()):
+                async with self._quota.recording_refusals(), self._db.write() as tx:
+                    await self._quota.admit(tx, download.caller, [demand])
+
+    async def record(self, download: Download) -> list[str]:
+        """Raises QuotaExceeded at a hard limit, and returns the warning of a soft one."""
+        limit = await self._limit_of(download.caller)
+        if limit and limit.mode == "hard":
+            warnings = await self._write(download, limit)
+        else:
+            # A database that is full, or locked for a repair, need not stop pulls too.
+            self._writing.add(writing := asyncio.create_task(self._write_if_possible(download, limit)))
+            writing.add_done_callback(self._writing.discard)
+            await asyncio.wait([writing], timeout=_PATIENCE_SECONDS)
+            warnings = writing.result() if writing.done() else []
+        self.bytes_issued += download.size
+        return warnings
+
+    async def _write_if_possible(self, download: Download, limit: Limit | None) -> list[str]:
+        try:
+            return await self._write(download, limit)
+        except Unavailable as fault:
+            log.warning("a download was not metered", cause=fault.message)
+            return []
+
+    async def _write(self, download: Download, limit: Limit | None) -> list[str]:
+        source, caller, warnings = await self._source(download), download.caller, []
+        async with self._quota.recording_refusals(), self._db.write(join_unfinished=True) as tx:
+            now = self._clock.now()
+            if caller:
+                if limit:
+                    demand = await self._demand(tx, caller, limit, download.size)
+                    warnings = await self._quota.admit(tx, caller, [demand])
+                await tx.run(
+                    """INSERT INTO monthly_downloads AS m (caller_did, month, bytes) VALUES ($1, $2, $3)
+                       ON CONFLICT (caller_did, month) DO UPDATE SET bytes = m.bytes + $3""",
+                    caller,
+                    month_of(now),
+                    download.size,
+                )
+            await tx.run(
+                """INSERT INTO metered_downloads AS m (user_did, repository, day, bytes) VALUES ($1, $2, $3, $4)
+                   ON CONFLICT (user_did, repository, day) DO UPDATE SET bytes = m.bytes + $4""",
+                *source,
+                now // DAY,
+                download.size,
+            )
+        return warnings
+
+    async def _limit_of(self, caller: str | None) -> Limit | None:
+        if caller is None:
+            return None
+        limit = resolve(await self._terms.entitlement(self._db, caller), DOWNLOADS)
+        return None if limit.value is None else limit
+
+    async def _demand(self, sql: Sql, caller: str, limit: Limit, size: int) -> Demand:
+        return budget(DOWNLOADS, limit, await self.this_month(sql, caller)), size
+
+    async def _source(self, download: Download) -> tuple[str, str]:
+        for query in (_HOLDING_LAYER, _HOLDING_FREE_BLOB):
+            name = await self._db.value(query, download.owner, download.digest, download.repository)
+            if name is not None:
+                return download.owner, name
+        return NO_OWNER, NO_REPOSITORY

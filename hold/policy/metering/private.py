@@ -1,0 +1,58 @@
+"""What the meters hold about one user, for exporting and deleting their data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import Clock, format_instant
+from hold.policy.metering.downloads import month_of
+from hold.policy.metering.period import format_day
+from hold.policy.metering.storage import StorageMeter
+
+
+@dataclass(frozen=True)
+class MeteringData:
+    db: Database
+    clock: Clock
+    meter: StorageMeter
+
+    async def export_user(self, sql: Sql, user: str) -> Any:
+        months = await sql.all(
+            "SELECT month, bytes FROM monthly_downloads WHERE caller_did = $1 ORDER BY month", user
+        )
+        attributions = await sql.all(
+            "SELECT repository, partner, attributed_at FROM attributions WHERE user_did = $1 ORDER BY 1", user
+        )
+        return {
+            "storageChanges": await _by_day(sql, "metered_storage", user),
+            "egress": await _by_day(sql, "metered_downloads", user),
+            "downloads": [{"month": month, "bytes": size} for month, size in months],
+            "attributions": [
+                {"repository": name, "partner": partner, "attributedAt": format_instant(at)}
+                for name, partner, at in attributions
+            ],
+        }
+
+    async def erase_user(self, user: str) -> Sequence[str]:
+        """This month's downloads stay, or deleting one's data would lift that limit."""
+        month = month_of(self.clock.now())
+        async with self.db.write() as tx:
+            for table in ("metered_storage", "metered_downloads", "attributions"):
+                await tx.run(f"DELETE FROM {table} WHERE user_did = $1", user)
+            await self.meter.follow_ledger(tx, user)  # for what was pushed meanwhile
+            await tx.run("DELETE FROM monthly_downloads WHERE caller_did = $1 AND month < $2", user, month)
+            kept = await tx.one("SELECT 1 FROM monthly_downloads WHERE caller_did = $1", user)
+        return ["The count of the bytes that you downloaded this month, until it ends."] if kept else []
+
+    async def prune(self) -> None:
+        """Only the current month limits anyone."""
+        async with self.db.write() as tx:
+            await tx.run("DELETE FROM monthly_downloads WHERE month < $1", month_of(self.clock.now()))
+
+
+async def _by_day(sql: Sql, table: str, user: str) -> list[dict[str, Any]]:
+    rows = await sql.all(
+        f"SELECT repository, day, bytes FROM {table} WHERE user_did = $1 ORDER BY 1, 2", user
+    )
+    return [{"repository": name, "date": format_day(day), "bytes": size} for name, day, size in rows]

@@ -1,0 +1,221 @@
+"""Counting pulls, and refusing or delaying those past the limit. A pull is a GET of an image's config blob."""
+
+import asyncio
+import collections
+import hmac
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import Any
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import DAY, SECOND, Clock, format_instant
+from hold.base.errors import BadRequest, RateLimited
+from hold.base.units import MAX_SIZE, format_duration
+from hold.policy.pulls import packs
+from hold.policy.pulls.counters import Counter, Counters, CountersDown
+from hold.policy.pulls.outages import Outages
+from hold.policy.pulls.passes import Passes, require_pass
+from hold.policy.pulls.status import Admission, PullStatus
+from hold.policy.pulls.waiting import WaitingRoom
+from hold.policy.quota.terms import Terms
+from hold.records.audit import audit
+from hold.records.blob_lifetime.numbering import id_of
+from hold.records.crew.access import Actor
+from hold.settings.pulls import PullSettings
+
+
+@dataclass(frozen=True)
+class Puller:
+    """A pull is counted for the pass if there is one, else for the DID, else for the client's address."""
+
+    did: str | None = None
+    client: str = ""
+    pass_token: str | None = None
+
+
+class Pulls:
+    def __init__(
+        self,
+        db: Database,
+        clock: Clock,
+        settings: PullSettings,
+        *,
+        terms: Terms,
+        passes: Passes,
+        counters: Counters,
+        outages: Outages,
+        salt: bytes,
+    ) -> None:
+        self.counters = counters
+        self.waiting = WaitingRoom(settings, clock)
+        self.outcomes: collections.Counter[str] = collections.Counter()
+        self._db = db
+        self._clock = clock
+        self._settings = settings
+        self._terms = terms
+        self._passes = passes
+        self._outages = outages
+        self._salt = salt
+        self._window = DAY if settings.policy == "delay" else settings.window
+
+    async def is_limited_blob(self, owner: str, digest: str) -> bool:
+        """The older use decides, so that nobody can make a config of another's layer, or the reverse.
+
+        Record keys are TIDs, which sort by age. A manifest's age would not do: layers can be added to it later.
+        """
+        if self._settings.policy == "off":
+            return False
+        return bool(
+            await self._db.one(
+                f"""SELECT 1 FROM (SELECT MIN(rkey) AS since FROM manifests WHERE config = $1) AS as_config
+                    WHERE since IS NOT NULL AND (
+                        EXISTS (SELECT 1 FROM manifests WHERE config = $1 AND user_did = $2) OR NOT EXISTS (
+                            SELECT 1 FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2
+                            AND rkey <> '' AND rkey < since
+                        ) AND NOT EXISTS (
+                            SELECT 1 FROM manifests WHERE digest = $1 AND user_did = $2 AND rkey <> '' AND rkey < since
+                        )
+                    )""",
+                digest,
+                owner,
+            )
+        )
+
+    async def admit(self, puller: Puller, closing: asyncio.Event) -> Admission | None:
+        """Returns once the pull may be served, with None if it was not counted. Raises RateLimited."""
+        key, limit = await self._allowance(puller)
+        if limit is None:
+            self.outcomes["served"] += 1
+            return None
+        try:
+            admission = await self._count(puller, key, limit, closing)
+        except CountersDown as fault:
+            self.outcomes["uncounted"] += 1
+            await self._outages.report(fault)
+            return None
+        self.outcomes["delayed" if admission.waited else "served"] += 1
+        return admission
+
+    async def status(self, puller: Puller) -> PullStatus:
+        key, limit = await self._allowance(puller)
+        counter = None if limit is None else await self.counters.read(key, self._clock.now())
+        extra = await packs.pulls_left(self._db, puller.did) if puller.did else 0
+        return replace(self._status(limit, counter), extra=extra)
+
+    async def reset(
+        self,
+        actor: Actor,
+        *,
+        did: str | None = None,
+        client: str | None = None,
+        pass_id: str | None = None,
+        everyone: bool = False,
+    ) -> None:
+        actor.require_captain()
+        named = [name for name in (did, client, pass_id) if name]
+        if len(named) + everyone != 1:
+            raise BadRequest("InvalidRequest", "give one of userDid, address, passId and all")
+        if pass_id:
+            await require_pass(self._db, pass_id)
+        await (self.counters.reset_all() if everyone else self.counters.reset(self._key(named[0])))
+        # The audit log is kept for longer than an address may be.
+        target = did or pass_id or ("an address" if client else "all")
+        async with self._db.write() as tx:
+            await audit(tx, self._clock.now(), actor.did, "pulls.reset", did, target=target)
+
+    async def export_user(self, sql: Sql, user: str) -> Any:
+        exported: dict[str, Any] = {"extra": await packs.pulls_left(sql, user)}
+        if counter := await self._counter_of(user):
+            exported |= {"used": counter.used, "resetsAt": format_instant(counter.resets_at)}
+        return exported
+
+    async def erase_user(self, user: str) -> Sequence[str]:
+        kept = []
+        if counter := await self._counter_of(user):
+            kept.append(f"The count of your pulls, until {format_instant(counter.resets_at)}.")
+        if await packs.pulls_left(self._db, user):
+            kept.append("The extra pulls that you bought.")
+        return kept
+
+    async def _allowance(self, puller: Puller) -> tuple[str, int | None]:
+        """The counter's key, and its limit."""
+        settings = self._settings
+        if settings.policy == "off":
+            return "", None
+        name, limit = puller.client, settings.anonymous
+        if puller.did:
+            unlimited = (await self._terms.entitlement(self._db, puller.did)).unlimited_pulls
+            name, limit = puller.did, None if unlimited else settings.authenticated
+        if puller.pass_token and limit is not None:
+            held = await self._passes.verify(puller.pass_token)
+            name, limit = held.id, max(limit, held.allowance)
+        return self._key(name), limit
+
+    def _key(self, name: str) -> str:
+        # With the policy and window in it, a change of either starts the counts afresh.
+        text = f"{self._settings.policy} {self._window} {name}"
+        return hmac.digest(self._salt, text.encode(), "sha256")[:16].hex()
+
+    async def _count(self, puller: Puller, key: str, limit: int, closing: asyncio.Event) -> Admission:
+        taken, counter = await self._take(key, limit)
+        if taken:
+            return self._admission(limit, counter)
+        if puller.did and await self._spend_from_pack(puller.did):
+            return self._admission(limit, counter)
+        status = self._status(limit, counter)
+        if self._settings.policy == "reject":
+            raise self._refuse(status, _describe_limit(status, puller), counter.resets_at - self._clock.now())
+        if not self.waiting.has_room(key):
+            message = f"past {limit} pulls in a UTC day each one waits, and too many are waiting already"
+            raise self._refuse(status, message, self._delay(counter.used + 1 - limit))
+        with self.waiting.seat(key):
+            _, counter = await self._take(key, MAX_SIZE)
+            delay = self._delay(counter.used - limit)
+            await self.waiting.wait(delay, closing)
+        return replace(self._admission(limit, counter), waited=delay or None)
+
+    async def _take(self, key: str, limit: int) -> tuple[bool, Counter]:
+        now = self._clock.now()
+        start = now // DAY * DAY if self._settings.policy == "delay" else now
+        return await self.counters.take(key, now, start + self._window, limit)
+
+    async def _spend_from_pack(self, did: str) -> bool:
+        if not await packs.pulls_left(self._db, did):
+            return False
+        async with self._db.write(join_unfinished=True) as tx:
+            return await packs.spend_pull(tx, did)
+
+    def _delay(self, past_ceiling: int) -> int:
+        settings = self._settings
+        if past_ceiling <= 0:  # midnight or a reset has come in between
+            return 0
+        return settings.short_delay if past_ceiling <= settings.short_delay_pulls else settings.long_delay
+
+    def _status(self, limit: int | None, counter: Counter | None) -> PullStatus:
+        return PullStatus(self._settings.policy, self._window, limit, *(counter or ()))
+
+    def _admission(self, limit: int, counter: Counter) -> Admission:
+        reminder = None
+        if self._settings.policy == "delay" and counter.used >= self._settings.reminder_from:
+            reminder = f"{counter.used} pulls today; past {limit} they are delayed, until 00:00 UTC"
+        return Admission(self._status(limit, counter), reminder)
+
+    def _refuse(self, status: PullStatus, message: str, wait: int) -> RateLimited:
+        self.outcomes["refused"] += 1
+        headers = {**status.headers, "Retry-After": str(max(ceil(wait / SECOND), 1))}
+        return RateLimited("RateLimitExceeded", message, headers=headers, **status.to_json())
+
+    async def _counter_of(self, user: str) -> Counter | None:
+        """Redis must not stand between users and their data."""
+        try:
+            return await self.counters.read(self._key(user), self._clock.now())
+        except CountersDown:
+            return None
+
+
+def _describe_limit(status: PullStatus, puller: Puller) -> str:
+    whose = "this pass" if puller.pass_token else puller.did or "an anonymous address"
+    advice = "" if puller.pass_token or puller.did else "; sign in or use a pull pass for more"
+    pulls = "1 pull" if status.limit == 1 else f"{status.limit} pulls"
+    return f"the limit is {pulls} in {format_duration(status.window)} for {whose}{advice}"

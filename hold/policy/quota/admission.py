@@ -1,0 +1,75 @@
+"""The admission rules, as pure functions of a budget: one limit, and how much of it is used."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from hold.base.errors import Forbidden
+from hold.base.units import MAX_SIZE, format_size
+from hold.policy.quota.resources import COUNTED_RESOURCES
+from hold.settings.quota import Mode
+
+ROOM_FOR_CONFIGS = 1024 * 1024
+
+State = Literal["ok", "warning", "grace", "exceeded"]
+
+
+@dataclass(frozen=True)
+class Budget:
+    resource: str
+    limit: int
+    mode: Mode
+    used: int
+    pool: str | None = None
+    repository: str | None = None
+    grace_percent: int = 0
+    grace_ends_at: int | None = None
+    """Set while usage is over the limit, if grace has a period."""
+
+    def ceiling(self, now: int) -> int:
+        if self.grace_ends_at is not None and self.grace_ends_at <= now:
+            return self.limit
+        return min(self.limit * (100 + self.grace_percent) // 100, MAX_SIZE)
+
+    def fits(self, impact: int, now: int) -> bool:
+        return impact <= 0 or self.used + impact <= self.ceiling(now)
+
+    def fits_upload(self, pending: int, new: int, now: int) -> bool:
+        return self.used + pending + new <= max(self.ceiling(now), self.used) + ROOM_FOR_CONFIGS
+
+    def fits_uncollected(self, uncollected: int, multiple: int, now: int) -> bool:
+        return uncollected <= self.ceiling(now) * multiple + ROOM_FOR_CONFIGS
+
+    def has_reached(self, percent: int) -> bool:
+        return self.used > 0 and self.used * 100 >= self.limit * percent
+
+    def state(self, now: int, warning_percent: int) -> State:
+        if self.used > self.limit:
+            return "grace" if self.used <= self.ceiling(now) else "exceeded"
+        return "warning" if self.has_reached(warning_percent) else "ok"
+
+    @property
+    def title(self) -> str:
+        if self.pool is not None:
+            return f"{self.resource} of pool {self.pool!r}"
+        return f"{self.resource} of {self.repository!r}" if self.repository else self.resource
+
+    def describe(self, impact: int) -> str:
+        used, added, limit = (
+            str(amount) if self.resource in COUNTED_RESOURCES else f"{amount} bytes ({format_size(amount)})"
+            for amount in (self.used, impact, self.limit)
+        )
+        return f"used {used}, impact {added}, limit {limit}"
+
+    def fields(self) -> dict[str, Any]:
+        named = {"pool": self.pool, "repository": self.repository}
+        return {"resource": self.resource, "used": self.used, "limit": self.limit} | {
+            name: value for name, value in named.items() if value
+        }
+
+
+class QuotaExceeded(Forbidden):
+    def __init__(self, user: str, budget: Budget, impact: int, note: str = "", **fields: Any) -> None:
+        message = f"quota exceeded for {budget.title}: {budget.describe(impact)}{note}"
+        super().__init__("QuotaExceeded", message, **budget.fields(), impact=min(impact, MAX_SIZE), **fields)
+        self.user = user
+        self.resource = budget.resource

@@ -1,0 +1,91 @@
+"""The whole hold in figures: promised against used against physical bytes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import Clock
+from hold.base.units import MAX_SIZE
+from hold.policy.quota.policy import resolve
+from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
+from hold.policy.quota.terms import Terms
+from hold.records.blob_lifetime.catalog import physical_bytes
+from hold.records.crew.access import Access
+from hold.records.ledger.totals import total_used
+
+
+class TopUser(NamedTuple):
+    did: str
+    used: int
+    limit: int | None
+
+
+@dataclass(frozen=True)
+class Figures:
+    crew: int
+    crew_limit: int | None
+    unlimited_crew: int
+    promised: int
+    used: int
+    referenced: int
+    """Every manifest's layers, counted for each manifest."""
+    unique: int
+    """The distinct layers among them."""
+    physical: int
+    physical_limit: int | None
+    top_users: Sequence[TopUser]
+
+    @property
+    def saved(self) -> int:
+        return self.referenced - self.unique
+
+
+@dataclass(frozen=True)
+class Overview:
+    db: Database
+    clock: Clock
+    access: Access
+    terms: Terms
+
+    async def figures(self, top: int) -> Figures:
+        async with self.db.snapshot() as sql:
+            limits = await self._crew_limits(sql)
+            [(referenced, unique)] = await sql.all(
+                """SELECT COALESCE(SUM(total), 0), COALESCE(SUM(once), 0) FROM (
+                       SELECT SUM(size) AS total, MAX(size) AS once FROM blob_refs WHERE rkey <> '' GROUP BY digest_id
+                   ) AS layers"""
+            )
+            largest = await sql.all(
+                "SELECT user_did, used FROM usage ORDER BY used DESC, user_did LIMIT $1", top
+            )
+            return Figures(
+                crew=sum(members for _, members in limits),
+                crew_limit=self.terms.hold_limit(CREW).value,
+                unlimited_crew=sum(members for limit, members in limits if limit is None),
+                promised=min(sum((limit or 0) * members for limit, members in limits), MAX_SIZE),
+                used=await total_used(sql),
+                referenced=referenced,
+                unique=unique,
+                physical=await physical_bytes(sql),
+                physical_limit=self.terms.hold_limit(PHYSICAL_STORAGE).value,
+                top_users=[TopUser(did, used, await self._limit(sql, did)) for did, used in largest],
+            )
+
+    async def _limit(self, sql: Sql, user: str) -> int | None:
+        return resolve(await self.terms.entitlement(sql, user), STORAGE).value
+
+    async def _crew_limits(self, sql: Sql) -> list[tuple[int | None, int]]:
+        """Each storage limit with a number of members, the captain aside. Most are resolved a tier at a time."""
+        captains = {self.access.captain, self.access.operator}
+        special = set(await sql.column("SELECT subject FROM quota_overrides WHERE resource = $1", STORAGE))
+        for source in self.terms.grant_sources:
+            special.update(await source.grantees(sql, self.clock.now()))
+        plain = await sql.all(
+            "SELECT tier, COUNT(*) FROM crew WHERE NOT (did = ANY($1)) GROUP BY tier",
+            list(special | captains),
+        )
+        members = await sql.column("SELECT did FROM crew WHERE did = ANY($1)", list(special - captains))
+        return [
+            (resolve(self.terms.plain_entitlement(tier), STORAGE).value, count) for tier, count in plain
+        ] + [(await self._limit(sql, did), 1) for did in members]

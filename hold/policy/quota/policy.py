@@ -1,0 +1,149 @@
+"""Resolving a limit, as a pure function. None is no limit.
+
+In order: the member's tier or the default; a higher tier from a package; the packages' overrides; the
+operator's overrides, oldest first; those for the repository; and last, extras, which add.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from typing import Literal, NamedTuple
+
+from hold.base.units import MAX_SIZE
+from hold.policy.quota.resources import STORAGE
+from hold.records.crew.tiers import STRICTNESS
+from hold.settings.quota import Mode
+from hold.settings.tiers import Tier, TierTable
+
+Rule = Literal["max", "min", "set"]
+
+
+class Override(NamedTuple):
+    resource: str
+    rule: Rule
+    value: int | None
+    repository: str = ""
+    reason: str = ""
+    expires_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Grant:
+    """What a subscription or a purchase gives, for as long as its source returns it."""
+
+    source: str
+    tier: str | None = None
+    overrides: Sequence[Override] = ()
+    extra: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Entitlement:
+    """All that decides one user's limits at one moment. Its overrides have not expired."""
+
+    table: TierTable
+    mode: Mode
+    enabled: bool = True
+    is_captain: bool = False
+    member_tier: str | None = None
+    grants: Sequence[Grant] = ()
+    overrides: Sequence[Override] = ()
+
+    @property
+    def own_tier(self) -> Tier | None:
+        return self.table.get(self.member_tier) or self.table.default
+
+    @property
+    def can_lapse(self) -> bool:
+        """Whether time alone may change it."""
+        return bool(self.grants) or any(override.expires_at is not None for override in self.overrides)
+
+    @property
+    def unlimited_pulls(self) -> bool:
+        tiers = (self.own_tier, *(self.table.get(grant.tier) for grant in self.grants))
+        return self.is_captain or any(tier.unlimited_pulls for tier in tiers if tier)
+
+
+class Step(NamedTuple):
+    why: str
+    value: int | None
+    """The limit after this step."""
+
+
+class Limit(NamedTuple):
+    value: int | None
+    mode: Mode
+    tier: str | None
+    steps: Sequence[Step]
+
+
+def resolve(entitlement: Entitlement, resource: str, repository: str = "") -> Limit:
+    if entitlement.is_captain:
+        return Limit(None, "disabled", None, [Step("the captain has no limits", None)])
+    table = entitlement.table
+    tier = own = entitlement.own_tier
+    steps = [Step(_describe_base(entitlement), _tier_limit(table, tier, resource))]
+    for grant in entitlement.grants:
+        if granted := table.get(grant.tier):
+            value = max(steps[-1].value, _tier_limit(table, granted, resource), key=_rank)
+            steps.append(Step(f"{grant.source}: tier {granted.name}, if that is higher", value))
+            if _rank(granted.quota) > _rank(_tier_limit(table, tier, STORAGE)):
+                tier = granted
+    for grant in entitlement.grants:
+        _apply(steps, grant.overrides, resource, "", grant.source)
+    _apply(steps, entitlement.overrides, resource, "", "override")
+    if repository:
+        _apply(steps, entitlement.overrides, resource, repository, f"override for {repository}")
+    for grant in entitlement.grants:
+        if (extra := grant.extra.get(resource)) and (value := steps[-1].value) is not None:
+            steps.append(Step(f"{grant.source}: added", min(value + extra, MAX_SIZE)))
+    mode = (tier and tier.mode) or entitlement.mode
+    if tier is not own:
+        mode = min(mode, (own and own.mode) or entitlement.mode, key=STRICTNESS.__getitem__)
+    return _finish(steps, mode if entitlement.enabled else "disabled", tier.name if tier else None)
+
+
+def resolve_shared(
+    why: str, base: int | None, mode: Mode, overrides: Iterable[Override], resource: str
+) -> Limit:
+    """The limit of a pool, or of the whole hold."""
+    steps = [Step(why, base)]
+    _apply(steps, overrides, resource, "", "override")
+    return _finish(steps, mode, None)
+
+
+def _rank(value: int | None) -> float:
+    return inf if value is None else value
+
+
+def _tier_limit(table: TierTable, tier: Tier | None, resource: str) -> int | None:
+    if resource == STORAGE:
+        return tier.quota if tier else table.default_limit
+    return tier.limits[resource] if tier and resource in tier.limits else table.limits.get(resource)
+
+
+def _describe_base(entitlement: Entitlement) -> str:
+    named, tier = entitlement.member_tier, entitlement.own_tier
+    if tier and tier.name == named:
+        return f"tier {named}"
+    base = f"the default tier, {tier.name}" if tier else "the default limit"
+    return f"{base} (there is no tier {named})" if named else base
+
+
+def _apply(
+    steps: list[Step], overrides: Iterable[Override], resource: str, repository: str, source: str
+) -> None:
+    for override in overrides:
+        if override.resource == resource and override.repository == repository:
+            both = (steps[-1].value, override.value)
+            value = {"set": override.value, "max": max(both, key=_rank), "min": min(both, key=_rank)}[
+                override.rule
+            ]
+            reason = f" ({override.reason})" if override.reason else ""
+            steps.append(Step(f"{source}, rule {override.rule}{reason}", value))
+
+
+def _finish(steps: list[Step], mode: Mode, tier: str | None) -> Limit:
+    if mode == "disabled":
+        steps.append(Step("the mode is disabled, so usage is only counted", None))
+    return Limit(steps[-1].value, mode, tier, steps)

@@ -1,0 +1,145 @@
+"""Stored pools. A pool's usage is the sum over the distinct layers of all its members."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from hold.backends.db.base import Row, Sql, Tx
+from hold.backends.db.search import containing
+from hold.policy.quota.overrides import POOL_PREFIX
+from hold.policy.quota.resources import POOL_RESOURCES
+from hold.records.blob_lifetime.numbering import find_ids
+from hold.settings.quota import Mode
+
+_COLUMNS = "name, description, mode, storage_limit, repositories_limit, manifests_limit, used"
+_RECOUNT = """SELECT COALESCE(SUM(size), 0) FROM (
+    SELECT MAX(h.size) AS size FROM pool_members m JOIN holdings h ON h.user_did = m.user_did
+    WHERE m.pool = $1 GROUP BY h.digest_id
+) AS layers"""
+
+
+@dataclass(frozen=True)
+class Pool:
+    name: str
+    description: str = ""
+    mode: Mode | None = None
+    limits: Mapping[str, int | None] = field(default_factory=dict)
+    used: int = 0
+
+    @property
+    def subject(self) -> str:
+        return POOL_PREFIX + self.name
+
+
+def _pool(row: Row) -> Pool:
+    name, description, mode, *limits, used = row
+    return Pool(name, description, mode, dict(zip(POOL_RESOURCES, limits, strict=True)), used)
+
+
+async def find_pool(sql: Sql, name: str) -> Pool | None:
+    row = await sql.one(f"SELECT {_COLUMNS} FROM pools WHERE name = $1", name)
+    return _pool(row) if row else None
+
+
+async def pools_of(sql: Sql, user: str) -> list[Pool]:
+    query = f"SELECT {_COLUMNS} FROM pool_members m JOIN pools ON name = m.pool WHERE m.user_did = $1 ORDER BY name"
+    return [_pool(row) for row in await sql.all(query, user)]
+
+
+async def list_pools(sql: Sql, *, limit: int, after: str = "", search: str = "") -> list[Pool]:
+    rows = await sql.all(
+        f"""SELECT {_COLUMNS} FROM pools WHERE name > $1 AND LOWER(name || ' ' || description) LIKE $2 ESCAPE '!'
+            ORDER BY name LIMIT $3""",
+        after,
+        containing(search),
+        limit,
+    )
+    return [_pool(row) for row in rows]
+
+
+async def members_of(sql: Sql, name: str) -> list[str]:
+    return await sql.column("SELECT user_did FROM pool_members WHERE pool = $1 ORDER BY user_did", name)
+
+
+async def save_pool(tx: Tx, pool: Pool) -> None:
+    await tx.run(
+        f"""INSERT INTO pools ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, 0) ON CONFLICT (name) DO UPDATE
+            SET description = $2, mode = $3, storage_limit = $4, repositories_limit = $5, manifests_limit = $6""",
+        pool.name,
+        pool.description,
+        pool.mode,
+        *(pool.limits.get(resource) for resource in POOL_RESOURCES),
+    )
+
+
+async def set_members(tx: Tx, name: str, members: Collection[str]) -> None:
+    await tx.run("DELETE FROM pool_members WHERE pool = $1", name)
+    await tx.run_many(
+        "INSERT INTO pool_members (pool, user_did) VALUES ($1, $2)", [(name, did) for did in members]
+    )
+    await recount_pool(tx, name)
+
+
+async def delete_pool(tx: Tx, pool: Pool) -> None:
+    await tx.run("DELETE FROM pools WHERE name = $1", pool.name)
+    for table in ("quota_overrides", "quota_marks", "usage_history"):
+        await tx.run(f"DELETE FROM {table} WHERE subject = $1", pool.subject)
+
+
+async def unshared_bytes(sql: Sql, name: str, user: str, sizes: Mapping[str, int]) -> int:
+    """The bytes of those digests that no other member holds."""
+    if not sizes:
+        return 0
+    by_id = {number: sizes[digest] for digest, number in (await find_ids(sql, sizes)).items()}
+    shared = await sql.column(
+        """SELECT DISTINCT h.digest_id FROM pool_members m CROSS JOIN holdings h
+           WHERE m.pool = $1 AND m.user_did <> $2 AND h.user_did = m.user_did AND h.digest_id = ANY($3)""",
+        name,
+        user,
+        list(by_id),
+    )
+    return sum(sizes.values()) - sum(by_id[number] for number in shared)
+
+
+async def add_usage(tx: Tx, name: str, change: int) -> None:
+    await tx.run("UPDATE pools SET used = used + $2 WHERE name = $1", name, change)
+
+
+async def pool_counts(sql: Sql, name: str) -> tuple[int, int]:
+    """The members' repositories and manifests."""
+    [(repositories, manifests)] = await sql.all(
+        """SELECT COALESCE(SUM(u.repositories), 0), COALESCE(SUM(u.manifests), 0)
+           FROM pool_members m JOIN usage u ON u.user_did = m.user_did WHERE m.pool = $1""",
+        name,
+    )
+    return repositories, manifests
+
+
+async def pending_of_others(sql: Sql, name: str, user: str) -> int:
+    """What the other members have uploaded that neither they nor anyone in the pool references."""
+    total: int = await sql.value(
+        """SELECT (
+               SELECT COALESCE(SUM(size), 0) FROM (
+                   SELECT MAX(c.size) AS size FROM pool_members m JOIN claims c ON c.user_did = m.user_did
+                   WHERE m.pool = $1 AND m.user_did <> $2 AND c.state = 'pending' AND NOT EXISTS (
+                       SELECT 1 FROM blob_refs r CROSS JOIN pool_members o
+                       WHERE r.digest_id = c.digest_id AND r.rkey <> '' AND o.pool = $1 AND o.user_did = r.user_did
+                   ) GROUP BY c.digest_id
+               ) AS claimed
+           ) + (
+               SELECT COALESCE(SUM(p.size), 0) FROM pool_members m
+               JOIN uploads u ON u.user_did = m.user_did JOIN upload_parts p ON p.upload_id = u.id
+               WHERE m.pool = $1 AND m.user_did <> $2
+           )""",
+        name,
+        user,
+    )
+    return total
+
+
+async def miscounted_pools(snapshot: Sql) -> list[str]:
+    totals = await snapshot.all("SELECT name, used FROM pools ORDER BY name")
+    return [name for name, used in totals if await snapshot.value(_RECOUNT, name) != used]
+
+
+async def recount_pool(tx: Tx, name: str) -> None:
+    await tx.run(f"UPDATE pools SET used = ({_RECOUNT}) WHERE name = $1", name)

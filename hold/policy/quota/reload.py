@@ -1,0 +1,149 @@
+"""Reading the tiers again while serving. A file that cannot be used leaves the old policy in force.
+
+A reload on one replica makes each of the others read its own file too.
+"""
+
+import secrets
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict, dataclass, field
+
+import orjson
+import structlog
+
+from hold.backends.db.base import Database, Sql, Tx
+from hold.backends.db.facts import read_fact, write_fact
+from hold.base.clock import Clock
+from hold.base.errors import BadRequest, HoldError, SetupError, Unavailable
+from hold.policy.quota.terms import Terms
+from hold.policy.quota.watch import Watch
+from hold.records.audit import audit
+from hold.records.crew.tiers import Tiers
+from hold.settings.quota import QuotaSettings
+from hold.settings.tiers import TierTable, load_tiers
+
+log = structlog.get_logger()
+
+_POLICY_FACT = "quota_policy"
+_RELOAD_FACT = "quota_reload"
+_NAMED = 20
+
+RELOADED = "quota-reload"
+"""The channel on which a reload is announced."""
+
+
+@dataclass
+class PolicyFile:
+    db: Database
+    clock: Clock
+    tiers: Tiers
+    terms: Terms
+    watch: Watch
+    settings: QuotaSettings
+    listeners: list[Callable[[Tx], Awaitable[None]]] = field(default_factory=list)
+    """Told of each new policy, in the transaction that brings it."""
+    _last_reload: str | None = None
+
+    @property
+    def policy(self) -> str:
+        """The policy in force as JSON. Replicas with the same policy give the same text."""
+        table, settings = self.tiers.table, self.settings
+        policy = {
+            "tiers": [asdict(tier) for tier in table.tiers],
+            "default_tier": table.default and table.default.name,
+            "default_limit": table.default_limit,
+            "limits": table.limits,
+            **{
+                name: getattr(settings, name) for name in ("enabled", "mode", "grace_percent", "grace_period")
+            },
+        }
+        return orjson.dumps(policy, option=orjson.OPT_SORT_KEYS).decode()
+
+    async def reload(self, actor: str | None) -> TierTable:
+        table = await self._read(actor)
+        async with self.db.write() as tx:
+            self._last_reload = secrets.token_hex(8)
+            await write_fact(tx, _RELOAD_FACT, self._last_reload)
+            tx.announce(RELOADED)
+        await self.watch.review_everyone()
+        return table
+
+    async def reload_on_signal(self) -> None:
+        await _logged(self.reload(None))
+
+    async def follow_reload(self) -> None:
+        """Read the file if another replica has reloaded since this one last did."""
+        latest = await read_fact(self.db, _RELOAD_FACT)
+        if latest != self._last_reload and await _logged(self._read(None)):
+            self._last_reload = latest
+
+    async def note_start(self) -> None:
+        self._last_reload = await read_fact(self.db, _RELOAD_FACT)
+        known = [tier.name for tier in self.tiers.table.tiers]
+        for tier, count in await self.db.scan(
+            "SELECT tier, COUNT(*) FROM crew WHERE tier IS NOT NULL AND NOT (tier = ANY($1)) GROUP BY tier",
+            known,
+        ):
+            log.warning(
+                "crew have a tier that is not defined, so they get the default", tier=tier, members=count
+            )
+
+    async def is_audited(self, sql: Sql) -> bool:
+        """Whether the policy in force is the last that the audit log was told of."""
+        return await read_fact(sql, _POLICY_FACT) == self.policy
+
+    async def audit_change(self, tx: Tx, actor: str | None) -> bool:
+        if await self.is_audited(tx):
+            return False
+        await write_fact(tx, _POLICY_FACT, self.policy)
+        await audit(tx, self.clock.now(), actor, "settings.quota", None, **orjson.loads(self.policy))
+        return True
+
+    async def _read(self, actor: str | None) -> TierTable:
+        if self.settings.file is None:
+            raise BadRequest(
+                "InvalidPolicy", "this hold started with no quota file: set quota.file, and restart"
+            )
+        try:
+            table = load_tiers(self.settings)
+        except SetupError as error:
+            raise BadRequest("InvalidPolicy", f"the old policy stays: {error}") from None
+        old, old_policy = self.tiers.table, self.policy
+        try:
+            async with self.db.write() as tx:
+                await self._require_unused(
+                    tx, {tier.name for tier in old.tiers} - {tier.name for tier in table.tiers}
+                )
+                self.tiers.table = table  # inside the transaction, so that nobody is given a removed tier
+                if self.policy != old_policy:
+                    await self.audit_change(tx, actor)
+                    for listener in self.listeners:
+                        await listener(tx)
+        except HoldError:
+            self.tiers.table = old
+            raise
+        return table
+
+    async def _require_unused(self, tx: Tx, removed: set[str]) -> None:
+        for source in self.terms.grant_sources:
+            if sold := sorted(removed & set(source.tiers_granted())):
+                raise BadRequest("TierInUse", f"the old policy stays: a package grants the tier {sold[0]!r}")
+        users = await tx.all("SELECT did, tier FROM crew WHERE tier = ANY($1) ORDER BY did", list(removed))
+        if users:
+            named = ", ".join(f"{did} ({tier})" for did, tier in users[:_NAMED])
+            more = f" and {len(users) - _NAMED} more" if len(users) > _NAMED else ""
+            raise BadRequest(
+                "TierInUse", f"the old policy stays: a removed tier is still used by {named}{more}"
+            )
+
+
+async def _logged(reading: Awaitable[TierTable]) -> bool:
+    """Returns False if the same file is worth trying again."""
+    try:
+        table = await reading
+    except HoldError as error:
+        log.error("the quota file was not reloaded", cause=error.message)
+        return not isinstance(error, Unavailable)
+    for warning in table.warnings:
+        log.warning(warning)
+    log.info("the quota file was reloaded", tiers=[tier.name for tier in table.tiers])
+    return True

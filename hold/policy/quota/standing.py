@@ -1,0 +1,159 @@
+"""Where a user or a pool stands, and why. Nothing here writes."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import Clock
+from hold.base.units import MAX_SIZE
+from hold.policy.quota import pools
+from hold.policy.quota.admission import Budget, State
+from hold.policy.quota.policy import Limit, resolve
+from hold.policy.quota.resources import (
+    MANIFESTS,
+    REPOSITORIES,
+    REPOSITORY_STORAGE,
+    STORAGE,
+    USER_RESOURCES,
+)
+from hold.policy.quota.terms import Terms, largest_blob
+from hold.records.blob_lifetime.catalog import stored_sizes
+from hold.records.blob_lifetime.staged import pending_bytes
+from hold.records.ledger.counter import UsageCounter
+from hold.records.ledger.queries import held_digests
+from hold.records.ledger.totals import read_usage
+from hold.settings.tiers import TierTable
+
+_REMEMBERED_USERS = 5000
+
+
+@dataclass(frozen=True)
+class Level:
+    """Storage against its limit."""
+
+    used: int
+    limit: int | None = None
+    ceiling: int | None = None
+    state: State = "ok"
+    grace_ends_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Standing:
+    level: Level
+    limit: Limit
+    blobs: int
+    pending: int
+
+
+@dataclass(frozen=True)
+class Forecast:
+    used: int
+    impact: int
+    limit: int | None
+    refused_by: Budget | None
+
+
+@dataclass(frozen=True)
+class Explained:
+    resource: str
+    limit: Limit
+    used: int | None
+
+
+@dataclass(frozen=True)
+class PoolStanding:
+    pool: pools.Pool
+    level: Level
+    members: Sequence[str]
+    resources: Sequence[Explained]
+
+
+class Standings:
+    def __init__(self, db: Database, clock: Clock, terms: Terms, thresholds: Sequence[int]) -> None:
+        self.meters: dict[str, Callable[[Sql, str], Awaitable[int]]] = {}
+        """A user's usage of each resource that another service counts."""
+        self._db = db
+        self._clock = clock
+        self._terms = terms
+        self._warning_percent = min(thresholds, default=100)
+        self._counter = UsageCounter(db)
+        self._remembered: dict[str, tuple[int, TierTable, Standing]] = {}
+
+    async def of_user(self, user: str) -> Standing:
+        """Remembered until the next commit, unless time or another replica could change it first."""
+        generation, table = self._db.generation, self._terms.table
+        known = self._remembered.get(user)
+        if known and known[0] == generation and known[1] is table:
+            return known[2]
+        blobs, used, *_ = await self._counter.count(user)
+        pending = await pending_bytes(self._db, user)
+        entitlement = await self._terms.entitlement(self._db, user)
+        limit = resolve(entitlement, STORAGE)
+        level = self._level(await self._terms.storage_budget(self._db, user, limit, used), used)
+        standing = Standing(level, limit, blobs, pending)
+        if not (self._db.shared or entitlement.can_lapse or level.grace_ends_at):
+            if len(self._remembered) >= _REMEMBERED_USERS:
+                self._remembered.clear()
+            self._remembered[user] = (generation, table, standing)
+        return standing
+
+    async def of_pool(self, sql: Sql, pool: pools.Pool) -> PoolStanding:
+        limits = await self._terms.pool_limits(sql, pool)
+        repositories, manifests = await pools.pool_counts(sql, pool.name)
+        used = {STORAGE: pool.used, REPOSITORIES: repositories, MANIFESTS: manifests}
+        return PoolStanding(
+            pool,
+            self._level(await self._terms.pool_budget(sql, pool), pool.used),
+            await pools.members_of(sql, pool.name),
+            [Explained(resource, limit, used[resource]) for resource, limit in limits.items()],
+        )
+
+    async def explain(self, user: str, repository: str = "") -> tuple[list[Explained], list[PoolStanding]]:
+        async with self._db.snapshot() as sql:
+            entitlement = await self._terms.entitlement(sql, user)
+            usage = await read_usage(sql, user)
+            used = {STORAGE: usage.used, REPOSITORIES: usage.repositories, MANIFESTS: usage.manifests}
+            used[REPOSITORY_STORAGE] = await sql.value(
+                "SELECT COALESCE(MAX(size), 0) FROM repositories WHERE user_did = $1 AND $2 IN ('', name)",
+                user,
+                repository,
+            )
+            used |= {resource: await meter(sql, user) for resource, meter in self.meters.items()}
+            return (
+                [
+                    Explained(name, resolve(entitlement, name, repository), used.get(name))
+                    for name in USER_RESOURCES
+                ],
+                [await self.of_pool(sql, pool) for pool in await pools.pools_of(sql, user)],
+            )
+
+    async def forecast(self, user: str, claimed: Mapping[str, int], additional: int) -> Forecast:
+        """Whether these layers and further bytes would fit the user's storage, blob size and pools."""
+        async with self._db.snapshot() as sql:
+            sizes = {**claimed, **await stored_sizes(sql, claimed)}
+            held = await held_digests(sql, user, claimed)
+            new = {digest: size for digest, size in sizes.items() if digest not in held}
+            impact = min(additional + sum(new.values()), MAX_SIZE)
+            used = (await read_usage(sql, user)).used
+            entitlement = await self._terms.entitlement(sql, user)
+            limit = resolve(entitlement, STORAGE)
+            demands = [
+                (await self._terms.storage_budget(sql, user, limit, used), impact),
+                (largest_blob(entitlement), max(new.values(), default=0)),
+            ]
+            for pool in await pools.pools_of(sql, user):
+                added = additional + await pools.unshared_bytes(sql, pool.name, user, new)
+                demands.append((await self._terms.pool_budget(sql, pool), added))
+        now = self._clock.now()
+        refusing = (
+            each for each, added in demands if each and each.mode == "hard" and not each.fits(added, now)
+        )
+        return Forecast(used, impact, limit.value, next(refusing, None))
+
+    def _level(self, allowed: Budget | None, used: int) -> Level:
+        if allowed is None:
+            return Level(used)
+        now = self._clock.now()
+        state = allowed.state(now, self._warning_percent)
+        return Level(used, allowed.limit, allowed.ceiling(now), state, allowed.grace_ends_at)

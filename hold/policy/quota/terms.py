@@ -1,0 +1,105 @@
+"""Reads what the pure rules need: a user's entitlement, and the budgets of users, pools and the hold."""
+
+from collections.abc import Collection, Sequence
+from typing import Protocol
+
+from hold.backends.db.base import Sql
+from hold.base.clock import Clock
+from hold.policy.quota.admission import Budget
+from hold.policy.quota.marks import read_marks
+from hold.policy.quota.overrides import live_overrides
+from hold.policy.quota.policy import Entitlement, Grant, Limit, resolve, resolve_shared
+from hold.policy.quota.pools import Pool
+from hold.policy.quota.resources import BLOB_SIZE, POOL_RESOURCES, STORAGE
+from hold.records.crew.access import Access
+from hold.records.crew.tiers import Tiers
+from hold.settings.quota import Mode, QuotaSettings
+from hold.settings.tiers import TierTable
+
+
+class GrantSource(Protocol):
+    async def grants(self, sql: Sql, user: str, now: int) -> Sequence[Grant]:
+        """Those in force at `now`. It is called at every push."""
+
+    async def grantees(self, sql: Sql, now: int) -> Collection[str]:
+        """Every user who may have one."""
+
+    def tiers_granted(self) -> Collection[str]:
+        """The tiers that its packages name."""
+
+
+class Terms:
+    def __init__(self, clock: Clock, access: Access, tiers: Tiers, settings: QuotaSettings) -> None:
+        self.grant_sources: list[GrantSource] = []
+        self._clock = clock
+        self._access = access
+        self._tiers = tiers
+        self._settings = settings
+
+    @property
+    def table(self) -> TierTable:
+        return self._tiers.table
+
+    def plain_entitlement(self, member_tier: str | None) -> Entitlement:
+        """Of a member with no overrides and no grants."""
+        return Entitlement(self._tiers.table, self._settings.mode, self._settings.enabled, False, member_tier)
+
+    async def entitlement(self, sql: Sql, user: str) -> Entitlement:
+        table, settings, now = self._tiers.table, self._settings, self._clock.now()
+        if self._access.is_captain(user):
+            return Entitlement(table, settings.mode, is_captain=True)
+        tier = await sql.value("SELECT tier FROM crew WHERE did = $1", user)
+        grants = [grant for source in self.grant_sources for grant in await source.grants(sql, user, now)]
+        overrides = await live_overrides(sql, user, now)
+        return Entitlement(table, settings.mode, settings.enabled, False, tier, grants, overrides)
+
+    async def pool_limits(self, sql: Sql, pool: Pool) -> dict[str, Limit]:
+        overrides = await live_overrides(sql, pool.subject, self._clock.now())
+        mode = self._mode(pool.mode)
+        return {
+            resource: resolve_shared(
+                f"pool {pool.name}", pool.limits.get(resource), mode, overrides, resource
+            )
+            for resource in POOL_RESOURCES
+        }
+
+    def hold_limit(self, resource: str) -> Limit:
+        return resolve_shared(
+            "the hold's limit", self._tiers.table.limits.get(resource), self._mode(None), (), resource
+        )
+
+    async def storage_budget(
+        self, sql: Sql, subject: str, limit: Limit, used: int, pool: str | None = None
+    ) -> Budget | None:
+        """Storage is the one resource that has grace."""
+        if limit.value is None:
+            return None
+        percent, period = self._settings.grace_percent, self._settings.grace_period
+        ends_at = None
+        if percent and period and used > limit.value:
+            # A limit can fall below usage with no change to notice, as when an override expires.
+            ends_at = ((await read_marks(sql, subject)).over_since or self._clock.now()) + period
+        return Budget(STORAGE, limit.value, limit.mode, used, pool, None, percent, ends_at)
+
+    async def pool_budget(self, sql: Sql, pool: Pool) -> Budget | None:
+        limit = (await self.pool_limits(sql, pool))[STORAGE]
+        return await self.storage_budget(sql, pool.subject, limit, pool.used, pool.name)
+
+    def _mode(self, own: Mode | None) -> Mode:
+        return (own or self._settings.mode) if self._settings.enabled else "disabled"
+
+
+def budget(
+    resource: str, limit: Limit, used: int, *, pool: str | None = None, repository: str | None = None
+) -> Budget | None:
+    """None where there is no limit."""
+    return None if limit.value is None else Budget(resource, limit.value, limit.mode, used, pool, repository)
+
+
+def largest_blob(entitlement: Entitlement) -> Budget | None:
+    """An upload names no repository, so it gets the most that any of the user's repositories allows."""
+    repositories = {"", *(override.repository for override in entitlement.overrides)}
+    limits = [resolve(entitlement, BLOB_SIZE, repository) for repository in repositories]
+    if any(limit.value is None or limit.mode != "hard" for limit in limits):
+        return None
+    return budget(BLOB_SIZE, max(limits, key=lambda limit: limit.value or 0), 0)

@@ -1,0 +1,206 @@
+"""Replicas comparing how they are set up. With SQLite there are no others, and only the policy is audited.
+
+A difference that would lose blobs or depose the captain stops the newcomer's start. Any other is reported, and
+nobody stops: a rolling change passes through a time in which replicas differ.
+"""
+
+import asyncio
+import hashlib
+import secrets
+import socket
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple
+
+import orjson
+import structlog
+
+from hold import __version__
+from hold.backends.db.base import Database, Sql, Tx
+from hold.backends.scheduler import rest, surviving
+from hold.base.clock import DAY, MINUTE, SECOND, Clock
+from hold.base.errors import SetupError, Unavailable
+from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.quota.reload import RELOADED, PolicyFile
+from hold.records.audit import audit
+from hold.records.crew.access import Access
+from hold.settings import Settings
+
+log = structlog.get_logger()
+
+POLL = 5 * SECOND
+PATIENCE = 10 * MINUTE
+"""How long replicas may differ before the operator is alerted."""
+
+_POLICY = "quota policy"
+_STORAGE = "storage"
+_OPERATOR_KEY = "operator key"
+_RELOCK_SECONDS = 0.5
+
+
+class Peer(NamedTuple):
+    id: str
+    name: str
+    traits: Mapping[str, object]
+
+
+def _fingerprint(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Replicas:
+    def __init__(
+        self,
+        db: Database,
+        clock: Clock,
+        settings: Settings,
+        access: Access,
+        policy_file: PolicyFile,
+        alerts: Alerts,
+    ) -> None:
+        self.name = f"{socket.gethostname()}:{settings.server.port}"
+        self.differences: dict[str, list[str]] = {}
+        """What differs from this replica, and on which others."""
+        self._id = secrets.token_hex(8)
+        self._db = db
+        self._clock = clock
+        self._settings = settings
+        self._access = access
+        self._policy_file = policy_file
+        self._alerts = alerts
+        self._differing_since = 0
+
+    @asynccontextmanager
+    async def present(self) -> AsyncIterator[None]:
+        """Counts as running until the block ends, or this process does."""
+        locked = asyncio.Event()
+        keeper = asyncio.create_task(self._keep_lock(locked))
+        try:
+            await locked.wait()
+            yield
+        finally:
+            keeper.cancel()
+            await asyncio.wait([keeper])
+
+    async def join(self, tx: Tx) -> None:
+        peers = await self._still_running(tx, await self._others(tx))
+        for peer in peers:
+            self._require_compatible(peer)
+        await self.describe(tx)
+        self._note(peers)
+
+    async def describe(self, tx: Tx) -> None:
+        if self._db.shared:
+            await tx.run(
+                """INSERT INTO replicas (id, name, traits) VALUES ($1, $2, $3)
+                   ON CONFLICT (id) DO UPDATE SET traits = $3""",
+                self._id,
+                self.name,
+                orjson.dumps(self._traits()).decode(),
+            )
+
+    async def audit_policy(self) -> bool:
+        """Only a policy that all agree on, or each would keep announcing its own. Returns whether it is new."""
+        if await self._policy_file.is_audited(self._db):
+            return False
+        async with self._db.write() as tx:
+            self._note(await self._still_running(tx, await self._others(tx)))
+            return _POLICY not in self.differences and await self._policy_file.audit_change(tx, None)
+
+    async def run(self) -> None:
+        reloaded = self._db.listen(RELOADED)
+        while self._db.shared:
+            await rest(self._clock, self._clock.now() + POLL, reloaded)
+            reloaded.clear()
+            with surviving("comparing replicas"):
+                await self.compare()
+
+    async def compare(self) -> None:
+        await self._policy_file.follow_reload()
+        traits = self._traits()
+        unlike = any(peer.traits != traits for peer in await self._others(self._db))
+        # Looking first keeps replicas that agree from writing.
+        if unlike or self.differences or not await self._is_listed():
+            async with self._db.write() as tx:
+                await self.describe(tx)
+                self._note(await self._still_running(tx, await self._others(tx)))
+                if self.differences and self._clock.now() >= self._differing_since + PATIENCE:
+                    await self._alert(tx)
+        if _POLICY not in self.differences and await self.audit_policy():
+            await self._policy_file.watch.review_everyone()
+
+    def _traits(self) -> dict[str, object]:
+        settings = self._settings
+        bucket = settings.storage.bucket
+        return {
+            _POLICY: _fingerprint(self._policy_file.policy),
+            _STORAGE: f"s3://{bucket}" if bucket else f"{socket.gethostname()}:{settings.blob_dir.resolve()}",
+            _OPERATOR_KEY: self._access.operator,
+            "registration.owner_did": settings.registration.owner_did,
+            "registration.allow_all_crew": settings.registration.allow_all_crew,
+            "server.public": settings.server.public,
+            "pulls": _fingerprint(repr(settings.pulls)),  # a repr hides secrets
+            "billing": _fingerprint(repr(settings.billing)),
+            "release": __version__,
+        }
+
+    async def _keep_lock(self, locked: asyncio.Event) -> None:
+        while True:
+            with suppress(Unavailable):
+                async with self._db.exclusive(f"replica:{self._id}") as mine:
+                    if mine:
+                        locked.set()
+                        await asyncio.Future()
+            await asyncio.sleep(_RELOCK_SECONDS)
+
+    async def _is_listed(self) -> bool:
+        return await self._db.one("SELECT 1 FROM replicas WHERE id = $1", self._id) is not None
+
+    async def _others(self, sql: Sql) -> list[Peer]:
+        rows = await sql.all("SELECT id, name, traits FROM replicas WHERE id <> $1 ORDER BY name", self._id)
+        return [Peer(peer_id, name, orjson.loads(traits)) for peer_id, name, traits in rows]
+
+    async def _still_running(self, tx: Tx, peers: Sequence[Peer]) -> list[Peer]:
+        """In the write transaction, so that nobody takes another's probe of a lock for its owner."""
+        running = []
+        for peer in peers:
+            async with self._db.exclusive(f"replica:{peer.id}") as free:
+                if not free:
+                    running.append(peer)
+        if ended := [peer.id for peer in peers if peer not in running]:
+            await tx.run("DELETE FROM replicas WHERE id = ANY($1)", ended)
+        return running
+
+    def _require_compatible(self, peer: Peer) -> None:
+        own = self._traits()
+        if peer.traits[_STORAGE] != own[_STORAGE]:
+            raise SetupError(
+                f"the replica {peer.name} keeps blobs in {peer.traits[_STORAGE]}, and this one would keep them "
+                f"in {own[_STORAGE]}: give every replica the same storage.bucket"
+            )
+        if peer.traits[_OPERATOR_KEY] != own[_OPERATOR_KEY] and not self._settings.registration.owner_did:
+            raise SetupError(
+                f"the replica {peer.name} has another operator key, and this one's would become the captain: "
+                f"copy that key to {self._settings.operator_key_path}, or set registration.owner_did"
+            )
+
+    def _note(self, peers: Sequence[Peer]) -> None:
+        differences = {
+            trait: names
+            for trait, value in self._traits().items()
+            if (names := [peer.name for peer in peers if peer.traits.get(trait, value) != value])
+        }
+        if differences and not self.differences:
+            self._differing_since = self._clock.now()
+        if differences and differences != self.differences:
+            log.warning("other replicas differ from this one", differences=differences)
+        elif self.differences and not differences:
+            log.info("the replicas agree again")
+        self.differences = differences
+
+    async def _alert(self, tx: Tx) -> None:
+        what = ", ".join(self.differences)
+        if await self._alerts.once(tx, f"replicas.differ {what}", DAY):
+            data = {"replica": self.name, "differences": self.differences}
+            await audit(tx, self._clock.now(), None, "replicas.differ", None, **data)
+            await self._alerts.to_operator(tx, Alert("replicas.differ", f"Replicas differ in: {what}", data))

@@ -1,0 +1,122 @@
+"""DID documents: writing the hold's own, and reading the parts of anyone's that the hold uses. No I/O."""
+
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+from hold.protocol.repo.errors import RepoError
+from hold.protocol.repo.keys import PublicKey
+from hold.protocol.repo.syntax import is_handle
+
+INVALID_HANDLE = "handle.invalid"
+PDS_SERVICE = "#atproto_pds"
+HOLD_SERVICE = "#atcr_hold"
+
+_SIGNING_KEY = "#atproto"
+_PDS_TYPE = "AtprotoPersonalDataServer"
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_MAX_KEYS = 16  # Decoding a key is costly, and a stranger chooses how many there are.
+
+
+@dataclass(frozen=True, slots=True)
+class DidDocument:
+    """`handle` is only the document's claim. `keys` holds every usable key, the signing key included."""
+
+    did: str
+    signing_key: PublicKey | None
+    keys: tuple[PublicKey, ...]
+    pds_url: str | None = None
+    handle: str | None = None
+
+
+def did_web_of(public_url: str) -> str:
+    url = urlsplit(public_url)
+    port = "" if url.port in (None, _DEFAULT_PORTS.get(url.scheme)) else f":{url.port}"
+    return "did:web:" + quote(_host_of(public_url) + port, safe="")
+
+
+def handle_of(public_url: str) -> str:
+    host = _host_of(public_url)
+    return host if is_handle(host) else INVALID_HANDLE
+
+
+def _host_of(public_url: str) -> str:
+    return (urlsplit(public_url).hostname or "").encode("idna").decode()
+
+
+def audiences_of(did: str) -> frozenset[str]:
+    """The `aud` values that address a hold."""
+    return frozenset({did, did + PDS_SERVICE, did + HOLD_SERVICE})
+
+
+def did_document(did: str, public_url: str, key: PublicKey) -> dict[str, Any]:
+    endpoint = public_url.rstrip("/")
+    handle = handle_of(public_url)
+    return {
+        "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/multikey/v1"],
+        "id": did,
+        "alsoKnownAs": [] if handle == INVALID_HANDLE else [f"at://{handle}"],
+        "verificationMethod": [
+            {
+                "id": did + _SIGNING_KEY,
+                "type": "Multikey",
+                "controller": did,
+                "publicKeyMultibase": key.multikey,
+            }
+        ],
+        "service": [
+            {"id": PDS_SERVICE, "type": _PDS_TYPE, "serviceEndpoint": endpoint},
+            {"id": HOLD_SERVICE, "type": "AtcrHoldService", "serviceEndpoint": endpoint},
+        ],
+    }
+
+
+def read_document(did: str, content: dict[str, Any]) -> DidDocument:
+    """Entries that are malformed or of an unknown kind are skipped, and the first that fits wins."""
+    methods = _entries(content, "verificationMethod", dict)[:_MAX_KEYS]
+    usable = [(method, key) for method in methods if (key := _key_of(method))]
+    return DidDocument(
+        did=did,
+        signing_key=next((key for method, key in usable if _is_named(method, did, _SIGNING_KEY)), None),
+        keys=tuple(key for _, key in usable),
+        pds_url=_pds_url(did, content),
+        handle=_claimed_handle(content),
+    )
+
+
+def _entries(content: dict[str, Any], field: str, kind: type) -> list[Any]:
+    entries = content.get(field)
+    return [entry for entry in entries if isinstance(entry, kind)] if isinstance(entries, list) else []
+
+
+def _is_named(entry: dict[str, Any], did: str, fragment: str) -> bool:
+    return entry.get("id") in (fragment, did + fragment)
+
+
+def _key_of(method: dict[str, Any]) -> PublicKey | None:
+    kind, multibase = method.get("type"), method.get("publicKeyMultibase")
+    if not isinstance(kind, str) or not isinstance(multibase, str):
+        return None
+    try:
+        return (
+            PublicKey.from_multikey(multibase)
+            if kind == "Multikey"
+            else PublicKey.from_legacy(kind, multibase)
+        )
+    except RepoError:
+        return None
+
+
+def _pds_url(did: str, content: dict[str, Any]) -> str | None:
+    for service in _entries(content, "service", dict):
+        if _is_named(service, did, PDS_SERVICE) and service.get("type") == _PDS_TYPE:
+            endpoint = service.get("serviceEndpoint")
+            if isinstance(endpoint, str) and endpoint.startswith(("https://", "http://")):
+                return endpoint.rstrip("/")
+    return None
+
+
+def _claimed_handle(content: dict[str, Any]) -> str | None:
+    aliases = _entries(content, "alsoKnownAs", str)
+    names = (alias.removeprefix("at://") for alias in aliases if alias.startswith("at://"))
+    return next((name.lower() for name in names if is_handle(name)), None)

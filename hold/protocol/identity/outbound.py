@@ -1,0 +1,183 @@
+"""The one HTTP client for addresses that a caller may control.
+
+It speaks HTTPS to public addresses only. The address is checked as the socket is made, so neither an IP
+literal nor a DNS answer that changes gets past. It follows no redirects, keeps no cookies, ignores proxies in
+the environment, and limits time and decompressed size. Errors name the host only: a URL may hold a secret.
+"""
+
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address, ip_network
+from typing import Any
+
+import aiohttp
+import orjson
+from yarl import URL
+
+from hold import __version__
+from hold.base.clock import SECOND
+
+DEFAULT_MAX_BYTES = 1024 * 1024
+DEFAULT_TIMEOUT = 10 * SECOND
+
+_GLOBAL_UNICAST = IPv6Network("2000::/3")
+_NAT64 = IPv6Network("64:ff9b::/96")
+# Special-purpose ranges that `is_global` lets through in some or all Python versions, and one cloud's
+# host agent, which sits at a public address.
+_NOT_PUBLIC = tuple(
+    map(ip_network, ("192.0.0.0/24", "192.88.99.0/24", "168.63.129.16/32", "2001::/23", "3fff::/20"))
+)
+
+
+class OutboundError(Exception):
+    """No usable reply. `temporary` is false when a rule refused the request or the reply."""
+
+    def __init__(self, message: str, *, temporary: bool) -> None:
+        super().__init__(message)
+        self.temporary = temporary
+
+
+class _NotPublic(OSError):
+    """An OSError, so that the connector goes on to the host's other addresses."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str]
+    body: bytes
+
+    @property
+    def is_outage(self) -> bool:
+        """Whether the status says to try again later."""
+        return self.status >= 500 or self.status in (408, 429)
+
+    def json(self) -> Any:
+        try:
+            return orjson.loads(self.body)
+        except orjson.JSONDecodeError:
+            raise OutboundError("the reply is not JSON", temporary=False) from None
+
+
+def is_public_address(text: str) -> bool:
+    """Whether an IP address is on the public internet. One that wraps an IPv4 address is judged by that."""
+    try:
+        address = ip_address(text)
+    except ValueError:
+        return False
+    if isinstance(address, IPv6Address):
+        address = _wrapped_ipv4(address) or address
+    if isinstance(address, IPv6Address) and address not in _GLOBAL_UNICAST:
+        return False
+    return address.is_global and not address.is_multicast and not any(address in net for net in _NOT_PUBLIC)
+
+
+def _wrapped_ipv4(address: IPv6Address) -> IPv4Address | None:
+    if address in _NAT64:
+        return IPv4Address(address.packed[-4:])
+    return address.ipv4_mapped or address.sixtofour
+
+
+def _public_socket(target: aiohttp.AddrInfoType) -> socket.socket:
+    family, kind, protocol, _, address = target
+    if not is_public_address(str(address[0])):
+        raise _NotPublic
+    return socket.socket(family, kind, protocol)
+
+
+class Outbound:
+    """`allow_private` lifts the address and HTTPS rules for every request, for private networks and tests."""
+
+    def __init__(self, *, allow_private: bool) -> None:
+        self.allow_private = allow_private
+        # Trusted requests have their own pool: no caller can reuse its connections or exhaust them.
+        self._sessions: dict[bool, aiohttp.ClientSession] = {}
+
+    async def close(self) -> None:
+        while self._sessions:
+            await self._sessions.popitem()[1].close()
+
+    async def request(
+        self,
+        method: str,
+        url: str,
+        *,
+        headers: Mapping[str, str] | None = None,
+        params: Mapping[str, str | int] | None = None,
+        body: bytes | None = None,
+        max_bytes: int = DEFAULT_MAX_BYTES,
+        timeout: int = DEFAULT_TIMEOUT,
+        trusted: bool = False,
+    ) -> Reply:
+        """Returns a reply of any status. `trusted` is for an address from the operator's own settings."""
+        target = _parse_url(url, https_only=self._is_guarded(trusted))
+        try:
+            async with self._session(trusted).request(
+                method,
+                target,
+                headers=headers,
+                params=params,
+                data=body,
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(total=timeout / SECOND),
+            ) as response:
+                return Reply(response.status, response.headers, await _read(response, max_bytes))
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            raise _explain(error, target, timeout) from None
+
+    def _is_guarded(self, trusted: bool) -> bool:
+        return not (trusted or self.allow_private)
+
+    def _session(self, trusted: bool) -> aiohttp.ClientSession:
+        if trusted not in self._sessions:
+            self._sessions[trusted] = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(
+                    socket_factory=_public_socket if self._is_guarded(trusted) else None
+                ),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                headers={"User-Agent": f"atcr-hold/{__version__}"},
+                trust_env=False,
+            )
+        return self._sessions[trusted]
+
+
+def _parse_url(url: str, *, https_only: bool) -> URL:
+    try:
+        target = URL(url)
+        host = target.host
+    except ValueError:
+        host = None
+    if not host or target.scheme not in ("http", "https"):
+        raise OutboundError("the address is not an HTTP URL", temporary=False)
+    if https_only and target.scheme != "https":
+        raise OutboundError(f"{host} must be reached over HTTPS", temporary=False)
+    return target
+
+
+async def _read(response: aiohttp.ClientResponse, max_bytes: int) -> bytes:
+    body = bytearray()
+    async for chunk in response.content.iter_any():
+        body += chunk
+        if len(body) > max_bytes:
+            raise OutboundError(f"{response.url.host} sent more than {max_bytes} bytes", temporary=False)
+    return bytes(body)
+
+
+def _explain(error: Exception, target: URL, timeout: int) -> OutboundError:
+    match error:
+        case aiohttp.ClientConnectorError(os_error=_NotPublic()):
+            cause, temporary = "is not a public address", False
+        case TimeoutError():
+            cause, temporary = f"did not answer within {timeout} ms", True
+        case aiohttp.ClientSSLError():
+            cause, temporary = "failed the TLS handshake or its certificate check", True
+        case aiohttp.ClientConnectorDNSError():
+            cause, temporary = "was not found in DNS", True
+        case aiohttp.ClientConnectorError():
+            cause, temporary = "did not accept the connection", True
+        case ValueError():
+            cause, temporary = "cannot be sent this request: its address or a header is malformed", False
+        case _:
+            cause, temporary = "sent a broken reply", True
+    return OutboundError(f"{target.host} {cause}", temporary=temporary)

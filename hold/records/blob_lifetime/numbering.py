@@ -1,0 +1,43 @@
+"""A number for each digest in use, given at first sight.
+
+Digests are random, so rows keyed by them would each dirty a page of their own. A push's blobs were uploaded
+together, so their numbers are close, and its rows share a few pages however large the tables are.
+"""
+
+from collections.abc import Collection
+
+from hold.backends.db.base import Database, Sql, Tx
+
+_PAGE = 1000
+_UNUSED = """NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = digests.digest)
+    AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = digests.id)
+    AND NOT EXISTS (SELECT 1 FROM claims c WHERE c.digest_id = digests.id)"""
+
+
+def id_of(digest: str) -> str:
+    """SQL for the number of the digest in an argument or column. NULL if it has none."""
+    return f"(SELECT d.id FROM digests d WHERE d.digest = {digest})"
+
+
+async def find_ids(sql: Sql, digests: Collection[str]) -> dict[str, int]:
+    """Those that have a number. The others are in no table that uses them."""
+    rows = await sql.all("SELECT digest, id FROM digests WHERE digest = ANY($1)", list(digests))
+    return {row[0]: row[1] for row in rows}
+
+
+async def assign_ids(tx: Tx, digests: Collection[str]) -> dict[str, int]:
+    ids = await find_ids(tx, digests)
+    if new := [digest for digest in dict.fromkeys(digests) if digest not in ids]:
+        rows = list(enumerate(new, await tx.value("SELECT COALESCE(MAX(id), 0) + 1 FROM digests")))
+        await tx.run_many("INSERT INTO digests (id, digest) VALUES ($1, $2)", rows)
+        ids.update((digest, number) for number, digest in rows)
+    return ids
+
+
+async def drop_unused_ids(db: Database) -> None:
+    query = f"SELECT digest, id FROM digests WHERE digest > $1 AND {_UNUSED} ORDER BY digest LIMIT $2"
+    after = ""
+    while rows := await db.scan(query, after, _PAGE):
+        async with db.write() as tx:
+            await tx.run(f"DELETE FROM digests WHERE id = ANY($1) AND {_UNUSED}", [row[1] for row in rows])
+        after = rows[-1][0]

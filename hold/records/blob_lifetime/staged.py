@@ -1,0 +1,103 @@
+"""Open uploads, and the bytes that their parts hold."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from hold.backends.blob_stores.store import Staging
+from hold.backends.db.base import Sql, Tx
+from hold.records.blob_lifetime.claims import claimed_bytes
+from hold.records.blob_lifetime.numbering import id_of
+
+_COLUMNS = "id, user_did, handle, digest, touched_at"
+
+
+class Upload(NamedTuple):
+    id: str
+    user: str
+    handle: str
+    digest: str | None
+    touched_at: int
+
+    @property
+    def staging(self) -> Staging:
+        return Staging(self.id, self.handle)
+
+
+async def add_upload(tx: Tx, upload: Upload) -> None:
+    await tx.run(f"INSERT INTO uploads ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5)", *upload)
+
+
+async def find_upload(sql: Sql, upload_id: str) -> Upload | None:
+    row = await sql.one(f"SELECT {_COLUMNS} FROM uploads WHERE id = $1", upload_id)
+    return Upload(*row) if row else None
+
+
+async def uploads_of(sql: Sql, user: str) -> list[Upload]:
+    return [
+        Upload(*row) for row in await sql.all(f"SELECT {_COLUMNS} FROM uploads WHERE user_did = $1", user)
+    ]
+
+
+async def all_uploads(sql: Sql) -> list[Upload]:
+    return [Upload(*row) for row in await sql.all(f"SELECT {_COLUMNS} FROM uploads")]
+
+
+async def touch_upload(tx: Tx, upload_id: str, now: int) -> bool:
+    return await tx.run("UPDATE uploads SET touched_at = $2 WHERE id = $1", upload_id, now) > 0
+
+
+async def mark_publishing(tx: Tx, upload_id: str, digest: str, size: int) -> None:
+    """From here until the upload is dropped, GC leaves this digest alone."""
+    await tx.run("UPDATE uploads SET publishing = $2, digest = $2 WHERE id = $1", upload_id, digest)
+    await tx.run("DELETE FROM upload_parts WHERE upload_id = $1", upload_id)
+    await set_part_sizes(tx, upload_id, {1: size})
+
+
+async def drop_upload(tx: Tx, upload_id: str) -> bool:
+    await tx.run("DELETE FROM upload_parts WHERE upload_id = $1", upload_id)
+    return await tx.run("DELETE FROM uploads WHERE id = $1", upload_id) > 0
+
+
+async def part_sizes(sql: Sql, upload_id: str) -> dict[int, int]:
+    rows = await sql.all("SELECT number, size FROM upload_parts WHERE upload_id = $1", upload_id)
+    return {row[0]: row[1] for row in rows}
+
+
+async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, int]) -> None:
+    await tx.run_many(
+        """INSERT INTO upload_parts (upload_id, number, size) SELECT id, $2, $3 FROM uploads WHERE id = $1
+           ON CONFLICT (upload_id, number) DO UPDATE SET size = $3""",
+        [(upload_id, number, size) for number, size in sizes.items()],
+    )
+
+
+async def size_already_had(sql: Sql, user: str, digest: str | None) -> int | None:
+    """The size of a blob that the user references or has pending. Uploading it again adds nothing."""
+    if digest is None:
+        return None
+    size: int | None = await sql.value(
+        f"""SELECT size FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2
+           UNION ALL SELECT size FROM claims WHERE digest_id = {id_of("$1")} AND user_did = $2 AND state = 'pending'
+           LIMIT 1""",
+        digest,
+        user,
+    )
+    return size
+
+
+async def staged_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
+    """What the user's open uploads add to their pending bytes. `apart_from` names one to leave out."""
+    total = 0
+    for digest, size in await sql.all(
+        """SELECT u.digest, SUM(p.size) FROM uploads u JOIN upload_parts p ON p.upload_id = u.id
+           WHERE u.user_did = $1 AND u.id <> $2 GROUP BY u.id, u.digest""",
+        user,
+        apart_from,
+    ):
+        total += max(0, size - (await size_already_had(sql, user, digest) or 0))
+    return total
+
+
+async def pending_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
+    pending = await claimed_bytes(sql, user, "pending")
+    return pending + await staged_bytes(sql, user, apart_from=apart_from)

@@ -1,0 +1,86 @@
+"""Crew records and their index."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+
+from hold.backends.db.base import Row, Sql, Tx
+from hold.backends.db.search import containing
+from hold.records.pds.writer import Change
+
+COLLECTION = "io.atcr.hold.crew"
+READ = "blob:read"
+WRITE = "blob:write"
+ADMIN = "crew:admin"
+PERMISSIONS = (READ, WRITE, ADMIN)
+
+_COLUMNS = "did, rkey, role, permissions, tier, added_at"
+
+
+@dataclass(frozen=True)
+class Member:
+    did: str
+    rkey: str
+    role: str
+    permissions: tuple[str, ...]
+    tier: str | None
+    added_at: str
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "member": self.did,
+            "role": self.role,
+            "permissions": list(self.permissions),
+            "addedAt": self.added_at,
+            **({"tier": self.tier} if self.tier else {}),
+        }
+
+
+def _member(row: Row) -> Member:
+    did, rkey, role, permissions, tier, added_at = row
+    return Member(did, rkey, role, tuple(orjson.loads(permissions)), tier, added_at)
+
+
+async def find_member(sql: Sql, did: str) -> Member | None:
+    row = await sql.one(f"SELECT {_COLUMNS} FROM crew WHERE did = $1", did)
+    return _member(row) if row else None
+
+
+async def list_members(sql: Sql, *, limit: int, after: str = "", search: str = "") -> list[Member]:
+    rows = await sql.all(
+        f"""SELECT {_COLUMNS} FROM crew
+            WHERE did > $1 AND LOWER(did || ' ' || role || ' ' || COALESCE(tier, '')) LIKE $2 ESCAPE '!'
+            ORDER BY did LIMIT $3""",
+        after,
+        containing(search),
+        limit,
+    )
+    return [_member(row) for row in rows]
+
+
+async def count_members(sql: Sql) -> int:
+    return int(await sql.value("SELECT COUNT(*) FROM crew"))
+
+
+async def index_member(tx: Tx, member: Member) -> None:
+    await tx.run(
+        f"""INSERT INTO crew ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6)
+            ON CONFLICT (did) DO UPDATE SET rkey = $2, role = $3, permissions = $4, tier = $5, added_at = $6""",
+        member.did,
+        member.rkey,
+        member.role,
+        orjson.dumps(member.permissions).decode(),
+        member.tier,
+        member.added_at,
+    )
+
+
+async def save_member(change: Change, member: Member) -> None:
+    change.put(COLLECTION, member.rkey, member.to_json())
+    await index_member(change.tx, member)
+
+
+async def delete_member(change: Change, member: Member) -> None:
+    change.delete(COLLECTION, member.rkey)
+    await change.tx.run("DELETE FROM crew WHERE did = $1", member.did)

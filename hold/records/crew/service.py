@@ -1,0 +1,194 @@
+"""Joining, changing and leaving the crew. What the operator restricted outlives the crew record.
+
+`crew_restrictions` holds the most that enrolling may grant a DID. A member has a row only if they asked for
+less than that, so that their own choice is not taken for the operator's when they leave.
+"""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+
+import orjson
+
+from hold.backends.db.base import Database, Sql, Tx
+from hold.base.errors import BadRequest, Forbidden, Unavailable
+from hold.protocol.repo.syntax import hashed_key
+from hold.records.audit import audit
+from hold.records.crew.access import Access, Actor
+from hold.records.crew.members import (
+    ADMIN,
+    COLLECTION,
+    PERMISSIONS,
+    READ,
+    WRITE,
+    Member,
+    delete_member,
+    find_member,
+    save_member,
+)
+from hold.records.crew.tiers import Tiers
+from hold.records.pds.records import get_record
+from hold.records.pds.writer import Change, Repo
+
+_ORDINARY = (READ, WRITE)
+
+MemberListener = Callable[[Change, Member | None, Member], Awaitable[None]]
+"""Told of a member's record before and after, inside the transaction. It may refuse by raising."""
+
+
+class Crew:
+    def __init__(self, db: Database, repo: Repo, access: Access, tiers: Tiers, *, open_to_all: bool) -> None:
+        self.listeners: list[MemberListener] = []
+        self._db = db
+        self._repo = repo
+        self._access = access
+        self._tiers = tiers
+        self._open_to_all = open_to_all
+
+    async def enrol(self, actor: Actor, role: str | None, asked: Sequence[str]) -> tuple[Member, bool]:
+        """Returns the caller's record, and whether this call made it."""
+        if member := await find_member(self._db, actor.did):
+            return member, False
+        if actor.is_anonymous:
+            raise Forbidden(
+                "RegistrationDisabled", "a key identity cannot enrol itself: ask an admin to add it"
+            )
+        if not (self._open_to_all or actor.is_captain):
+            raise Forbidden("RegistrationDisabled", "this hold is not open to all: ask an admin to add you")
+        async with self._repo.write() as change:
+            if member := await find_member(change.tx, actor.did):
+                return member, False
+            allowed, tier = await _restriction(change.tx, actor.did) or (_ORDINARY, None)
+            if not allowed:
+                raise Forbidden(
+                    "RegistrationDisabled", "you were removed from this hold: ask an admin to add you"
+                )
+            granted = tuple(name for name in allowed if name in asked) or allowed
+            member = Member(
+                actor.did, hashed_key(actor.did), role or "member", granted, tier, change.timestamp
+            )
+            await self._save(change, actor.did, None, member)
+            if granted != allowed:
+                await _restrict(change.tx, actor.did, allowed, tier)
+            return member, True
+
+    async def put(
+        self,
+        actor: Actor,
+        did: str,
+        *,
+        role: str | None = None,
+        permissions: Sequence[str] | None = None,
+        tier: str | None = None,
+    ) -> Member:
+        """Add or change a member. None leaves a field as it is; an empty tier is the default one."""
+        if unknown := sorted(set(permissions or ()) - set(PERMISSIONS)):
+            raise BadRequest("UnknownPermission", f"{unknown[0]!r} is not one of {', '.join(PERMISSIONS)}")
+        if ADMIN in (permissions or ()) and not actor.is_captain:
+            raise Forbidden("Forbidden", f"only the captain grants {ADMIN}")
+        async with self._repo.write() as change:
+            await self._access.require_authority(change.tx, actor, did)
+            before = await find_member(change.tx, did)
+            member = before or Member(did, hashed_key(did), "member", _ORDINARY, None, change.timestamp)
+            if role is not None:
+                member = replace(member, role=role)
+            if permissions is not None:
+                member = replace(member, permissions=tuple(dict.fromkeys(permissions)))
+            if tier is not None:
+                member = replace(member, tier=self._tiers.named(tier).name if tier else None)
+            await self._save(change, actor.did, before, member)
+            return member
+
+    async def move_to_rank(self, appview: str, did: str, rank: int) -> str:
+        tier = self._tiers.ranked(rank).name
+        async with self._repo.write() as change:
+            before = await find_member(change.tx, did)
+            if before is None:
+                raise BadRequest("UserNotFound", f"{did} is not crew on this hold")
+            await self._save(change, appview, before, replace(before, tier=tier))
+        return tier
+
+    async def remove(self, actor: Actor, did: str) -> bool:
+        async with self._repo.write() as change:
+            return await self.remove_within(change, actor, did)
+
+    async def remove_within(self, change: Change, actor: Actor, did: str) -> bool:
+        """Bars the DID from enrolling, member or not. Returns whether it was a member."""
+        await self._access.require_authority(change.tx, actor, did)
+        if did == self._access.captain:
+            raise Forbidden(
+                "Forbidden", "the captain cannot be removed: change registration.owner_did instead"
+            )
+        member = await find_member(change.tx, did)
+        if member:
+            await delete_member(change, member)
+        await _restrict(change.tx, did, (), None)
+        await audit(change.tx, change.now, actor.did, "crew.removed", did)
+        return member is not None
+
+    async def leave(self, did: str) -> bool:
+        """A member deletes their own record. Enrolling again must not shed a restriction."""
+        async with self._repo.write() as change:
+            member = await find_member(change.tx, did)
+            if member is None or did == self._access.captain:
+                return False
+            await delete_member(change, member)
+            held, _ = await _restriction(change.tx, did) or (member.permissions, None)
+            allowed = _ORDINARY if WRITE in held else tuple({READ} & set(held))
+            tier = member.tier if self._tiers.is_below_default(member.tier) else None
+            if allowed != _ORDINARY or tier:
+                await _restrict(change.tx, did, allowed, tier)
+            else:
+                await _lift_restriction(change.tx, did)
+            return True
+
+    async def record_cid(self, member: Member) -> bytes:
+        record = await get_record(self._db, COLLECTION, member.rkey)
+        if record is None:
+            raise Unavailable("CrewChanged", f"{member.did} was removed just now")
+        return record.cid
+
+    async def is_restricted(self, did: str) -> bool:
+        return await _restriction(self._db, did) is not None
+
+    async def export_restriction(self, sql: Sql, did: str) -> dict[str, object] | None:
+        if (restriction := await _restriction(sql, did)) is None:
+            return None
+        permissions, tier = restriction
+        return {"permissions": list(permissions), **({"tier": tier} if tier else {})}
+
+    async def _save(self, change: Change, actor: str, before: Member | None, member: Member) -> None:
+        await _lift_restriction(change.tx, member.did)
+        if member == before:
+            return
+        await save_member(change, member)
+        await audit(
+            change.tx,
+            change.now,
+            actor,
+            "crew.changed" if before else "crew.added",
+            member.did,
+            role=member.role,
+            permissions=member.permissions,
+            tier=member.tier,
+        )
+        for listener in self.listeners:
+            await listener(change, before, member)
+
+
+async def _restriction(sql: Sql, did: str) -> tuple[tuple[str, ...], str | None] | None:
+    row = await sql.one("SELECT permissions, tier FROM crew_restrictions WHERE did = $1", did)
+    return (tuple(orjson.loads(row[0])), row[1]) if row else None
+
+
+async def _lift_restriction(tx: Tx, did: str) -> None:
+    await tx.run("DELETE FROM crew_restrictions WHERE did = $1", did)
+
+
+async def _restrict(tx: Tx, did: str, permissions: Sequence[str], tier: str | None) -> None:
+    await tx.run(
+        """INSERT INTO crew_restrictions (did, permissions, tier) VALUES ($1, $2, $3)
+           ON CONFLICT (did) DO UPDATE SET permissions = $2, tier = $3""",
+        did,
+        orjson.dumps(permissions).decode(),
+        tier,
+    )

@@ -1,0 +1,43 @@
+"""The tiers in force."""
+
+from hold.base.errors import BadRequest
+from hold.settings.quota import Mode
+from hold.settings.tiers import Tier, TierTable
+
+STRICTNESS: dict[Mode, int] = {"disabled": 0, "soft": 1, "hard": 2}
+
+
+class Tiers:
+    """One shared holder, so that a reloaded table reaches every service at once."""
+
+    def __init__(self, table: TierTable, mode: Mode) -> None:
+        self.table = table
+        self._mode = mode
+
+    def named(self, name: str) -> Tier:
+        tier = self.table.get(name)
+        if tier is None:
+            known = ", ".join(tier.name for tier in self.table.tiers) or "none"
+            raise BadRequest("UnknownTier", f"there is no tier {name!r} (the tiers are: {known})")
+        return tier
+
+    def ranked(self, rank: int) -> Tier:
+        if rank >= len(self.table.tiers):
+            raise BadRequest(
+                "UnknownTier", f"no tier has rank {rank}: this hold has {len(self.table.tiers)} tiers"
+            )
+        return self.table.tiers[rank]
+
+    def is_below_default(self, name: str | None) -> bool:
+        """Whether the tier is stricter in anything: its mode, or any one limit."""
+        table = self.table
+        if (tier := table.get(name)) is None:
+            return False
+        default = table.default or Tier("", table.default_limit)
+        own, usual = {**table.limits, **tier.limits}, {**table.limits, **default.limits}
+        limits = [(tier.quota, default.quota), *((own[each], usual.get(each)) for each in own)]
+        return (
+            STRICTNESS[tier.mode or self._mode] > STRICTNESS[default.mode or self._mode]
+            or any(limit is not None and (other is None or limit < other) for limit, other in limits)
+            or (default.unlimited_pulls and not tier.unlimited_pulls)
+        )

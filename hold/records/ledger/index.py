@@ -1,0 +1,98 @@
+"""The SQL index of layer and manifest records."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from hold.backends.db.base import Sql, Tx
+from hold.records.ledger.model import Layer, Manifest, Placement
+
+
+async def load_manifest(sql: Sql, user: str, digest: str) -> Manifest:
+    rows = await sql.all(
+        """SELECT repository, rkey, created_at, renewed_at, direct, config FROM manifests
+           WHERE digest = $2 AND user_did = $1""",
+        user,
+        digest,
+    )
+    if not rows:
+        return Manifest(user, digest)
+    refs = await sql.all(
+        """SELECT rkey, (SELECT digest FROM digests WHERE id = digest_id), size FROM blob_refs
+           WHERE user_did = $1 AND manifest = $2""",
+        user,
+        digest,
+    )
+    children = await sql.column(
+        "SELECT child FROM manifest_children WHERE user_did = $1 AND parent = $2", user, digest
+    )
+    tags = defaultdict(list)
+    for repository, tag in await sql.all(
+        "SELECT repository, tag FROM manifest_tags WHERE user_did = $1 AND digest = $2", user, digest
+    ):
+        tags[repository].append(tag)
+    return Manifest(
+        user,
+        digest,
+        placements={
+            repository: Placement(rkey, created_at, renewed_at, bool(direct), tuple(sorted(tags[repository])))
+            for repository, rkey, created_at, renewed_at, direct, _ in rows
+        },
+        layers=tuple(sorted(Layer(*ref) for ref in refs if ref[0])),
+        uncharged={blob: size for rkey, blob, size in refs if not rkey},
+        config=rows[0][5],
+        children=tuple(sorted(children)),
+    )
+
+
+class _Table:
+    """Writes the difference between two sets of rows. The first `key_width` columns are the primary key."""
+
+    def __init__(self, name: str, columns: str, key_width: int) -> None:
+        names = columns.split()
+        marks = [f"${number}" for number in range(1, len(names) + 1)]
+        key = " AND ".join(
+            f"{column} = {mark}" for column, mark in zip(names[:key_width], marks, strict=False)
+        )
+        self._key_width = key_width
+        self._delete = f"DELETE FROM {name} WHERE {key}"
+        self._insert = f"INSERT INTO {name} ({', '.join(names)}) VALUES ({', '.join(marks)})"
+
+    async def update(self, tx: Tx, before: set[tuple[Any, ...]], after: set[tuple[Any, ...]]) -> None:
+        if gone := before - after:
+            await tx.run_many(self._delete, [row[: self._key_width] for row in gone])
+        if added := after - before:
+            await tx.run_many(self._insert, sorted(added))
+
+
+_TABLES = (
+    _Table(
+        "manifests", "user_did digest repository rkey config config_known direct created_at renewed_at", 3
+    ),
+    _Table("blob_refs", "user_did manifest digest_id rkey size", 4),
+    _Table("manifest_children", "user_did parent child", 3),
+    _Table("manifest_tags", "user_did repository tag digest", 3),
+)
+
+
+def _rows(manifest: Manifest, ids: Mapping[str, int]) -> tuple[set[tuple[Any, ...]], ...]:
+    """One set for each of _TABLES."""
+    user, digest, places = manifest.user, manifest.digest, manifest.placements.items()
+    config = (manifest.config, int(manifest.config_known))
+    return (
+        {
+            (user, digest, name, p.rkey, *config, int(p.direct), p.created_at, p.renewed_at)
+            for name, p in places
+        },
+        {(user, digest, ids[layer.digest], layer.rkey, layer.size) for layer in manifest.layers}
+        | {(user, digest, ids[blob], "", size) for blob, size in manifest.uncharged.items()},
+        {(user, digest, child) for child in manifest.children},
+        {(user, name, tag, digest) for name, place in places for tag in place.tags},
+    )
+
+
+async def write_index(tx: Tx, before: Manifest, after: Manifest, ids: Mapping[str, int]) -> None:
+    """`ids` has the number of each digest that either references."""
+    for table, old, new in zip(_TABLES, _rows(before, ids), _rows(after, ids), strict=True):
+        if old != new:
+            await table.update(tx, old, new)

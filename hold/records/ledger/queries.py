@@ -1,0 +1,136 @@
+"""Questions about one user's images."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from hold.backends.db.base import Sql
+from hold.backends.db.search import containing
+from hold.base.clock import format_instant
+from hold.records.blob_lifetime.numbering import find_ids
+from hold.records.ledger.index import load_manifest
+from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
+from hold.records.pds.records import get_records
+
+
+class HeldLayer(NamedTuple):
+    position: int
+    digest: str
+    size: int
+
+
+class RepositoryUsage(NamedTuple):
+    name: str
+    size: int
+    exclusive_size: int
+    manifests: int
+
+
+async def held_digests(sql: Sql, user: str, digests: Collection[str]) -> set[str]:
+    """Those that the user is already charged for."""
+    by_id = {number: digest for digest, number in (await find_ids(sql, digests)).items()}
+    query = "SELECT digest_id FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)"
+    return {by_id[number] for number in await sql.column(query, user, list(by_id))}
+
+
+async def user_layers(sql: Sql, user: str, *, after: int, limit: int) -> list[HeldLayer]:
+    """In the order in which the hold first saw them."""
+    rows = await sql.all(
+        """SELECT digest_id, (SELECT digest FROM digests WHERE id = digest_id), MAX(size) FROM holdings
+           WHERE user_did = $1 AND digest_id > $2 GROUP BY digest_id ORDER BY digest_id LIMIT $3""",
+        user,
+        after,
+        limit,
+    )
+    return [HeldLayer(*row) for row in rows]
+
+
+async def repository_usage(
+    sql: Sql, user: str, *, start: str, limit: int, search: str = ""
+) -> list[RepositoryUsage]:
+    """Repositories from the name `start` on."""
+    page = await sql.all(
+        """SELECT name, size, manifests FROM repositories
+           WHERE user_did = $1 AND name >= $2 AND LOWER(name) LIKE $3 ESCAPE '!' ORDER BY name LIMIT $4""",
+        user,
+        start,
+        containing(search),
+        limit,
+    )
+    rows = await sql.all(
+        """SELECT repository, SUM(size) FROM (
+               SELECT MIN(repository) AS repository, MAX(size) AS size FROM holdings WHERE user_did = $1
+               GROUP BY digest_id HAVING COUNT(*) = 1
+           ) AS unshared GROUP BY repository""",
+        user,
+    )
+    exclusive = {row[0]: row[1] for row in rows}
+    return [RepositoryUsage(name, size, exclusive.get(name, 0), manifests) for name, size, manifests in page]
+
+
+async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, limit: int) -> list[str]:
+    return await sql.column(
+        """SELECT digest FROM manifests WHERE user_did = $1 AND repository = $2 AND digest > $3
+           ORDER BY digest LIMIT $4""",
+        user,
+        repository,
+        after,
+        limit,
+    )
+
+
+async def all_manifest_digests(sql: Sql, user: str) -> list[str]:
+    return await sql.column("SELECT DISTINCT digest FROM manifests WHERE user_did = $1", user)
+
+
+async def tagged_digest(sql: Sql, user: str, repository: str, tag: str) -> str | None:
+    digest: str | None = await sql.value(
+        "SELECT digest FROM manifest_tags WHERE user_did = $1 AND repository = $2 AND tag = $3",
+        user,
+        repository,
+        tag,
+    )
+    return digest
+
+
+async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> dict[str, Any]:
+    """As `io.atcr.hold.defs#manifest`."""
+    placement = manifest.placements[repository]
+    exclusive = await sql.value(
+        """SELECT COALESCE(SUM(size), 0) FROM (
+               SELECT MAX(size) AS size FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)
+               GROUP BY digest_id HAVING SUM(manifests) = 1
+           ) AS unshared""",
+        manifest.user,
+        list((await find_ids(sql, manifest.charged)).values()),
+    )
+    return {
+        "digest": manifest.digest,
+        "repository": repository,
+        "tags": list(placement.tags),
+        "children": list(manifest.children),
+        "direct": placement.direct,
+        "size": sum(manifest.charged.values()),
+        "exclusiveSize": exclusive,
+        "createdAt": format_instant(placement.created_at),
+        **({"config": manifest.config} if manifest.config else {}),
+    }
+
+
+async def list_manifests(
+    sql: Sql, user: str, repository: str, *, after: str, limit: int
+) -> list[dict[str, Any]]:
+    digests = await manifest_digests(sql, user, repository, after=after, limit=limit)
+    return [
+        await describe_manifest(sql, await load_manifest(sql, user, digest), repository) for digest in digests
+    ]
+
+
+async def layer_records(sql: Sql, manifest: Manifest) -> list[Any]:
+    return [
+        record.value for record in await get_records(sql, LAYERS, (layer.rkey for layer in manifest.layers))
+    ]
+
+
+async def manifest_records(sql: Sql, manifest: Manifest) -> list[Any]:
+    rkeys = (placement.rkey for placement in manifest.placements.values())
+    return [record.value for record in await get_records(sql, MANIFESTS, rkeys)]

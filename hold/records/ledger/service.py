@@ -1,0 +1,87 @@
+"""The one way that layer and manifest records change."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
+
+from hold.base.clock import format_instant
+from hold.records.blob_lifetime import claims
+from hold.records.ledger.index import write_index
+from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
+from hold.records.ledger.totals import Plan, write_totals
+from hold.records.pds.writer import Change
+
+DEFAULT_MEDIA_TYPE = "application/octet-stream"
+
+PlanListener = Callable[[Change, Plan], Awaitable[None]]
+"""Told of each change inside its transaction, once the indexes show it."""
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.listeners: list[PlanListener] = []
+
+    async def apply(self, change: Change, plan: Plan, media_types: Mapping[str, str] | None = None) -> None:
+        """`media_types` describes the new layers, by digest."""
+        _write_layer_records(change, plan.before, plan.after, media_types or {})
+        _write_manifest_records(change, plan.before, plan.after)
+        await write_index(change.tx, plan.before, plan.after, plan.ids)
+        await write_totals(change.tx, plan)
+        await _update_claims(change, plan)
+        for listener in self.listeners:
+            await listener(change, plan)
+
+
+def _write_layer_records(
+    change: Change, before: Manifest, after: Manifest, media_types: Mapping[str, str]
+) -> None:
+    old, new = set(before.layers), set(after.layers)
+    for layer in sorted(old - new):
+        change.delete(LAYERS, layer.rkey)
+    shared = {"manifest": after.uri, "userDid": after.user, "createdAt": change.timestamp}
+    for layer in sorted(new - old):
+        media_type = media_types.get(layer.digest) or DEFAULT_MEDIA_TYPE
+        change.put(
+            LAYERS,
+            layer.rkey,
+            {"digest": layer.digest, "size": layer.size, "mediaType": media_type, **shared},
+        )
+
+
+def _manifest_records(manifest: Manifest) -> dict[str, dict[str, Any]]:
+    uncharged = [{"digest": digest, "size": size} for digest, size in sorted(manifest.uncharged.items())]
+    return {
+        placement.rkey: {
+            "manifest": manifest.uri,
+            "userDid": manifest.user,
+            "repository": repository,
+            "config": manifest.config,
+            "children": list(manifest.children) or None,
+            "uncharged": uncharged or None,
+            "direct": placement.direct or None,
+            "tags": list(placement.tags) or None,
+            "createdAt": format_instant(placement.created_at),
+        }
+        for repository, placement in manifest.placements.items()
+        if placement.rkey
+    }
+
+
+def _write_manifest_records(change: Change, before: Manifest, after: Manifest) -> None:
+    old, new = _manifest_records(before), _manifest_records(after)
+    for rkey in old.keys() - new.keys():
+        change.delete(MANIFESTS, rkey)
+    for rkey, record in new.items():
+        if record != old.get(rkey):
+            change.put(MANIFESTS, rkey, record)
+
+
+async def _update_claims(change: Change, plan: Plan) -> None:
+    tx, user, before, after = change.tx, plan.user, plan.before, plan.after
+    if added := after.referenced.keys() - before.referenced.keys():
+        await claims.on_referenced(tx, user, [plan.ids[digest] for digest in added])
+    dropped = {digest: size for digest, size in before.referenced.items() if digest not in after.referenced}
+    if not after.placements and before.placements:
+        # A manifest protects its own bytes even when they were stored after it was recorded.
+        await claims.restart_grace(tx, [before.digest], change.now)
+    if dropped:
+        await claims.on_dereferenced(tx, user, dropped, change.now)

@@ -1,0 +1,95 @@
+"""A user's own storage. No page here takes a DID: each is about whoever is signed in."""
+
+import orjson
+from aiohttp import web
+
+from hold.base.clock import format_instant
+from hold.base.digest import parse_digest
+from hold.base.errors import BadRequest, Unavailable
+from hold.base.units import format_size
+from hold.policy.pulls.limiter import Puller
+from hold.records.ledger import queries
+from hold.records.ledger.browsing import newest_manifests
+from hold.server.console.pages import Pages, signed_in
+from hold.server.console.standing import standing_of
+from hold.server.console.visit import PAGE_SIZE, Visit, download
+
+pages = Pages()
+
+
+@pages("/account", signed_in)
+async def usage(visit: Visit) -> web.Response:
+    user = visit.actor.did
+    try:
+        pulls = await visit.hold.pulls.status(Puller(did=user))
+    except Unavailable:
+        pulls = None
+    return visit.show("account/usage.html", pulls=pulls, **await standing_of(visit, user))
+
+
+@usage.action("join")
+async def join(visit: Visit) -> web.Response:
+    async with visit.hold.quota.recording_refusals():
+        await visit.hold.crew.enrol(visit.actor, None, ())
+    return visit.done("You are crew on this hold.")
+
+
+@usage.action("release")
+async def release_pending(visit: Visit) -> web.Response:
+    visit.confirm(
+        "Release your pending uploads?",
+        "A push that is under way now may fail, and will have to be repeated.",
+        "Release",
+    )
+    released, _ = await visit.hold.gc.release_pending(visit.actor.did)
+    return visit.done(f"Released {format_size(released)}.")
+
+
+@pages("/account/repositories", signed_in)
+async def repositories(visit: Visit) -> web.Response:
+    async with visit.hold.db.snapshot() as sql:
+        rows = await queries.repository_usage(
+            sql, visit.actor.did, start=visit.cursor, limit=PAGE_SIZE + 1, search=visit.search
+        )
+    listing = visit.listing(rows[:PAGE_SIZE], rows[PAGE_SIZE].name if rows[PAGE_SIZE:] else None)
+    return visit.show("account/repositories.html", listing=listing)
+
+
+@pages("/account/repositories/manifests", signed_in)
+async def manifests(visit: Visit) -> web.Response:
+    name = visit.query.raw("name")
+    async with visit.hold.db.snapshot() as sql:
+        page = await newest_manifests(
+            sql, visit.actor.did, name, search=visit.search, cursor=visit.cursor, limit=PAGE_SIZE
+        )
+    listing = visit.listing(page.items, page.cursor)
+    return visit.show("account/manifests.html", name=name, listing=listing)
+
+
+@manifests.action("delete")
+async def delete_manifest(visit: Visit) -> web.Response:
+    user, name, digest = visit.actor.did, visit.query.raw("name"), parse_digest(visit.form.text("digest"))
+    visit.confirm(
+        f"Delete this manifest from {name}?",
+        f"{digest} and its tags can then no longer be pulled. This cannot be undone.",
+        "Delete manifest",
+    )
+    removal = await visit.hold.remover.remove(user, user, digest, name, children=True, only_direct=True)
+    if removal.kept_by:
+        raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} names it: delete that first")
+    if not removal.manifests:
+        raise BadRequest("ManifestNotFound", "you have no such manifest in this repository")
+    return visit.done(f"Deleted the manifest, which freed {format_size(removal.freed)}.")
+
+
+@pages("/account/data", signed_in)
+async def data(visit: Visit) -> web.Response:
+    return visit.show("account/data.html")
+
+
+@pages("/account/data/export", signed_in)
+async def export(visit: Visit) -> web.Response:
+    hold = visit.hold
+    heading = {"exportedAt": format_instant(hold.clock.now()), "holdDid": hold.did}
+    body = orjson.dumps(heading | await hold.accounts.export(visit.actor), option=orjson.OPT_INDENT_2)
+    return download("hold-export.json", "application/json", body)

@@ -1,0 +1,71 @@
+"""A user's plan, credits and invoices."""
+
+from aiohttp import web
+
+from hold.accounts.signin.sessions import new_secret
+from hold.base.errors import NotFound
+from hold.policy.billing.service import Billing
+from hold.server.console.forms import parse_count
+from hold.server.console.pages import Pages, signed_in
+from hold.server.console.visit import Visit
+
+pages = Pages()
+
+_PATH = "/account/billing"
+_ROWS = 10
+
+
+def _billing(visit: Visit) -> Billing:
+    if visit.hold.billing is None:
+        raise NotFound("BillingDisabled", "this hold sells nothing")
+    return visit.hold.billing
+
+
+@pages(_PATH, signed_in)
+async def plan(visit: Visit) -> web.Response:
+    billing, user = _billing(visit), visit.actor.did
+    lists = {}
+    for name, read in (
+        ("invoices", billing.invoices),
+        ("purchases", billing.purchases),
+        ("ledger", billing.ledger),
+    ):
+        page = await read(user, visit.query.raw(name), _ROWS)
+        lists[name] = visit.listing(page.items, page.cursor, name)
+    account = await billing.account(user)
+    return visit.show(
+        "account/billing.html", catalog=billing.catalog, account=account, key=new_secret(), **lists
+    )
+
+
+@plan.action("buy")
+async def buy(visit: Visit) -> web.Response:
+    kind, name = visit.form.text("kind"), visit.form.raw("name")
+    visit.form.check("createCheckout", kind=kind, name=name)
+    checkout = _billing(visit).payments.checkout
+    return visit.leave_for(await checkout.start(visit.actor, kind, name, 1, visit.hold.url + _PATH))
+
+
+@plan.action("buy-storage", InvalidQuantity="quantity")
+async def buy_storage(visit: Visit) -> web.Response:
+    visit.form.required("quantity")
+    quantity = visit.form.parsed("quantity", parse_count) or 0
+    visit.form.check()
+    checkout = _billing(visit).payments.checkout
+    return visit.leave_for(await checkout.start(visit.actor, "storage", "", quantity, visit.hold.url + _PATH))
+
+
+@plan.action("manage")
+async def manage(visit: Visit) -> web.Response:
+    return visit.leave_for(
+        await _billing(visit).payments.checkout.portal(visit.actor, visit.hold.url + _PATH)
+    )
+
+
+@plan.action("spend")
+async def spend(visit: Visit) -> web.Response:
+    product, key = visit.form.raw("product"), visit.form.text("key")
+    visit.form.check("spendCredits", product=product, idempotencyKey=key)
+    visit.confirm(f"Spend credits on {product}?", "They leave your balance at once.", "Spend credits")
+    spent = await _billing(visit).shop.spend(visit.actor, product, key)
+    return visit.done(f"Bought {product}. Credits left: {spent['balance']:,}.")

@@ -1,0 +1,63 @@
+"""Overrides: the list of all, and the actions that it shares with a member's page and a pool's."""
+
+from typing import cast
+
+from aiohttp import web
+
+from hold.policy.quota.admin import subject_of
+from hold.policy.quota.overrides import list_overrides
+from hold.policy.quota.policy import Override, Rule
+from hold.policy.quota.resources import amount_parser
+from hold.server.console.forms import expiry_parser
+from hold.server.console.pages import Page, Pages, admin
+from hold.server.console.visit import PAGE_SIZE, Visit
+
+pages = Pages()
+
+
+@pages("/admin/overrides", admin)
+async def overrides(visit: Visit) -> web.Response:
+    hold = visit.hold
+    search = await hold.names.recall(visit.search)
+    async with hold.db.snapshot() as sql:
+        rows = await list_overrides(
+            sql, hold.clock.now(), limit=PAGE_SIZE + 1, cursor=visit.cursor, search=search
+        )
+    await visit.look_up(row.subject for row in rows)
+    return visit.show("admin/overrides.html", listing=visit.listing_after(rows, lambda last: last.cursor))
+
+
+async def _set_override(visit: Visit) -> web.Response:
+    form, hold = visit.form, visit.hold
+    user, pool = None, form.raw("pool") or None
+    if pool is None:
+        with form.about("user"):
+            user = await hold.names.resolve(form.required("user"))
+    resource, rule, repository, reason = map(form.text, ("resource", "rule", "repository", "reason"))
+    form.required("value")
+    value = form.parsed("value", amount_parser(resource))
+    expires_at = form.parsed("expires", expiry_parser(hold.clock.now()))
+    form.check("putOverride", pool=pool, resource=resource, rule=rule, repository=repository, reason=reason)
+    override = Override(resource, cast(Rule, rule), value, repository, reason, expires_at)
+    await hold.quota_admin.put_override(visit.actor, subject_of(user, pool), override)
+    return visit.done("The override is in force.")
+
+
+async def _delete_override(visit: Visit) -> web.Response:
+    subject, repository, resource, rule = map(visit.form.raw, ("subject", "repository", "resource", "rule"))
+    await visit.look_up([subject])
+    visit.confirm(
+        f"Delete this override of {visit.name_of(subject)}?",
+        f"The limit on {resource.replace('_', ' ')} goes back to what it is without it. No image is deleted.",
+        "Delete override",
+    )
+    deleted = await visit.hold.quota_admin.delete_overrides(visit.actor, subject, repository, resource, rule)
+    return visit.done("Deleted the override." if deleted else "That override was already gone.")
+
+
+def declare_override_actions(page: Page) -> None:
+    page.action("set-override", UnknownResource="resource", InvalidExpiry="expires")(_set_override)
+    page.action("delete-override")(_delete_override)
+
+
+declare_override_actions(overrides)

@@ -1,0 +1,135 @@
+"""Pools, and one pool."""
+
+from typing import cast
+
+from aiohttp import web
+
+from hold.base.errors import BadRequest, NotFound
+from hold.policy.quota.admin import MAX_POOL_MEMBERS, PoolEdit
+from hold.policy.quota.overrides import list_overrides
+from hold.policy.quota.pools import find_pool, list_pools
+from hold.policy.quota.resources import POOL_RESOURCES, amount_parser
+from hold.server.console.forms import editable_amount
+from hold.server.console.overrides import declare_override_actions
+from hold.server.console.pages import Pages, admin
+from hold.server.console.rendering import link
+from hold.server.console.standing import history_of
+from hold.server.console.visit import PAGE_SIZE, Visit
+from hold.settings.quota import Mode
+
+pages = Pages()
+
+_NAME_ERRORS = {"PoolExists": "name", "InvalidPoolName": "name"}
+
+
+@pages("/admin/pools", admin)
+async def pools(visit: Visit) -> web.Response:
+    async with visit.hold.db.snapshot() as sql:
+        found = await list_pools(sql, limit=PAGE_SIZE + 1, after=visit.cursor, search=visit.search)
+        rows = [await visit.hold.standings.of_pool(sql, each) for each in found]
+    return visit.show("admin/pools.html", listing=visit.listing_after(rows, lambda last: last.pool.name))
+
+
+@pools.action("create", admin, TooManyMembers="members", **_NAME_ERRORS)
+async def create_pool(visit: Visit) -> web.Response:
+    name = visit.form.required("name")
+    await _put(visit, name, create=True)
+    return visit.done(f"Created the pool {name}.", to=link(pool.path, name=name))
+
+
+@pages("/admin/pools/pool", admin)
+async def pool(visit: Visit) -> web.Response:
+    hold = visit.hold
+    async with hold.db.snapshot() as sql:
+        found = await find_pool(sql, visit.query.raw("name"))
+        if found is None:
+            raise NotFound("PoolNotFound", "there is no pool of that name")
+        standing = await hold.standings.of_pool(sql, found)
+        overrides = await list_overrides(sql, hold.clock.now(), limit=PAGE_SIZE, subject=found.subject)
+    await visit.look_up(standing.members)
+    search = visit.search.lower()
+    members = [
+        did
+        for did in sorted(standing.members)
+        if did > visit.cursor and search in f"{did} {visit.name_of(did)}".lower()
+    ]
+    typed = {name: editable_amount(name, limit) for name, limit in found.limits.items()}
+    return visit.show(
+        "admin/pool.html",
+        standing=standing,
+        members=visit.listing_after(members, str),
+        overrides=overrides,
+        history=await history_of(visit, found.subject, today=standing.level.used),
+        initial={"description": found.description, "mode": found.mode, **typed},
+    )
+
+
+@pool.action("save")
+async def save_pool(visit: Visit) -> web.Response:
+    await _put(visit, visit.query.raw("name"), create=False)
+    return visit.done("Saved the pool.")
+
+
+@pool.action("add-members", TooManyMembers="members")
+async def add_members(visit: Visit) -> web.Response:
+    visit.form.required("members")
+    edit = PoolEdit(add=await _typed_members(visit))
+    visit.form.check()
+    await visit.hold.quota_admin.put_pool(visit.actor, visit.query.raw("name"), edit, create=False)
+    return visit.done("Added to the pool.")
+
+
+@pool.action("remove-member")
+async def remove_member(visit: Visit) -> web.Response:
+    name, did = visit.query.raw("name"), visit.form.text("did")
+    await visit.look_up([did])
+    visit.confirm(
+        f"Take {visit.name_of(did)} out of {name}?",
+        "Their images stay, and no longer count towards the pool.",
+        "Take out",
+    )
+    await visit.hold.quota_admin.put_pool(visit.actor, name, PoolEdit(remove=[did]), create=False)
+    return visit.done(f"Took {visit.name_of(did)} out of the pool.")
+
+
+@pool.action("clone", admin, **_NAME_ERRORS)
+async def clone_pool(visit: Visit) -> web.Response:
+    source, name, description = (
+        visit.query.raw("name"),
+        visit.form.required("name"),
+        visit.form.text("description"),
+    )
+    visit.form.check("clonePool", source=source, name=name, description=description)
+    await visit.hold.quota_admin.clone_pool(visit.actor, source, name, description)
+    return visit.done(f"Cloned {source} as {name}.", to=link(pool.path, name=name))
+
+
+@pool.action("delete")
+async def delete_pool(visit: Visit) -> web.Response:
+    name = visit.query.raw("name")
+    visit.confirm(f"Delete the pool {name}?", "Its overrides and history go with it.", "Delete pool")
+    await visit.hold.quota_admin.delete_pool(visit.actor, name)
+    return visit.done(f"Deleted the pool {name}.", to=pools.path)
+
+
+declare_override_actions(pool)
+
+
+async def _put(visit: Visit, name: str, *, create: bool) -> None:
+    form = visit.form
+    description, mode = form.text("description"), form.text("mode")
+    limits = {resource: form.parsed(resource, amount_parser(resource)) for resource in POOL_RESOURCES}
+    members = await _typed_members(visit)
+    form.check("putPool", name=name, description=description, mode=mode or None)
+    inherit = mode in ("", "inherit")
+    edit = PoolEdit(description, None if inherit else cast(Mode, mode), inherit, limits, add=members)
+    await visit.hold.quota_admin.put_pool(visit.actor, name, edit, create=create)
+
+
+async def _typed_members(visit: Visit) -> list[str]:
+    typed = dict.fromkeys(visit.form.text("members").replace(",", " ").split())
+    with visit.form.about("members"):
+        if len(typed) > MAX_POOL_MEMBERS:
+            raise BadRequest("TooManyMembers", f"a pool can have at most {MAX_POOL_MEMBERS} members")
+        return [await visit.hold.names.resolve(each) for each in typed]
+    return []

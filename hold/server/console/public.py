@@ -1,0 +1,105 @@
+"""The home page, and signing in and out."""
+
+import re
+
+from aiohttp import web
+
+from hold.accounts.signin.oauth import CALLBACK_PATH, METADATA_PATH
+from hold.accounts.signin.sessions import LINK_PATH, SESSION_LIFETIME
+from hold.base.errors import HoldError, NotFound, RateLimited
+from hold.policy.pulls.rates import LOOKUPS
+from hold.server.console.cookies import SESSION
+from hold.server.console.pages import Pages, admin, anyone, signed_in
+from hold.server.console.visit import Visit
+
+pages = Pages()
+
+_OWN_PAGE = re.compile(r"/(account|admin)([/?][!-~]{0,1000})?")
+
+
+@pages("/", anyone)
+async def home(visit: Visit) -> web.Response:
+    return visit.show("home.html")
+
+
+@pages("/login", anyone)
+async def login(visit: Visit) -> web.Response:
+    return visit.done(to=_destination(visit) or "/account") if visit.user else visit.show("login.html")
+
+
+@login.action("oauth", HandleNotFound="handle", SignInFailed="handle", DirectoryUnavailable="handle")
+async def begin_oauth(visit: Visit) -> web.Response:
+    hold, account = visit.hold, visit.form.required("handle")
+    visit.form.check()
+    try:
+        hold.request_rates.spend(LOOKUPS, hold.addresses.client_of(visit.request))
+    except RateLimited as error:
+        raise RateLimited(error.name, "too many sign-ins from your address: try again shortly") from None
+    return visit.leave_for(await hold.oauth.begin(account, visit.browser, _destination(visit)))
+
+
+@login.action("sign-out", signed_in)
+async def sign_out(visit: Visit) -> web.Response:
+    if visit.form.text("everywhere"):
+        await visit.hold.sessions.close_all(visit.actor.did)
+    await visit.hold.sessions.close(visit.session)
+    response = visit.done("You have signed out.", to="/")
+    visit.cookies.put(response, SESSION, "", 0)
+    return response
+
+
+@pages(METADATA_PATH, anyone)
+async def client_metadata(visit: Visit) -> web.Response:
+    return web.json_response(visit.hold.oauth.metadata())
+
+
+@pages(CALLBACK_PATH, anyone)
+async def finish_oauth(visit: Visit) -> web.Response:
+    hold, url = visit.hold, visit.request.rel_url
+    # A hold at localhost is called back at 127.0.0.1, where the browser sends other cookies.
+    may_be_elsewhere = hold.url.startswith("http://localhost") and "passed_on" not in url.query
+    if may_be_elsewhere and not await hold.oauth.is_waiting(visit.query.raw("state"), visit.browser):
+        return visit.done(to=hold.url + str(url.update_query(passed_on=1)))
+    try:
+        session, destination = await hold.oauth.finish(visit.query.values, visit.browser)
+    except HoldError as error:
+        visit.form.problem = error.message
+        response = visit.show("login.html")
+        response.set_status(error.status)
+        return response
+    return await _enter(visit, session, destination)
+
+
+@pages(LINK_PATH, anyone)
+async def one_time_link(visit: Visit) -> web.Response:
+    user = await visit.hold.sessions.user_of_link(visit.query.text("code"))
+    await visit.look_up([user])
+    return visit.show("link.html", did=user)
+
+
+@one_time_link.action("redeem")
+async def redeem_link(visit: Visit) -> web.Response:
+    return await _enter(visit, await visit.hold.sessions.redeem_link(visit.query.text("code")), "")
+
+
+async def _missing(visit: Visit) -> web.Response:
+    raise NotFound("NotFound", "there is no page at this address")
+
+
+pages("/account/{rest:.*}", signed_in)(_missing)
+pages("/admin/{rest:.*}", admin)(_missing)
+
+
+def _destination(visit: Visit) -> str:
+    wanted = visit.query.text("next")
+    return wanted if _OWN_PAGE.fullmatch(wanted) else ""
+
+
+async def _enter(visit: Visit, session: str, destination: str) -> web.Response:
+    if visit.user:
+        await visit.hold.sessions.close(visit.session)
+    visit.session = session
+    await visit.identify()
+    response = visit.done(to=destination or ("/admin" if visit.actor.is_admin else "/account"))
+    visit.cookies.put(response, SESSION, session, SESSION_LIFETIME)
+    return response

@@ -1,0 +1,52 @@
+"""Every route of the console."""
+
+from functools import partial
+
+from aiohttp import web
+
+from hold.app import Hold
+from hold.protocol.identity.keyfiles import derive_secret
+from hold.server.console import (
+    account,
+    alerts,
+    billing,
+    crew,
+    gc,
+    overrides,
+    overview,
+    partners,
+    passes,
+    pools,
+    public,
+)
+from hold.server.console.cookies import Cookies
+from hold.server.console.pages import answer
+from hold.server.console.rendering import STATIC_TYPES, static_file
+
+# `public` is last, because it answers for the addresses that the others do not have.
+_MODULES = (account, alerts, billing, overview, crew, overrides, pools, gc, passes, partners, public)
+PAGES = tuple(page for module in _MODULES for page in module.pages)
+
+_STATIC_HEADERS = {
+    "Cache-Control": "public, max-age=31536000, immutable",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def add_console(application: web.Application, hold: Hold) -> None:
+    cookies = Cookies(derive_secret(hold.key, "console"), secure=hold.url.startswith("https://"))
+    for page in PAGES:
+        handler = partial(answer, hold, cookies, page)
+        application.router.add_get(page.path, handler)
+        if page.actions:
+            application.router.add_post(page.path, handler)
+    for name in STATIC_TYPES:
+        application.router.add_get(f"/static/{name}", partial(_static, name))
+    application[gc.RUNS] = set()
+    application.on_cleanup.append(gc.stop_runs)
+
+
+async def _static(name: str, request: web.Request) -> web.Response:
+    return web.Response(
+        body=static_file(name), content_type=STATIC_TYPES[name], charset="utf-8", headers=_STATIC_HEADERS
+    )

@@ -1,0 +1,22 @@
+"""What the pages about one user, one pool and the whole hold have in common."""
+
+from typing import Any
+
+from hold.policy.quota.history import Day, daily_usage
+from hold.server.console.visit import Visit
+
+_SPANS = {"30": 30, "90": 90, "365": 365}
+
+
+async def history_of(visit: Visit, subject: str, *, today: int) -> list[Day]:
+    """Ends with the figure that the page shows beside it, which the stored history may lag."""
+    span = _SPANS.get(visit.query.raw("days"), 30)
+    days = await daily_usage(visit.hold.db, subject, span, visit.hold.clock.now())
+    return [*days[:-1], days[-1]._replace(used=today)]
+
+
+async def standing_of(visit: Visit, user: str) -> dict[str, Any]:
+    standing = await visit.hold.standings.of_user(user)
+    limits, pools = await visit.hold.standings.explain(user)
+    history = await history_of(visit, user, today=standing.level.used)
+    return {"standing": standing, "limits": limits, "pools": pools, "history": history}

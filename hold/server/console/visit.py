@@ -1,0 +1,141 @@
+"""One request to the console: who is making it, what they sent, and the ways to answer."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from aiohttp import web
+
+from hold.accounts.signin.sessions import new_secret
+from hold.app import Hold
+from hold.base.clock import DAY, MINUTE
+from hold.base.errors import Unauthenticated
+from hold.records.crew.access import Actor
+from hold.server.console.cookies import BROWSER, NOTICE, SESSION, Cookies, Notice
+from hold.server.console.forms import Form
+from hold.server.console.rendering import render
+
+T = TypeVar("T")
+
+PAGE_SIZE = 25
+
+_REMEMBERED_PAGES = 8
+
+
+@dataclass(frozen=True)
+class Listing:
+    """One page of a list. Without a `previous` there is still the way to the `first`."""
+
+    rows: Sequence[Any]
+    first: str | None
+    previous: str | None
+    next: str | None
+
+
+@dataclass
+class Unconfirmed(Exception):
+    """An action needs a yes first."""
+
+    question: str
+    consequence: str
+    button: str
+
+
+class Visit:
+    def __init__(self, hold: Hold, cookies: Cookies, request: web.Request) -> None:
+        self.hold = hold
+        self.cookies = cookies
+        self.request = request
+        self.session = cookies.get(request, SESSION)
+        self.browser = cookies.get(request, BROWSER) or new_secret()
+        self.notice = cookies.unseal(cookies.get(request, NOTICE))
+        self.user: Actor | None = None
+        self.query = Form()
+        self.form = Form()
+        self.handles: dict[str, str] = {}
+
+    async def identify(self) -> None:
+        """Rights are read now, not at sign-in."""
+        if self.session and (did := await self.hold.sessions.user_of(self.session)):
+            self.user = await self.hold.access.actor(self.hold.db, did)
+            await self.look_up([did])
+
+    @property
+    def actor(self) -> Actor:
+        if self.user is None:
+            raise Unauthenticated("AuthRequired", "sign in first")
+        return self.user
+
+    @property
+    def form_token(self) -> str:
+        return self.cookies.form_token(self.session if self.user else self.browser)
+
+    @property
+    def cursor(self) -> str:
+        return self.query.raw("cursor")
+
+    @property
+    def search(self) -> str:
+        return self.query.text("q")
+
+    def form_for(self, action: str, initial: dict[str, Any]) -> Form:
+        """What was typed, if this is the form that came back with errors."""
+        return self.form if self.form.raw("do") == action else Form.of({**initial, "do": action})
+
+    async def look_up(self, dids: Iterable[str | None]) -> None:
+        """Makes the page show these users by their handles."""
+        self.handles |= await self.hold.names.of(filter(None, dids))
+
+    def name_of(self, did: str) -> str:
+        return self.handles.get(did) or ("Operator key" if did == self.hold.access.operator else did)
+
+    def with_names(self, text: str) -> str:
+        return " ".join(map(self.name_of, text.split(" ")))
+
+    def confirm(self, question: str, consequence: str, button: str) -> None:
+        if self.form.raw("confirmed") != "yes":
+            raise Unconfirmed(question, consequence, button)
+
+    def listing(self, rows: Sequence[Any], next_cursor: str | None, name: str = "cursor") -> Listing:
+        """`name` is the cursor's parameter. Cursors lead only forward, so links carry the way back."""
+        url, trail_name = self.request.rel_url, f"{name}_back"
+        here, trail = self.query.raw(name), list(self.query.ticked(trail_name))
+        first = url.without_query_params(name, trail_name)
+
+        def link(cursor: str, back: Sequence[str]) -> str:
+            return str(first.extend_query([(name, cursor), *((trail_name, each) for each in back)]))
+
+        return Listing(
+            rows,
+            str(first) if here else None,
+            link(trail[-1], trail[:-1]) if trail else None,
+            link(next_cursor, [*trail, here][-_REMEMBERED_PAGES:]) if next_cursor else None,
+        )
+
+    def listing_after(self, rows: Sequence[T], cursor_of: Callable[[T], str]) -> Listing:
+        """For rows fetched with a limit of PAGE_SIZE + 1, from a list that resumes after a row."""
+        return self.listing(rows[:PAGE_SIZE], cursor_of(rows[PAGE_SIZE - 1]) if rows[PAGE_SIZE:] else None)
+
+    def show(self, template: str, **values: Any) -> web.Response:
+        response = web.Response(text=render(template, visit=self, **values), content_type="text/html")
+        if self.user is None:
+            self.cookies.put(response, BROWSER, self.browser, DAY)
+        if self.notice:
+            self.cookies.put(response, NOTICE, "", 0)
+        return response
+
+    def done(self, text: str = "", *, to: str | None = None, secret: str | None = None) -> web.Response:
+        """Redirects, by default to the same page, so that reloading repeats nothing."""
+        response = web.Response(status=303, headers={"Location": to or str(self.request.rel_url)})
+        if text:
+            self.cookies.put(response, NOTICE, self.cookies.seal(Notice(text, secret)), MINUTE)
+        return response
+
+    def leave_for(self, url: str) -> web.Response:
+        """To another site. A redirect would do, but the content security policy keeps forms on this one."""
+        return self.show("leaving.html", url=url)
+
+
+def download(filename: str, content_type: str, body: bytes) -> web.Response:
+    headers = {"Content-Disposition": f'attachment; filename="{filename}"'}
+    return web.Response(body=body, content_type=content_type, charset="utf-8", headers=headers)

@@ -1,0 +1,127 @@
+"""Packages, credits and invoices, and the two plain routes that Stripe uses."""
+
+from aiohttp import web
+
+from hold.app import Hold
+from hold.backends.db.newest_first import Page
+from hold.base.errors import BadRequest
+from hold.base.text import present
+from hold.policy.billing.service import RETURN_PATH, Billing
+from hold.server.xrpc.call import Call
+from hold.server.xrpc.methods import Methods, Output, json_response, read_body
+
+methods = Methods()
+
+_RETURNED = (
+    "You can close this page. Anything that you paid for is added as soon as Stripe confirms the payment.\n"
+)
+
+
+def stripe_routes(hold: Hold) -> list[web.RouteDef]:
+    if hold.payments is None:
+        return []
+    inbox = hold.payments.inbox
+
+    async def webhook(request: web.Request) -> web.Response:
+        await inbox.receive(await read_body(request), request.headers.get("Stripe-Signature"))
+        return json_response({"received": True})
+
+    async def returned(_: web.Request) -> web.Response:
+        return web.Response(text=_RETURNED)
+
+    return [web.post("/billing/stripe/webhook", webhook), web.get(RETURN_PATH, returned)]
+
+
+def _billing(call: Call) -> Billing:
+    if call.hold.billing is None:
+        raise BadRequest("BillingDisabled", "billing is not set up on this hold")
+    return call.hold.billing
+
+
+def _listed(name: str, page: Page) -> Output:
+    return present(**{name: page.items}, cursor=page.cursor)
+
+
+@methods("getBillingCatalog", token_first=False)
+async def get_billing_catalog(call: Call) -> Output:
+    return _billing(call).catalog
+
+
+@methods("getBillingAccount")
+async def get_billing_account(call: Call) -> Output:
+    return await _billing(call).account(await call.subject())
+
+
+@methods("listCreditEntries")
+async def list_credit_entries(call: Call) -> Output:
+    page = await _billing(call).ledger(await call.subject(), call.cursor, call.input["limit"])
+    return _listed("entries", page)
+
+
+@methods("listPurchases")
+async def list_purchases(call: Call) -> Output:
+    page = await _billing(call).purchases(await call.subject(), call.cursor, call.input["limit"])
+    return _listed("purchases", page)
+
+
+@methods("listInvoices")
+async def list_invoices(call: Call) -> Output:
+    if call.input.get("all"):
+        await call.admin()
+        user = call.input.get("userDid")
+    else:
+        user = await call.subject()
+    return _listed("invoices", await _billing(call).invoices(user, call.cursor, call.input["limit"]))
+
+
+@methods("createCheckout")
+async def create_checkout(call: Call) -> Output:
+    buyer, given = await call.in_person(), call.input
+    checkout = _billing(call).payments.checkout
+    return {
+        "url": await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
+    }
+
+
+@methods("createPortalSession")
+async def create_portal_session(call: Call) -> Output:
+    return {"url": await _billing(call).payments.checkout.portal(await call.in_person())}
+
+
+@methods("spendCredits")
+async def spend_credits(call: Call) -> Output:
+    buyer = await call.in_person()
+    return await _billing(call).shop.spend(buyer, call.input["product"], call.input["idempotencyKey"])
+
+
+@methods("grantCredits")
+async def grant_credits(call: Call) -> Output:
+    admin, given = await call.admin(), call.input
+    balance = await _billing(call).gifts.grant_credits(
+        admin, given["userDid"], given["amount"], given.get("note", ""), given.get("idempotencyKey")
+    )
+    return {"balance": balance}
+
+
+@methods("grantPackage")
+async def grant_package(call: Call) -> Output:
+    admin, user = await call.admin(), call.input["userDid"]
+    await _billing(call).gifts.grant_package(admin, user, call.input["package"], call.expiry)
+    return await _billing(call).account(user)
+
+
+@methods("revokePackage")
+async def revoke_package(call: Call) -> Output:
+    admin, given = await call.admin(), call.input
+    return {"revoked": await _billing(call).gifts.revoke_package(admin, given["userDid"], given["package"])}
+
+
+@methods("syncBilling")
+async def sync_billing(call: Call) -> Output:
+    await call.admin()
+    inbox = _billing(call).payments.inbox
+    if "userDid" in call.input:
+        await inbox.sync_user(call.input["userDid"])
+    else:
+        await inbox.sync(everyone=call.input.get("all", False))
+    return {"waiting": await inbox.waiting()}

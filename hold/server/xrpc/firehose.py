@@ -1,0 +1,98 @@
+"""subscribeRepos: the event log over a WebSocket."""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from contextlib import aclosing, suppress
+from typing import Any
+
+from aiohttp import WSCloseCode, web
+
+from hold.base.clock import SECOND
+from hold.base.errors import BadRequest, HoldError, Unavailable
+from hold.policy.pulls.rates import FIREHOSE
+from hold.protocol.repo.frames import error_frame
+from hold.server.xrpc.atproto_input import ATPROTO_INPUT
+from hold.server.xrpc.call import Call
+from hold.server.xrpc.methods import Methods, Output
+from hold.server.xrpc.traffic import TRAFFIC
+
+methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
+
+_FAREWELL_SECONDS = 30
+_FAREWELL_POLL_SECONDS = 0.1
+_CLOSE_SECONDS = 2
+
+
+@methods("subscribeRepos", token_first=False)
+async def subscribe_repos(call: Call) -> Output:
+    settings = call.hold.settings.firehose
+    socket = web.WebSocketResponse(compress=False, max_msg_size=4096, timeout=_CLOSE_SECONDS)
+    if not socket.can_prepare(call.request):
+        raise BadRequest("InvalidRequest", "subscribeRepos is a WebSocket")
+    call.hold.request_rates.spend(FIREHOSE, call.client)
+    if call.hold.events.subscribers >= settings.max_subscribers:
+        raise Unavailable("TooManySubscribers", f"this server takes {settings.max_subscribers} subscribers")
+    closing = call.request.app[TRAFFIC].closing
+    try:
+        async with aclosing(call.hold.events.follow(call.input.get("cursor"))) as events:
+            # The start is fixed before the handshake, so a live subscriber misses nothing that follows it.
+            first = await anext(events)
+            await socket.prepare(call.request)
+            sending = _send(socket, first, events, settings.stall_timeout / SECOND)
+            await _until_one_ends(sending, _answer_pings(socket), closing.wait())
+    except HoldError as error:
+        await socket.prepare(call.request)
+        await _until_one_ends(_send_error(call.request, socket, error), closing.wait())
+    if _has_unsent(call.request):
+        # A polite close would keep the socket and its buffer until the reader came back.
+        raise ConnectionAbortedError("the subscriber stalled")
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_CLOSE_SECONDS):
+            await socket.close(code=WSCloseCode.GOING_AWAY)
+    return socket
+
+
+async def _until_one_ends(*work: Coroutine[Any, Any, object]) -> None:
+    tasks = [asyncio.create_task(coroutine) for coroutine in work]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    next(task for task in tasks if task in ended).result()
+
+
+async def _answer_pings(socket: web.WebSocketResponse) -> None:
+    """aiohttp does so only while something reads."""
+    async for _ in socket:
+        pass
+
+
+async def _send(
+    socket: web.WebSocketResponse,
+    frames: Sequence[bytes],
+    events: AsyncIterator[Sequence[bytes]],
+    patience: float,
+) -> None:
+    while True:
+        try:
+            async with asyncio.timeout(patience):
+                for frame in frames:
+                    await socket.send_bytes(frame)
+        except TimeoutError:
+            raise BadRequest("ConsumerTooSlow", f"too little was read in {patience:g} s") from None
+        frames = await anext(events)
+
+
+async def _send_error(request: web.Request, socket: web.WebSocketResponse, error: HoldError) -> None:
+    """The frame queues behind those not yet read, so a stalled reader is given time to reach it."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_FAREWELL_SECONDS):
+            await socket.send_bytes(error_frame(error.name, error.message))
+            while _has_unsent(request):
+                await asyncio.sleep(_FAREWELL_POLL_SECONDS)
+
+
+def _has_unsent(request: web.Request) -> bool:
+    return request.transport is not None and request.transport.get_write_buffer_size() > 0

@@ -1,0 +1,75 @@
+"""Running and steering garbage collection."""
+
+from hold.base.clock import SECOND, format_instant
+from hold.base.digest import parse_digest
+from hold.base.text import present
+from hold.images.gc.doubts import list_doubts
+from hold.images.gc.report import latest_reports
+from hold.server.xrpc.call import Call
+from hold.server.xrpc.methods import Methods, Output
+
+methods = Methods()
+
+
+@methods("runGc")
+async def run_gc(call: Call) -> Output:
+    captain = await call.captain()
+    grace = call.input.get("graceSeconds")
+    report = await call.hold.collector.run(
+        captain.did,
+        dry_run=call.input.get("dryRun", False),
+        grace=None if grace is None else grace * SECOND,
+        reconcile=call.input.get("reconcile", True),
+    )
+    return report.to_json()
+
+
+@methods("listGcRuns")
+async def list_gc_runs(call: Call) -> Output:
+    await call.admin()
+    due_at = await call.hold.scheduler.due_at("gc")
+    runs = await latest_reports(call.hold.db, call.input["limit"])
+    return present(runs=runs, nextRunAt=due_at and format_instant(due_at))
+
+
+@methods("explainBlob")
+async def explain_blob(call: Call) -> Output:
+    await call.admin()
+    digest = parse_digest(call.input["digest"])
+    found = await call.hold.gc.explain(digest)
+    return present(
+        digest=digest,
+        reason=found.reason,
+        message=found.message,
+        size=found.size,
+        collectableAt=found.collectable_at and format_instant(found.collectable_at),
+        manifests=found.manifests,
+        claimants=found.claimants,
+    )
+
+
+@methods("reconcileUser")
+async def reconcile_user(call: Call) -> Output:
+    user, caller = await call.subject(), await call.user()
+    report = await call.hold.gc.reconcile_user(user, by_admin=user != caller.did)
+    return {"reconciled": report.reconciled.to_json(), "errors": report.errors}
+
+
+@methods("adoptStorage")
+async def adopt_storage(call: Call) -> Output:
+    return {"adopted": await call.hold.gc.adopt((await call.captain()).did)}
+
+
+@methods("listUnreconciled")
+async def list_unreconciled(call: Call) -> Output:
+    await call.admin()
+    page = await list_doubts(call.hold.db, after=call.cursor, limit=call.input["limit"])
+    return present(
+        users=[doubt._asdict() for doubt in page], cursor=call.next_cursor(page, lambda last: last.did)
+    )
+
+
+@methods("waiveReconciliation")
+async def waive_reconciliation(call: Call) -> Output:
+    await call.hold.gc.waive((await call.captain()).did, call.input["users"])
+    return {"waived": len(set(call.input["users"]))}

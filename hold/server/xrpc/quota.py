@@ -1,0 +1,93 @@
+"""A user's usage and limits."""
+
+from hold.base.clock import format_instant
+from hold.base.digest import parse_digest
+from hold.base.errors import BadRequest
+from hold.base.text import present
+from hold.protocol.repo.syntax import is_did
+from hold.records.ledger import queries
+from hold.records.ledger.totals import read_usage
+from hold.server.xrpc.call import Call
+from hold.server.xrpc.methods import Methods, Output
+from hold.server.xrpc.quota_views import limit_view, pool_view
+
+methods = Methods()
+
+
+@methods("getQuota", token_first=False)
+async def get_quota(call: Call) -> Output:
+    user = call.input.get("userDid") or call.input.get("did", "")
+    if not is_did(user):
+        raise BadRequest("InvalidUserDid", f"userDid must be a DID, not {user[:100]!r}")
+    standing = await call.hold.standings.of_user(user)
+    level = standing.level
+    return present(
+        userDid=user,
+        uniqueBlobs=standing.blobs,
+        totalSize=level.used,
+        used=level.used,
+        pending=standing.pending,
+        limit=level.limit,
+        available=None if level.limit is None else max(0, level.limit - level.used),
+        ceiling=level.ceiling,
+        tier=standing.limit.tier,
+        mode=standing.limit.mode,
+        state=level.state,
+        graceEndsAt=level.grace_ends_at and format_instant(level.grace_ends_at),
+    )
+
+
+@methods("checkQuota")
+async def check_quota(call: Call) -> Output:
+    user = await call.subject()
+    layers = {parse_digest(layer["digest"]): layer["size"] for layer in call.input.get("layers", ())}
+    forecast = await call.hold.standings.forecast(user, layers, call.input.get("additional", 0))
+    return present(
+        allowed=forecast.refused_by is None,
+        used=forecast.used,
+        impact=forecast.impact,
+        limit=forecast.limit,
+        reason=forecast.refused_by and forecast.refused_by.title,
+    )
+
+
+@methods("explainQuota")
+async def explain_quota(call: Call) -> Output:
+    user = await call.subject()
+    limits, pools = await call.hold.standings.explain(user, call.input.get("repository", ""))
+    return {"userDid": user, "limits": list(map(limit_view, limits)), "pools": list(map(pool_view, pools))}
+
+
+@methods("getUserLayers")
+async def get_user_layers(call: Call) -> Output:
+    user = await call.subject()
+    page = await queries.user_layers(call.hold.db, user, after=call.number_cursor, limit=call.input["limit"])
+    layers = [{"digest": layer.digest, "size": layer.size} for layer in page]
+    return present(layers=layers, cursor=call.next_cursor(page, lambda layer: str(layer.position)))
+
+
+@methods("getQuotaBreakdown")
+async def get_quota_breakdown(call: Call) -> Output:
+    user, limit = await call.subject(), call.input["limit"]
+    async with call.hold.db.snapshot() as sql:
+        usage = await read_usage(sql, user)
+        rows = await queries.repository_usage(sql, user, start=call.cursor, limit=limit + 1)
+    repositories = [
+        {
+            "repository": row.name,
+            "size": row.size,
+            "exclusiveSize": row.exclusive_size,
+            "manifests": row.manifests,
+        }
+        for row in rows[:limit]
+    ]
+    return present(
+        used=usage.used, repositories=repositories, cursor=rows[limit].name if rows[limit:] else None
+    )
+
+
+@methods("releasePending")
+async def release_pending(call: Call) -> Output:
+    user, caller = await call.subject(), await call.user()
+    released, deleted = await call.hold.gc.release_pending(user, by_admin=user != caller.did)
+    return {"released": released, "deletedBlobs": deleted}

@@ -1,0 +1,102 @@
+"""The hold's identity, and its records as JSON."""
+
+from typing import Any
+
+from aiohttp import web
+
+from hold import __version__
+from hold.app import Hold
+from hold.base.errors import BadRequest
+from hold.base.text import present
+from hold.protocol.repo.cid import format_cid
+from hold.records.pds import records
+from hold.server.xrpc.atproto_input import ATPROTO_INPUT, is_own_handle, require_own_repo
+from hold.server.xrpc.call import Call
+from hold.server.xrpc.methods import CORS, Methods, Output, json_response
+
+methods = Methods("com.atproto.", ATPROTO_INPUT)
+
+
+def identity_routes(hold: Hold) -> list[web.RouteDef]:
+    async def document(request: web.Request) -> web.Response:
+        return json_response(hold.document, headers=CORS)
+
+    async def did(request: web.Request) -> web.Response:
+        return web.Response(text=hold.did, headers=CORS)
+
+    async def health(request: web.Request) -> web.Response:
+        return json_response({"version": __version__}, headers=CORS)
+
+    return [
+        web.get("/.well-known/did.json", document),
+        web.get("/.well-known/atproto-did", did),
+        web.get("/xrpc/_health", health),
+    ]
+
+
+def _listed(hold: Hold, record: records.StoredRecord) -> dict[str, Any]:
+    return {"uri": f"at://{hold.did}/{record.path}", "cid": format_cid(record.cid), "value": record.value}
+
+
+@methods("server.describeServer", token_first=False)
+async def describe_server(call: Call) -> Output:
+    return {"did": call.hold.did, "availableUserDomains": [], "inviteCodeRequired": True}
+
+
+@methods("identity.resolveHandle", token_first=False)
+async def resolve_handle(call: Call) -> Output:
+    if not is_own_handle(call.hold, call.input["handle"]):
+        raise BadRequest("HandleNotFound", "this server resolves only its own handle")
+    return {"did": call.hold.did}
+
+
+@methods("repo.describeRepo", token_first=False)
+async def describe_repo(call: Call) -> Output:
+    hold = call.hold
+    require_own_repo(hold, call.input["repo"])
+    return {
+        "handle": hold.handle,
+        "did": hold.did,
+        "didDoc": hold.document,
+        "collections": await records.list_collections(hold.db),
+        "handleIsCorrect": is_own_handle(hold, hold.handle),
+    }
+
+
+@methods("repo.getRecord", token_first=False)
+async def get_record(call: Call) -> Output:
+    require_own_repo(call.hold, call.input["repo"])
+    record = await records.get_record(call.hold.db, call.input["collection"], call.input["rkey"])
+    if record is None or call.input.get("cid") not in (None, format_cid(record.cid)):
+        raise BadRequest(
+            "RecordNotFound", f"there is no record {call.input['collection']}/{call.input['rkey']}"
+        )
+    return _listed(call.hold, record)
+
+
+@methods("repo.listRecords", token_first=False)
+async def list_records(call: Call) -> Output:
+    require_own_repo(call.hold, call.input["repo"])
+    page = await records.list_records(
+        call.hold.db,
+        call.input["collection"],
+        limit=call.input["limit"],
+        cursor=call.cursor,
+        ascending=call.input.get("reverse", False),
+    )
+    listed = [_listed(call.hold, record) for record in page]
+    return present(records=listed, cursor=call.next_cursor(page, lambda last: last.rkey))
+
+
+@methods("repo.deleteRecord")
+async def delete_record(call: Call) -> Output:
+    admin = await call.admin()
+    require_own_repo(call.hold, call.input["repo"])
+    head = await call.hold.record_deletion.delete(
+        admin,
+        call.input["collection"],
+        call.input["rkey"],
+        swap_record=call.input.get("swapRecord"),
+        swap_commit=call.input.get("swapCommit"),
+    )
+    return {"commit": {"cid": format_cid(head.cid), "rev": head.rev}} if head else {}

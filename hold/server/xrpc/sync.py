@@ -1,0 +1,105 @@
+"""The repo as CAR files, and its status."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+
+from aiohttp import web
+
+from hold.base.clock import SECOND
+from hold.base.errors import BadRequest, Unavailable
+from hold.policy.pulls.rates import EXPORTS
+from hold.protocol.repo.cid import format_cid, parse_cid
+from hold.protocol.repo.errors import RepoError
+from hold.records.pds.export import export_blocks, export_proof, export_repo
+from hold.records.pds.head import Head, read_head
+from hold.server.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
+from hold.server.xrpc.call import Call
+from hold.server.xrpc.methods import CORS, Methods, Output
+from hold.server.xrpc.traffic import MAX_EXPORTS, TRAFFIC
+
+methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
+
+_CAR_HEADERS = {**CORS, "Content-Type": "application/vnd.ipld.car"}
+
+
+async def _head(call: Call) -> Head:
+    require_own_repo(call.hold, call.input["did"])
+    return await read_head(call.hold.db)
+
+
+@asynccontextmanager
+async def _export_turn(call: Call, patience: float) -> AsyncIterator[None]:
+    turns = call.request.app[TRAFFIC].export_turns
+    try:
+        async with asyncio.timeout(patience):
+            await turns.acquire()
+    except TimeoutError:
+        raise Unavailable("TooManyExports", f"{MAX_EXPORTS} exports are under way: try again") from None
+    try:
+        yield
+    finally:
+        turns.release()
+
+
+@methods("getRepo", token_first=False)
+async def get_repo(call: Call) -> Output:
+    require_own_repo(call.hold, call.input["did"])
+    response = web.StreamResponse(headers=_CAR_HEADERS)
+    if call.request.method == "HEAD":
+        return response
+    call.hold.request_rates.spend(EXPORTS, call.client)
+    # A reader that stalls would pin a snapshot of the database for ever.
+    patience = call.hold.settings.firehose.stall_timeout / SECOND
+    chunks = export_repo(call.hold.db, call.input.get("since"))
+    async with _export_turn(call, patience), aclosing(chunks):
+        async for chunk in chunks:
+            await response.prepare(call.request)
+            try:
+                await asyncio.wait_for(response.write(chunk), patience)
+            except TimeoutError:
+                raise ConnectionAbortedError("the reader stalled") from None
+    return response
+
+
+@methods("getRecord", token_first=False)
+async def get_record(call: Call) -> Output:
+    require_own_repo(call.hold, call.input["did"])
+    proof = await export_proof(call.hold.db, call.input["collection"], call.input["rkey"])
+    return web.Response(body=proof, headers=_CAR_HEADERS)
+
+
+@methods("getBlocks", token_first=False)
+async def get_blocks(call: Call) -> Output:
+    require_own_repo(call.hold, call.input["did"])
+    try:
+        cids = [parse_cid(text) for text in call.input["cids"]]
+    except RepoError as error:
+        raise BadRequest("InvalidRequest", f"cids: {error}") from None
+    return web.Response(body=await export_blocks(call.hold.db, cids), headers=_CAR_HEADERS)
+
+
+@methods("getLatestCommit", token_first=False)
+async def get_latest_commit(call: Call) -> Output:
+    head = await _head(call)
+    return {"cid": format_cid(head.cid), "rev": head.rev}
+
+
+@methods("getRepoStatus", token_first=False)
+async def get_repo_status(call: Call) -> Output:
+    head = await _head(call)
+    return {"did": head.did, "active": True, "rev": head.rev}
+
+
+@methods("listRepos", token_first=False)
+async def list_repos(call: Call) -> Output:
+    head = await read_head(call.hold.db)
+    repo = {"did": head.did, "head": format_cid(head.cid), "rev": head.rev, "active": True}
+    return {"repos": [] if call.cursor else [repo]}
+
+
+@methods("listBlobs", token_first=False)
+async def list_blobs(call: Call) -> Output:
+    """Layers are OCI blobs, which no record links to as ATProto blobs."""
+    require_own_repo(call.hold, call.input["did"])
+    return {"cids": []}

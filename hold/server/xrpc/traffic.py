@@ -1,0 +1,102 @@
+"""What every request passes through: errors become JSON, and requests are counted so that a stop can wait."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import structlog
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
+
+from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable, UnknownMethod
+from hold.server.xrpc.methods import CORS, json_response
+
+log = structlog.get_logger()
+
+Observer = Callable[[web.Request, int, float], None]
+"""Told of each request, its status and its seconds."""
+
+MAX_EXPORTS = 3
+"""Each export holds a database connection for as long as its reader takes, and other requests need some."""
+
+_CLIENT_WENT_AWAY = 499
+_DRAIN_POLL_SECONDS = 0.02
+
+
+class Traffic:
+    def __init__(self) -> None:
+        self.closing = asyncio.Event()
+        self.observers: list[Observer] = []
+        self.export_turns = asyncio.Semaphore(MAX_EXPORTS)
+        self._in_flight = 0
+
+    @web.middleware
+    async def handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self._in_flight += 1
+        started = time.perf_counter()
+        try:
+            response = await handler(request)
+        except Exception as error:
+            response = _answer_error(request, error)
+            if request.content.exception():
+                # The rest of the body cannot be read, so aiohttp must neither try nor keep the connection.
+                request.content.feed_eof()
+                response.force_close()
+        finally:
+            self._in_flight -= 1
+        if self.closing.is_set():
+            response.force_close()
+        for observer in self.observers:
+            observer(request, response.status, time.perf_counter() - started)
+        return response
+
+    async def drain(self, seconds: float) -> None:
+        """Wait for the requests under way. aiohttp's own shutdown would stop reading their bodies."""
+        self.closing.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while self._in_flight:
+                    await asyncio.sleep(_DRAIN_POLL_SECONDS)
+
+
+TRAFFIC = web.AppKey("traffic", Traffic)
+ERROR = web.RequestKey("error", HoldError)
+"""What a request was answered with, for observers."""
+
+
+def log_request(request: web.Request, status: int, seconds: float) -> None:
+    log.debug("request", method=request.method, path=request.path, status=status, ms=round(seconds * 1000, 1))
+
+
+def _answer_error(request: web.Request, error: Exception) -> web.StreamResponse:
+    if isinstance(error, web.HTTPException) and not isinstance(error, web.HTTPNotFound):
+        return web.Response(status=error.status, headers=error.headers, body=error.body)
+    known = None if isinstance(error, ConnectionError) else _name_error(request, error)
+    if known is None or request.writer.output_size:
+        # Cut the connection, so that half an answer cannot pass for a whole one.
+        if request.transport is not None:
+            request.transport.abort()
+        return web.Response(status=_CLIENT_WENT_AWAY)
+    request[ERROR] = known
+    headers = {**(CORS if request.method in ("GET", "HEAD") else {}), **known.headers}
+    if isinstance(known, Unavailable):
+        headers.setdefault("Retry-After", "1")
+        log.warning("a request must be tried again", path=request.path, error=known.name, cause=known.message)
+    # A message may quote input that is not valid Unicode.
+    message = known.message.encode(errors="replace").decode()
+    return json_response({"error": known.name, "message": message, **known.fields}, known.status, headers)
+
+
+def _name_error(request: web.Request, error: Exception) -> HoldError:
+    if isinstance(error, HoldError):
+        return error
+    if isinstance(error, web.HTTPNotFound):
+        if request.path.startswith("/xrpc/"):
+            return UnknownMethod("MethodNotImplemented", f"this hold has no method {request.path[6:200]!r}")
+        return NotFound("NotFound", "there is nothing at this address")
+    if isinstance(error, web.RequestPayloadError | HttpProcessingError):
+        return BadRequest("InvalidRequest", "the body does not match its length or encoding")
+    log.error("a request failed", path=request.path, exc_info=error)
+    return HoldError("InternalServerError", "the hold could not do this; its log says why")
