@@ -8,8 +8,8 @@ from bench.figures import Figure, Samples, require, timed
 from bench.stage import Stage
 from hold.accounts.signin.names import note_handle
 from hold.base.clock import Clock
+from tests.server.console.surfer import sign_in
 from tests.support.harness import Harness, loopback_config
-from tests.web.surfer import sign_in
 
 _BATCH = 500
 _REQUESTS = 21

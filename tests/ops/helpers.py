@@ -4,8 +4,8 @@ from contextlib import nullcontext
 from hold.backends.db.connect import connect
 from hold.ops.check import check
 from hold.ops.tables import declared_tables
-from tests.gc.helpers import record_layers, unreported_push
-from tests.server.helpers import push_index
+from tests.images.gc.helpers import record_layers, unreported_push
+from tests.support.xrpc import push_index
 
 
 async def faults(hold, **options):

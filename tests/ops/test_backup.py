@@ -18,12 +18,12 @@ from hold.ops.restore import restore
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.blob_lifetime.catalog import physical_bytes
 from hold.settings import Settings
-from tests.gc.helpers import kept
+from tests.images.gc.helpers import kept
 from tests.ops.helpers import contents, faults, populate, run_sql
-from tests.server.helpers import decode_frame, export, signer
 from tests.support.engines import on_postgres, on_sqlite
 from tests.support.harness import merged
 from tests.support.user_pds import StandInPds
+from tests.support.xrpc import decode_frame, export, signer
 
 RESTARTED = {"repo_head", "repo_events", "blobs", "facts", "audit_log", "gc_unreconciled"}
 

@@ -15,9 +15,9 @@ from hold.ops.tree import TreeBuilder
 from hold.protocol.repo.cid import cid_of
 from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
-from tests.gc.helpers import Bucket, Gate
+from tests.images.gc.helpers import Bucket, Gate
 from tests.ops.helpers import contents, faults, populate, run_sql
-from tests.repo.helpers import naive_tree
+from tests.protocol.repo.helpers import naive_tree
 from tests.support.engines import on_postgres, on_sqlite
 
 LAYER = "(SELECT MIN(path) FROM repo_records WHERE path LIKE '%layer%')"

@@ -5,7 +5,7 @@ from aiohttp.test_utils import TestServer
 from hold.ops.doctor import diagnose
 from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
-from tests.gc.helpers import Bucket
+from tests.images.gc.helpers import Bucket
 from tests.support.engines import on_sqlite
 from tests.support.harness import merged
 from tests.support.needs import free_port

@@ -1,7 +1,7 @@
 import asyncio
 import os
 
-from tests.gc.helpers import unreported_push
+from tests.images.gc.helpers import unreported_push
 from tests.ops.helpers import faults
 from tests.support.callers import Refused
 from tests.support.engines import on_sqlite

@@ -15,14 +15,14 @@ from hold.protocol.repo.commit import sign_commit
 from hold.protocol.repo.keys import PrivateKey
 from hold.protocol.repo.syntax import hashed_key, make_tid
 from hold.settings import Settings
-from tests.gc.helpers import Bucket, kept
+from tests.images.gc.helpers import Bucket, kept
 from tests.ops.helpers import contents, faults, populate
-from tests.repo.helpers import naive_tree
-from tests.server.helpers import car_blocks, decode_frame, export, signer
+from tests.protocol.repo.helpers import naive_tree
 from tests.support.callers import Caller, Image, descriptor
 from tests.support.engines import on_sqlite
 from tests.support.harness import Harness, merged
 from tests.support.user_pds import StandInPds
+from tests.support.xrpc import car_blocks, decode_frame, export, signer
 
 TIME = "2025-10-01T12:00:00Z"
 POST = {"$type": "app.bsky.feed.post", "text": "hello", "raw": cid_of(b"bytes that look like a link")}

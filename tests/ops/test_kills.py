@@ -9,10 +9,10 @@ import aiohttp
 from hold.backends.db.connect import connect
 from hold.records.pds.head import read_head
 from tests.ops.helpers import faults
-from tests.server.helpers import decode_frame
 from tests.support.callers import Image, Refused
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
+from tests.support.xrpc import decode_frame
 
 KILLS = int(os.environ.get("HOLD_TEST_KILLS", 3))
 MOST_IMAGES = 8

@@ -14,10 +14,10 @@ import aiohttp
 import pytest
 
 from hold.base.digest import digest_of
-from tests.server.helpers import MB, bearer, raw_request, start_upload
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.needs import free_port
+from tests.support.xrpc import MB, bearer, raw_request, start_upload
 
 pytestmark = on_sqlite
 

@@ -1,7 +1,7 @@
 """A stateful loopback stand-in for the part of Stripe's API that the hold uses.
 
 It refuses parameters that the installed SDK does not declare, and its objects' fields are checked against the
-SDK's classes in tests/billing/test_stand_in.py.
+SDK's classes in tests/policy/billing/test_stand_in.py.
 """
 
 import hmac

@@ -1,0 +1,50 @@
+import pytest
+
+from tests.images.gc.helpers import Bucket
+from tests.support.harness import merged
+from tests.support.s3_proxy import S3Proxy
+from tests.support.user_pds import StandInPds
+
+
+@pytest.fixture
+def config(config):
+    """No scheduled run, so that a test which moves the clock decides when GC runs."""
+    return merged(config, {"gc": {"enabled": False}})
+
+
+@pytest.fixture
+async def pds():
+    async with StandInPds() as pds:
+        yield pds
+
+
+@pytest.fixture
+async def user(hold, pds):
+    """A member whose account is on the stand-in PDS."""
+    return await hold.member(hold.stranger(pds=pds.url))
+
+
+@pytest.fixture
+async def proxy(s3_server):
+    async with S3Proxy(s3_server) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+async def s3_hold(s3_config, proxy, start_hold):
+    """A hold that reaches its bucket through the proxy."""
+    hold = await start_hold(storage=s3_config["storage"] | {"endpoint": proxy.endpoint})
+    assert await hold.app.marker.is_ours()
+    yield hold
+    await hold.stop()
+
+
+@pytest.fixture
+async def bucket(hold, storage_server):
+    assert await hold.app.marker.is_ours()
+    return Bucket(hold, storage_server)
+
+
+@pytest.fixture
+def storage_server(request, storage_config):
+    return request.getfixturevalue("s3_server") if storage_config else None
