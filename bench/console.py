@@ -6,7 +6,7 @@ from typing import Any
 
 from bench.figures import Figure, Samples, require, timed
 from bench.stage import Stage
-from hold.accounts.signin.names import note_handle
+from hold.accounts.signin.known_handles import note_handle
 from hold.base.clock import Clock
 from tests.server.console.surfer import sign_in
 from tests.support.harness import Harness, loopback_config

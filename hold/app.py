@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import structlog
 
 from hold.accounts.signin.authority import Authorities
-from hold.accounts.signin.names import Names
+from hold.accounts.signin.known_handles import Names
 from hold.accounts.signin.oauth import OAuth, client_at
 from hold.accounts.signin.sessions import Sessions
 from hold.accounts.user_data import Accounts, PrivateData
@@ -19,33 +19,32 @@ from hold.backends.scheduler import Scheduler
 from hold.base.clock import DAY, HOUR, MINUTE, Clock
 from hold.base.errors import SetupError, Unavailable
 from hold.images.gc.collector import NOT_ADOPTED, Collector
-from hold.images.gc.controls import Controls
-from hold.images.gc.private import GcData
+from hold.images.gc.manual_actions import Controls
 from hold.images.gc.reconcile import HoldNames, Reconciler
 from hold.images.gc.survey import Survey
-from hold.images.gc.sweeper import Sweeper
+from hold.images.gc.user_data import GcData
 from hold.images.manifests.recorder import Recorder
 from hold.images.manifests.remover import Remover
 from hold.images.manifests.stats import Stats
 from hold.images.record_deletion import RecordDeletion
 from hold.images.uploads.service import Uploads
-from hold.policy.alerts.alerts import Alerts
 from hold.policy.alerts.contacts import Contacts
-from hold.policy.alerts.courier import Courier
+from hold.policy.alerts.delivery_worker import Courier
 from hold.policy.alerts.mail import MailSender
 from hold.policy.alerts.model import EMAIL, WEBHOOK, Sender, operator_destinations
 from hold.policy.alerts.outbox import Outbox
+from hold.policy.alerts.service import Alerts
 from hold.policy.alerts.webhook import WebhookSender
 from hold.policy.billing.benefits import Benefits
-from hold.policy.billing.catalog import require_known_tiers
-from hold.policy.billing.checks import Checks
-from hold.policy.billing.private import BillingData
+from hold.policy.billing.integrity_checks import Checks
+from hold.policy.billing.offers import require_known_tiers
 from hold.policy.billing.service import Billing
+from hold.policy.billing.user_data import BillingData
 from hold.policy.metering.downloads import DownloadMeter
 from hold.policy.metering.partners import Partners
-from hold.policy.metering.private import MeteringData
 from hold.policy.metering.reports import Reports
 from hold.policy.metering.storage import StorageMeter
+from hold.policy.metering.user_data import MeteringData
 from hold.policy.pulls.addresses import Addresses
 from hold.policy.pulls.counters import Counters, SqlCounters
 from hold.policy.pulls.limiter import Pulls
@@ -53,14 +52,14 @@ from hold.policy.pulls.outages import Outages
 from hold.policy.pulls.passes import Passes
 from hold.policy.pulls.rates import RequestRates
 from hold.policy.quota.admin import QuotaAdmin
+from hold.policy.quota.enforcement import Quota
+from hold.policy.quota.limit_reader import Terms
 from hold.policy.quota.overview import Overview
-from hold.policy.quota.private import QuotaData
 from hold.policy.quota.reload import PolicyFile
 from hold.policy.quota.resources import DOWNLOADS
-from hold.policy.quota.service import Quota
-from hold.policy.quota.standing import Standings
-from hold.policy.quota.terms import Terms
-from hold.policy.quota.watch import Watch
+from hold.policy.quota.status import Standings
+from hold.policy.quota.usage_tracker import Watch
+from hold.policy.quota.user_data import QuotaData
 from hold.policy.replicas import Replicas
 from hold.protocol.identity.document import audiences_of, did_document, did_web_of, handle_of
 from hold.protocol.identity.handles import HandleResolver
@@ -71,8 +70,9 @@ from hold.protocol.identity.verifier import TokenVerifier
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.audit import AuditLog
-from hold.records.blob_lifetime.catalog import Catalog
-from hold.records.blob_lifetime.marker import Marker
+from hold.records.blob_lifetime.deletion import Sweeper
+from hold.records.blob_lifetime.finder import Catalog
+from hold.records.blob_lifetime.storage_marker import Marker
 from hold.records.crew.access import Access
 from hold.records.crew.captain import install_captain
 from hold.records.crew.service import Crew

@@ -33,7 +33,7 @@ def command(layer_size: int, serve: bool) -> None:
     It runs on loopback in a temporary directory, and ignores your settings and data.
     """
     if serve:
-        from hold.cli.showroom import keep_showroom_open  # slow to import, so not for --help
+        from hold.cli.demo_console import keep_showroom_open  # slow to import, so not for --help
 
         refuse_options(["layer_size"], "with --serve")
         run(keep_showroom_open())

@@ -13,7 +13,7 @@ from hold.cli.progress import spinner
 from hold.cli.running import run
 
 if TYPE_CHECKING:
-    from hold.ops.restart import Outcome
+    from hold.ops.replacement import Outcome
 
 
 @click.command("restore")

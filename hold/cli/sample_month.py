@@ -3,7 +3,7 @@
 from contextlib import AsyncExitStack
 from typing import Any, NamedTuple
 
-from hold.accounts.signin.names import note_handle
+from hold.accounts.signin.known_handles import note_handle
 from hold.app import Hold
 from hold.base.clock import DAY
 from hold.cli.throwaway import sample_image, sample_layer

@@ -13,7 +13,7 @@ from hold.base.clock import Clock
 from hold.base.errors import SetupError
 from hold.ops.derived import DERIVED_TABLES, Derived
 from hold.ops.findings import Findings
-from hold.ops.restart import Outcome, Restart
+from hold.ops.replacement import Outcome, Restart
 from hold.ops.scratch import Scratch, open_scratch
 from hold.ops.tables import allow_pauses
 from hold.protocol.identity.keyfiles import load_key

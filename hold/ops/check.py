@@ -25,7 +25,7 @@ from hold.protocol.repo.commit import decode_commit, verify_commit
 from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.keys import PublicKey
 from hold.records.audit import audit
-from hold.records.blob_lifetime.catalog import physical_bytes, recount_physical_bytes
+from hold.records.blob_lifetime.finder import physical_bytes, recount_physical_bytes
 from hold.records.blob_lifetime.numbering import assign_ids
 from hold.records.pds.head import Head, read_head
 from hold.records.pds.nodes import load_paths

@@ -6,7 +6,7 @@ from hold.backends.db.migrate import apply_migrations, bundled_migrations
 from hold.base.errors import SetupError
 from hold.ops.local import NoHold, Progress, quiet, stored_head
 from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema
-from hold.records.blob_lifetime.marker import disown_storage
+from hold.records.blob_lifetime.storage_marker import disown_storage
 from hold.settings import Settings
 
 

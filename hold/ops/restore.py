@@ -17,7 +17,7 @@ from hold.ops.backup_file import BackupReader, DamagedBackup, Header
 from hold.ops.check import signature_fault
 from hold.ops.files import whole_file
 from hold.ops.local import stored_head
-from hold.ops.restart import Outcome, Restart
+from hold.ops.replacement import Outcome, Restart
 from hold.ops.tables import allow_pauses, declared_tables, drop_schema
 from hold.protocol.identity.keyfiles import load_key
 from hold.protocol.repo.keys import PrivateKey

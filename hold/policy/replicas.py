@@ -20,7 +20,7 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.scheduler import rest, surviving
 from hold.base.clock import DAY, MINUTE, SECOND, Clock
 from hold.base.errors import SetupError, Unavailable
-from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota.reload import RELOADED, PolicyFile
 from hold.records.audit import audit
 from hold.records.crew.access import Access

@@ -12,6 +12,7 @@ from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
 from hold.server.console.site import add_console
 from hold.server.monitoring.readiness import READINESS, Readiness
+from hold.server.traffic import TRAFFIC, Traffic, log_request
 from hold.server.xrpc import (
     alerts,
     audit,
@@ -31,7 +32,6 @@ from hold.server.xrpc import (
     uploads,
 )
 from hold.server.xrpc.methods import MAX_BODY_BYTES
-from hold.server.xrpc.traffic import TRAFFIC, Traffic, log_request
 from hold.settings import Settings
 from hold.settings.server import split_address
 

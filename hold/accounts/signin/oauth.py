@@ -13,7 +13,7 @@ import orjson
 from yarl import URL
 
 from hold.accounts.signin.authority import Authorities, sign_in_failed
-from hold.accounts.signin.names import Names, note_handle
+from hold.accounts.signin.known_handles import Names, note_handle
 from hold.accounts.signin.proofs import new_dpop_key, pkce_challenge
 from hold.accounts.signin.sessions import Sessions, hash_of, new_secret
 from hold.backends.db.base import Database

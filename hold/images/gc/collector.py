@@ -14,13 +14,13 @@ from hold.base.units import format_size
 from hold.images.gc.reconcile import Reconciler
 from hold.images.gc.report import Report, mark_interrupted, open_report, save_report
 from hold.images.gc.survey import Survey
-from hold.images.gc.sweeper import Sweeper
-from hold.images.gc.verdict import KEEP_REASON, UNREFERENCED, Criteria, Preview
 from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
-from hold.records.blob_lifetime.catalog import recount_physical_bytes
-from hold.records.blob_lifetime.marker import Marker
+from hold.records.blob_lifetime.deletion import Sweeper
+from hold.records.blob_lifetime.finder import recount_physical_bytes
+from hold.records.blob_lifetime.keep_rule import KEEP_REASON, UNREFERENCED, Criteria, Preview
 from hold.records.blob_lifetime.numbering import drop_unused_ids
+from hold.records.blob_lifetime.storage_marker import Marker
 from hold.records.ledger.recount import miscounted_users, recount_user
 from hold.settings.model import GcSettings
 

@@ -15,19 +15,19 @@ from hold.backends.db.base import Database
 from hold.base.clock import Clock
 from hold.base.digest import PREFIX, is_digest
 from hold.base.errors import BadRequest, Unavailable
-from hold.images.gc import doubts
 from hold.images.gc.report import Report
 from hold.images.gc.user_pds import PdsError, UserPds, UserRecord
-from hold.images.gc.verdict import Preview
 from hold.images.manifests.push import Push, parse_push
 from hold.images.manifests.recorder import Recorder
 from hold.images.manifests.remover import Remover
-from hold.policy.quota.admission import QuotaExceeded
+from hold.policy.quota.budget import QuotaExceeded
 from hold.protocol.identity.outbound import Outbound
 from hold.protocol.identity.resolver import DidResolver
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.audit import audit
-from hold.records.blob_lifetime.catalog import stored_sizes
+from hold.records.blob_lifetime import unreconciled
+from hold.records.blob_lifetime.finder import stored_sizes
+from hold.records.blob_lifetime.keep_rule import Preview
 from hold.records.crew.access import Access
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import UNNAMED_MANIFEST
@@ -95,12 +95,12 @@ class Reconciler:
     async def everyone(self, report: Report) -> Preview:
         preview = Preview()
         if report.dry_run:
-            preview.cleared.update(await doubts.departed(self.db))
+            preview.cleared.update(await unreconciled.departed(self.db))
         else:
             async with self.db.write() as tx:
-                await doubts.forget_departed(tx)
+                await unreconciled.forget_departed(tx)
         async with self.db.snapshot() as snapshot:
-            users = iter(await doubts.users_to_reconcile(snapshot))
+            users = iter(await unreconciled.users_to_reconcile(snapshot))
 
         async def work() -> None:
             for user in users:
@@ -117,7 +117,7 @@ class Reconciler:
         if user.startswith("did:key:"):
             return
         report.reconciled.users += 1
-        doubt = await doubts.find_doubt(self.db, user)
+        doubt = await unreconciled.find_doubt(self.db, user)
         try:
             await self._reconcile(user, report, preview, refused, awaited=doubt is not None and doubt.awaited)
         except Unavailable:
@@ -129,10 +129,10 @@ class Reconciler:
             preview.cleared.add(user)
         elif doubt and not refused:
             async with self.db.write() as tx:
-                await doubts.note_success(tx, doubt)
+                await unreconciled.note_success(tx, doubt)
 
     async def _note_failure(
-        self, user: str, cause: str, report: Report, preview: Preview, doubt: doubts.Doubt | None
+        self, user: str, cause: str, report: Report, preview: Preview, doubt: unreconciled.Doubt | None
     ) -> None:
         report.reconciled.failed += 1
         waived = doubt is not None and doubt.waived
@@ -140,7 +140,7 @@ class Reconciler:
         report.add_error(f"{user} was not reconciled, so {outcome}: {cause}")
         if not report.dry_run:
             async with self.db.write() as tx:
-                await doubts.note_failure(tx, user, cause)
+                await unreconciled.note_failure(tx, user, cause)
         elif not waived:
             preview.unreadable.add(user)
 

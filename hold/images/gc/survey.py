@@ -5,7 +5,7 @@ from contextlib import aclosing
 from hold.backends.blob_stores.store import BlobPage, BlobStore
 from hold.backends.db.base import Database
 from hold.images.gc.report import Report
-from hold.records.blob_lifetime.catalog import Catalog, removal_count
+from hold.records.blob_lifetime.finder import Catalog, removal_count
 
 _PAGE = 1000
 

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 from hold.backends.db.base import Sql
 from hold.base.errors import BadRequest
-from hold.images.manifests.merge import FREE_BLOB_SIZE, with_layers, with_push, without_tag
+from hold.images.manifests.edits import FREE_BLOB_SIZE, with_layers, with_push, without_tag
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.stats import count_push
 from hold.policy.metering.partners import Partners
-from hold.policy.quota.service import Quota
-from hold.records.blob_lifetime.catalog import Catalog, Stored, stored_blobs
+from hold.policy.quota.enforcement import Quota
+from hold.records.blob_lifetime.finder import Catalog, Stored, stored_blobs
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS

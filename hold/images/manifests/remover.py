@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from hold.backends.db.base import Database, Sql
 from hold.base.errors import BadRequest
-from hold.images.manifests.merge import without_layer, without_placements
+from hold.images.manifests.edits import without_layer, without_placements
 from hold.records.audit import audit
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import NO_REPOSITORY, Manifest

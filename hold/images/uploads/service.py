@@ -15,12 +15,12 @@ from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.digest import PREFIX, digest_of, parse_digest
 from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
-from hold.policy.quota.admission import QuotaExceeded
-from hold.policy.quota.service import Quota
-from hold.records.blob_lifetime import staged
-from hold.records.blob_lifetime.catalog import blob_row, drop_lapsed, record_upload
-from hold.records.blob_lifetime.marker import Marker
-from hold.records.blob_lifetime.staged import Upload
+from hold.policy.quota.budget import QuotaExceeded
+from hold.policy.quota.enforcement import Quota
+from hold.records.blob_lifetime import open_uploads
+from hold.records.blob_lifetime.finder import blob_row, drop_lapsed, record_upload
+from hold.records.blob_lifetime.open_uploads import Upload
+from hold.records.blob_lifetime.storage_marker import Marker
 from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
@@ -62,7 +62,7 @@ class Uploads:
         try:
             async with self._db.write() as tx:
                 await self._require_free_slot(tx, user)
-                await staged.add_upload(tx, upload._replace(handle=staging.handle))
+                await open_uploads.add_upload(tx, upload._replace(handle=staging.handle))
         except Exception:
             with suppress(Unavailable):
                 await self._store.discard(staging)
@@ -71,7 +71,7 @@ class Uploads:
 
     async def find(self, upload_id: str, user: str | None) -> Upload:
         """`user` is None when a signed URL vouches for the caller."""
-        upload = await staged.find_upload(self._db, upload_id)
+        upload = await open_uploads.find_upload(self._db, upload_id)
         if upload is None or user not in (None, upload.user) or self._has_expired(upload):
             raise _no_such_upload()
         return upload
@@ -80,8 +80,8 @@ class Uploads:
         check_part_number(number)
         await self._refresh(upload)
         async with self._quota.recording_refusals(), self._db.write() as tx:
-            await self._admit(tx, upload, sum((await staged.part_sizes(tx, upload.id)).values()))
-            await staged.touch_upload(tx, upload.id, self._clock.now())
+            await self._admit(tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values()))
+            await open_uploads.touch_upload(tx, upload.id, self._clock.now())
         return await self._store.part_url(upload.staging, number)
 
     async def write_part(
@@ -89,7 +89,7 @@ class Uploads:
     ) -> Part:
         """Room is reserved before the bytes are taken, so parallel parts cannot pass the limit together."""
         check_part_number(number)
-        before = (await staged.part_sizes(self._db, upload.id)).get(number, 0)
+        before = (await open_uploads.part_sizes(self._db, upload.id)).get(number, 0)
         await self._reserve(upload, number, length or 0)
 
         async def counted() -> AsyncIterator[bytes]:
@@ -106,7 +106,7 @@ class Uploads:
             return await self._store.write_part(upload.staging, number, counted())
         except Exception:
             async with self._db.write() as tx:
-                await staged.set_part_sizes(tx, upload.id, {number: before})
+                await open_uploads.set_part_sizes(tx, upload.id, {number: before})
             raise
 
     async def complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
@@ -135,15 +135,15 @@ class Uploads:
 
     async def abort_all(self, user: str) -> int:
         """Returns the pending bytes that this frees."""
-        before = await staged.staged_bytes(self._db, user)
-        for upload in await staged.uploads_of(self._db, user):
+        before = await open_uploads.staged_bytes(self._db, user)
+        for upload in await open_uploads.uploads_of(self._db, user):
             await self._abort_if_idle(upload)
-        return max(0, before - await staged.staged_bytes(self._db, user))
+        return max(0, before - await open_uploads.staged_bytes(self._db, user))
 
     async def sweep(self, *, dry_run: bool = False) -> int:
         """Abort the uploads that have expired, and then, largest first, those that their owner has no room for."""
         async with self._db.snapshot() as snapshot:
-            uploads = await staged.all_uploads(snapshot)
+            uploads = await open_uploads.all_uploads(snapshot)
         expired = {upload for upload in uploads if self._has_expired(upload)}
         sizes = {upload: await self._size(upload, ask_storage=upload not in expired) for upload in uploads}
         aborted = 0
@@ -159,7 +159,7 @@ class Uploads:
     async def sweep_strays(self, *, dry_run: bool) -> int:
         """Remove what storage holds for uploads that the database does not know."""
         async with self._db.snapshot() as snapshot:
-            known = frozenset(upload.id for upload in await staged.all_uploads(snapshot))
+            known = frozenset(upload.id for upload in await open_uploads.all_uploads(snapshot))
         return await self._store.sweep_uploads(
             self._clock.now() - self._settings.expiry, known, dry_run=dry_run
         )
@@ -177,7 +177,7 @@ class Uploads:
         existed = await self._store.size(digest) is not None
         await self._store.publish(upload.staging, blob)
         async with self._db.write() as tx:
-            if not await staged.drop_upload(tx, upload.id):
+            if not await open_uploads.drop_upload(tx, upload.id):
                 raise _no_such_upload()
             await record_upload(tx, upload.user, digest, blob.size, self._clock.now(), existed=existed)
         await self._discard(upload)
@@ -191,16 +191,16 @@ class Uploads:
                 await drop_lapsed(tx, [blob.digest], now)
                 row = await blob_row(tx, blob.digest)
                 if row is None or row.condemned_until is None:
-                    if not await staged.touch_upload(tx, upload.id, now):
+                    if not await open_uploads.touch_upload(tx, upload.id, now):
                         raise _no_such_upload()
                     await self._admit(tx, upload, blob.size)
-                    await staged.mark_publishing(tx, upload.id, blob.digest, blob.size)
+                    await open_uploads.mark_publishing(tx, upload.id, blob.digest, blob.size)
                     return
             await asyncio.sleep(_COLLECTION_POLL_SECONDS)
         raise Unavailable("CompletionFailed", f"an unused copy of {blob.digest} is being deleted: try again")
 
     async def _admit(self, sql: Sql, upload: Upload, size: int) -> None:
-        had = await staged.size_already_had(sql, upload.user, upload.digest)
+        had = await open_uploads.size_already_had(sql, upload.user, upload.digest)
         if had is None or size > had:
             await self._quota.admit_upload(sql, upload.user, upload.id, size, upload.digest)
 
@@ -208,22 +208,22 @@ class Uploads:
         if size > MAX_PART_SIZE:
             raise TooLarge("PayloadTooLarge", f"a part can have at most {MAX_PART_SIZE} bytes")
         async with self._quota.recording_refusals(), self._db.write() as tx:
-            if not await staged.touch_upload(tx, upload.id, self._clock.now()):
+            if not await open_uploads.touch_upload(tx, upload.id, self._clock.now()):
                 raise _no_such_upload()
-            await staged.set_part_sizes(tx, upload.id, {number: size})
-            await self._admit(tx, upload, sum((await staged.part_sizes(tx, upload.id)).values()))
+            await open_uploads.set_part_sizes(tx, upload.id, {number: size})
+            await self._admit(tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values()))
 
     async def _refresh(self, upload: Upload) -> Mapping[int, int]:
         """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""
         stored = {part.number: part.size for part in await self._store.list_parts(upload.staging)}
-        known = await staged.part_sizes(self._db, upload.id)
+        known = await open_uploads.part_sizes(self._db, upload.id)
         if grown := {number: size for number, size in stored.items() if size > known.get(number, 0)}:
             async with self._db.write() as tx:
-                await staged.set_part_sizes(tx, upload.id, grown)
+                await open_uploads.set_part_sizes(tx, upload.id, grown)
         return known | grown | stored
 
     async def _size(self, upload: Upload, *, ask_storage: bool) -> int:
-        parts = await (self._refresh(upload) if ask_storage else staged.part_sizes(self._db, upload.id))
+        parts = await (self._refresh(upload) if ask_storage else open_uploads.part_sizes(self._db, upload.id))
         return sum(parts.values())
 
     async def _is_oversized(self, upload: Upload, size: int) -> bool:
@@ -239,7 +239,7 @@ class Uploads:
 
     async def _require_free_slot(self, sql: Sql, user: str) -> None:
         limit = self._settings.max_open
-        if sum(not self._has_expired(upload) for upload in await staged.uploads_of(sql, user)) >= limit:
+        if sum(not self._has_expired(upload) for upload in await open_uploads.uploads_of(sql, user)) >= limit:
             raise RateLimited("TooManyUploads", f"you have {limit} open uploads: complete or abort one first")
 
     @asynccontextmanager
@@ -257,7 +257,7 @@ class Uploads:
     async def _drop(self, upload: Upload) -> bool:
         await self._store.discard(upload.staging)
         async with self._db.write() as tx:
-            return await staged.drop_upload(tx, upload.id)
+            return await open_uploads.drop_upload(tx, upload.id)
 
     async def _discard(self, upload: Upload) -> None:
         try:

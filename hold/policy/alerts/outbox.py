@@ -10,11 +10,11 @@ from hold.backends.db.base import Database, Row, Sql
 from hold.backends.db.newest_first import Page, newest_first
 from hold.base.clock import DAY, HOUR, Clock, format_instant
 from hold.base.errors import BadRequest
-from hold.policy.alerts.alerts import Alert, Alerts
 from hold.policy.alerts.contacts import require_crew
 from hold.policy.alerts.counters import Allowance, prune_counters
 from hold.policy.alerts.model import CONFIRMATION
 from hold.policy.alerts.queue import QUEUED
+from hold.policy.alerts.service import Alert, Alerts
 from hold.records.audit import audit
 from hold.records.crew.access import Actor
 

@@ -10,12 +10,12 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
 from hold.base.errors import BadRequest
 from hold.base.units import MAX_SIZE, format_size
-from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.billing.views import Json, view
+from hold.policy.quota.limit_reader import Terms
 from hold.policy.quota.policy import Grant, Override, resolve
 from hold.policy.quota.resources import STORAGE
-from hold.policy.quota.terms import Terms
-from hold.policy.quota.watch import Watch
+from hold.policy.quota.usage_tracker import Watch
 from hold.records.audit import audit
 from hold.settings.billing import Package
 

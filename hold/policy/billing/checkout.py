@@ -8,8 +8,8 @@ from hold.base.clock import HOUR, Clock
 from hold.base.errors import BadRequest, Unavailable
 from hold.policy.alerts.counters import Allowance
 from hold.policy.billing.benefits import benefits_of
-from hold.policy.billing.catalog import Offer, find_offer
 from hold.policy.billing.customers import Customers, customers_of
+from hold.policy.billing.offers import Offer, find_offer
 from hold.policy.billing.statement import ENDED, sale_of
 from hold.policy.billing.stripe_api import Missing, StripeApi
 from hold.records.crew.access import Access, Actor

@@ -7,7 +7,7 @@ from hold.base.clock import Clock
 from hold.base.errors import BadRequest
 from hold.policy.billing import credits
 from hold.policy.billing.benefits import NEVER, Benefit, Benefits, save_benefit
-from hold.policy.billing.catalog import look_up
+from hold.policy.billing.offers import look_up
 from hold.policy.billing.views import view
 from hold.records.audit import audit
 from hold.records.crew.access import Access, Actor

@@ -7,15 +7,15 @@ from hold.backends.db.base import Row
 from hold.backends.db.newest_first import Page, newest_first
 from hold.base.errors import BadRequest
 from hold.policy.billing.benefits import Benefits, benefits_of
-from hold.policy.billing.catalog import describe_catalog
 from hold.policy.billing.checkout import Checkout
 from hold.policy.billing.credits import SELECT_ENTRIES, balance_of, entry_view
 from hold.policy.billing.customers import Customers, customers_of
 from hold.policy.billing.gifts import Gifts
-from hold.policy.billing.inbox import Inbox
 from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
+from hold.policy.billing.offers import describe_catalog
 from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
 from hold.policy.billing.stripe_api import StripeApi
+from hold.policy.billing.stripe_inbox import Inbox
 from hold.policy.billing.views import Json
 from hold.policy.pulls.packs import pulls_left
 from hold.records.crew.access import Access

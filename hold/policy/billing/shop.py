@@ -9,9 +9,9 @@ from hold.base.clock import DAY, Clock
 from hold.base.errors import BadRequest
 from hold.policy.billing import credits
 from hold.policy.billing.benefits import Benefit, Benefits, save_benefit
-from hold.policy.billing.catalog import look_up
-from hold.policy.billing.checks import QUEUED
 from hold.policy.billing.gifts import require_text
+from hold.policy.billing.integrity_checks import QUEUED
+from hold.policy.billing.offers import look_up
 from hold.policy.billing.views import Json, view
 from hold.policy.pulls.packs import add_pulls
 from hold.records.audit import audit

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hold.base.clock import DAY, SECOND
 from hold.base.units import MAX_SIZE, format_size
 from hold.policy.billing.benefits import Benefit
-from hold.policy.billing.catalog import Offer
+from hold.policy.billing.offers import Offer
 from hold.policy.billing.views import Json
 
 LEEWAY = DAY

@@ -9,7 +9,7 @@ import aiohttp
 import orjson
 
 from hold.base.errors import BadRequest, SetupError, Unavailable
-from hold.policy.billing.catalog import Offer
+from hold.policy.billing.offers import Offer
 from hold.policy.billing.statement import Objects, offer_metadata
 from hold.policy.billing.views import Json
 

@@ -8,10 +8,10 @@ import structlog
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import DAY, Clock, format_instant
 from hold.base.errors import Unavailable
+from hold.policy.quota.enforcement import Demand, Quota
+from hold.policy.quota.limit_reader import Terms, budget
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import DOWNLOADS
-from hold.policy.quota.service import Demand, Quota
-from hold.policy.quota.terms import Terms, budget
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.ledger.model import NO_REPOSITORY
 

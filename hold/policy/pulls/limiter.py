@@ -18,7 +18,7 @@ from hold.policy.pulls.outages import Outages
 from hold.policy.pulls.passes import Passes, require_pass
 from hold.policy.pulls.status import Admission, PullStatus
 from hold.policy.pulls.waiting import WaitingRoom
-from hold.policy.quota.terms import Terms
+from hold.policy.quota.limit_reader import Terms
 from hold.records.audit import audit
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.crew.access import Actor

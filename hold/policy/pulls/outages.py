@@ -4,7 +4,7 @@ import structlog
 
 from hold.backends.db.base import Database
 from hold.base.clock import HOUR, MINUTE, Clock
-from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.pulls.counters import CountersDown
 
 log = structlog.get_logger()

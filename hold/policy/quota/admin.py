@@ -17,7 +17,7 @@ from hold.policy.quota.resources import (
     STORAGE,
     USER_RESOURCES,
 )
-from hold.policy.quota.watch import Watch
+from hold.policy.quota.usage_tracker import Watch
 from hold.records.audit import audit
 from hold.records.crew.access import Access, Actor
 from hold.settings.quota import Mode

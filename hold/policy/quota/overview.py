@@ -7,10 +7,10 @@ from typing import NamedTuple
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.units import MAX_SIZE
+from hold.policy.quota.limit_reader import Terms
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
-from hold.policy.quota.terms import Terms
-from hold.records.blob_lifetime.catalog import physical_bytes
+from hold.records.blob_lifetime.finder import physical_bytes
 from hold.records.crew.access import Access
 from hold.records.ledger.totals import total_used
 

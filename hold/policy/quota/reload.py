@@ -14,8 +14,8 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import Clock
 from hold.base.errors import BadRequest, HoldError, SetupError, Unavailable
-from hold.policy.quota.terms import Terms
-from hold.policy.quota.watch import Watch
+from hold.policy.quota.limit_reader import Terms
+from hold.policy.quota.usage_tracker import Watch
 from hold.records.audit import audit
 from hold.records.crew.tiers import Tiers
 from hold.settings.quota import QuotaSettings

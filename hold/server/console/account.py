@@ -11,7 +11,7 @@ from hold.policy.pulls.limiter import Puller
 from hold.records.ledger import queries
 from hold.records.ledger.browsing import newest_manifests
 from hold.server.console.pages import Pages, signed_in
-from hold.server.console.standing import standing_of
+from hold.server.console.usage_figures import standing_of
 from hold.server.console.visit import PAGE_SIZE, Visit, download
 
 pages = Pages()

@@ -9,7 +9,7 @@ from hold.records.crew.members import count_members, find_member
 from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
 from hold.server.console.rendering import link
-from hold.server.console.standing import standing_of
+from hold.server.console.usage_figures import standing_of
 from hold.server.console.visit import PAGE_SIZE, Visit
 
 pages = Pages()

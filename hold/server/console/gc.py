@@ -9,7 +9,7 @@ from aiohttp import web
 from hold.base.errors import HoldError, NotFound
 from hold.base.units import parse_duration
 from hold.images.gc.report import latest_reports
-from hold.images.gc.verdict import REASONS
+from hold.records.blob_lifetime.keep_rule import REASONS
 from hold.server.console.pages import Pages, admin, captain
 from hold.server.console.rendering import link
 from hold.server.console.visit import PAGE_SIZE, Visit

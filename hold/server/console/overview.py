@@ -7,7 +7,7 @@ from hold.policy.quota.history import HOLD_PHYSICAL, HOLD_USED
 from hold.records.audit import AuditFilter
 from hold.server.console.forms import parse_date
 from hold.server.console.pages import Pages, admin, captain
-from hold.server.console.standing import history_of
+from hold.server.console.usage_figures import history_of
 from hold.server.console.visit import PAGE_SIZE, Visit
 
 pages = Pages()

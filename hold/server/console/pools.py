@@ -13,7 +13,7 @@ from hold.server.console.forms import editable_amount
 from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
 from hold.server.console.rendering import link
-from hold.server.console.standing import history_of
+from hold.server.console.usage_figures import history_of
 from hold.server.console.visit import PAGE_SIZE, Visit
 from hold.settings.quota import Mode
 

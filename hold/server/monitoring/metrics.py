@@ -5,9 +5,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, disable_creat
 from prometheus_client.exposition import choose_encoder
 
 from hold.app import Hold
-from hold.server.monitoring.activity import Activity
-from hold.server.monitoring.state import State
-from hold.server.xrpc.traffic import Traffic
+from hold.server.monitoring.activity_metrics import Activity
+from hold.server.monitoring.state_metrics import State
+from hold.server.traffic import Traffic
 
 
 def metrics_application(hold: Hold, traffic: Traffic) -> web.Application:

@@ -10,7 +10,7 @@ from aiohttp import web
 from hold.backends.db.base import Database
 from hold.base.errors import Unavailable
 from hold.records.pds.head import find_head
-from hold.server.xrpc.methods import json_response
+from hold.server.responses import json_response
 
 _ANSWER_SECONDS = 3
 

@@ -7,8 +7,9 @@ from hold.backends.db.newest_first import Page
 from hold.base.errors import BadRequest
 from hold.base.text import present
 from hold.policy.billing.service import RETURN_PATH, Billing
+from hold.server.responses import json_response
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.methods import Methods, Output, json_response, read_body
+from hold.server.xrpc.methods import Methods, Output, read_body
 
 methods = Methods()
 

@@ -6,9 +6,10 @@ from hold.base.text import present
 from hold.base.units import format_size
 from hold.protocol.repo.cid import format_cid
 from hold.records.crew.members import COLLECTION, Member, list_members
+from hold.server.responses import json_response
 from hold.server.xrpc.audit import has_reusable_token
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.methods import Methods, Output, failing_as, json_response
+from hold.server.xrpc.methods import Methods, Output, failing_as
 
 methods = Methods()
 

@@ -7,10 +7,11 @@ from hold.policy.metering.downloads import Download
 from hold.policy.pulls.limiter import Puller
 from hold.protocol.repo.syntax import is_cid
 from hold.records.crew.access import Actor
+from hold.server.responses import CORS, json_response
+from hold.server.traffic import TRAFFIC
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.methods import CORS, Methods, Output, json_response
-from hold.server.xrpc.traffic import TRAFFIC
+from hold.server.xrpc.methods import Methods, Output
 
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 

@@ -11,10 +11,10 @@ from hold.base.clock import SECOND
 from hold.base.errors import BadRequest, HoldError, Unavailable
 from hold.policy.pulls.rates import FIREHOSE
 from hold.protocol.repo.frames import error_frame
+from hold.server.traffic import TRAFFIC
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
-from hold.server.xrpc.traffic import TRAFFIC
 
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 

@@ -3,8 +3,8 @@
 from hold.base.clock import SECOND, format_instant
 from hold.base.digest import parse_digest
 from hold.base.text import present
-from hold.images.gc.doubts import list_doubts
 from hold.images.gc.report import latest_reports
+from hold.records.blob_lifetime.unreconciled import list_doubts
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
 

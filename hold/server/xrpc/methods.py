@@ -13,10 +13,10 @@ from yarl import URL
 from hold.app import Hold
 from hold.base.errors import BadRequest, TooLarge, Unavailable
 from hold.protocol.lexicon import LexiconError, Lexicons
+from hold.server.responses import CORS, json_response
 from hold.server.xrpc.call import Call
 
 MAX_BODY_BYTES = 2 * 1024 * 1024
-CORS = {"Access-Control-Allow-Origin": "*", "Access-Control-Expose-Headers": "*"}
 
 Output = Mapping[str, Any] | web.StreamResponse
 Handler = Callable[[Call], Awaitable[Output]]
@@ -62,14 +62,6 @@ class Methods:
         """By path."""
         lexicons = self._lexicons or hold.lexicons
         return {f"/xrpc/{method.nsid}": _route(hold, lexicons, method) for method in self._methods}
-
-
-def json_response(
-    body: Mapping[str, Any], status: int = 200, headers: Mapping[str, str] | None = None
-) -> web.Response:
-    return web.Response(
-        body=orjson.dumps(body), status=status, headers=headers, content_type="application/json"
-    )
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 from hold.base.clock import format_instant
 from hold.base.text import present
 from hold.policy.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
-from hold.policy.quota.standing import Explained, PoolStanding
+from hold.policy.quota.status import Explained, PoolStanding
 
 
 def limit_view(explained: Explained) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from hold.base.errors import BadRequest
 from hold.base.text import present
 from hold.protocol.repo.cid import format_cid
 from hold.records.pds import records
+from hold.server.responses import CORS, json_response
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT, is_own_handle, require_own_repo
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.methods import CORS, Methods, Output, json_response
+from hold.server.xrpc.methods import Methods, Output
 
 methods = Methods("com.atproto.", ATPROTO_INPUT)
 

@@ -13,10 +13,11 @@ from hold.protocol.repo.cid import format_cid, parse_cid
 from hold.protocol.repo.errors import RepoError
 from hold.records.pds.export import export_blocks, export_proof, export_repo
 from hold.records.pds.head import Head, read_head
+from hold.server.responses import CORS
+from hold.server.traffic import MAX_EXPORTS, TRAFFIC
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.methods import CORS, Methods, Output
-from hold.server.xrpc.traffic import MAX_EXPORTS, TRAFFIC
+from hold.server.xrpc.methods import Methods, Output
 
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 

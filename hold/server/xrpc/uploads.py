@@ -10,9 +10,10 @@ from hold.app import Hold
 from hold.backends.blob_stores.disk import DiskStore
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
-from hold.records.blob_lifetime.staged import Upload
+from hold.records.blob_lifetime.open_uploads import Upload
+from hold.server.responses import CORS, json_response
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.methods import CORS, Methods, Output, failing_as, json_response
+from hold.server.xrpc.methods import Methods, Output, failing_as
 
 methods = Methods()
 

@@ -3,7 +3,7 @@ import os
 
 from hold.backends.blob_stores.layout import blob_key
 from hold.base.digest import digest_of
-from hold.images.gc.doubts import await_everyone
+from hold.records.blob_lifetime.unreconciled import await_everyone
 from tests.support.callers import Image, descriptor
 from tests.support.harness import eventually
 

@@ -7,7 +7,7 @@ import pytest
 from hold.backends.blob_stores.layout import blob_key
 from hold.base.clock import MINUTE
 from hold.base.digest import digest_of
-from hold.images.gc.verdict import Criteria
+from hold.records.blob_lifetime.keep_rule import Criteria
 from tests.images.gc.helpers import Gate, blob, explain, kept, previewed_gc, runs
 from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite

@@ -1,4 +1,4 @@
-from hold.policy.alerts.alerts import Alert
+from hold.policy.alerts.service import Alert
 from tests.support.harness import eventually
 
 

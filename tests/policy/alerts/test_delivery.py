@@ -4,11 +4,11 @@ import pytest
 from standardwebhooks import WebhookVerificationError
 
 from hold.base.clock import DAY, HOUR, SECOND, parse_instant
-from hold.policy.alerts.alerts import Alert
-from hold.policy.alerts.courier import POLL, POOLS
+from hold.policy.alerts.delivery_worker import POLL, POOLS
 from hold.policy.alerts.model import Undelivered
 from hold.policy.alerts.outbox import KEPT_FOR
 from hold.policy.alerts.queue import BACK_OFF, LEASE, enqueue, lease, next_due, settle
+from hold.policy.alerts.service import Alert
 from tests.policy.alerts.helpers import by_mail, deliveries, raise_alert, settled, subscribe
 from tests.support.engines import on_sqlite
 from tests.support.harness import Harness, merged

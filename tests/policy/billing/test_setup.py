@@ -5,8 +5,8 @@ import pytest
 from structlog.testing import capture_logs
 
 from hold.base.errors import SetupError
-from hold.policy.billing.inbox import EVENT_TYPES
 from hold.policy.billing.money import format_money
+from hold.policy.billing.stripe_inbox import EVENT_TYPES
 from hold.settings import load_settings
 from tests.policy.billing.helpers import limit
 from tests.support.engines import on_sqlite

@@ -4,7 +4,7 @@ import inspect
 
 import stripe as sdk
 
-from hold.policy.billing.inbox import EVENT_TYPES
+from hold.policy.billing.stripe_inbox import EVENT_TYPES
 from tests.policy.billing.helpers import buy, subscribe
 from tests.support.engines import on_sqlite
 

@@ -1,6 +1,6 @@
 import pytest
 
-from hold.policy.quota.admission import Budget
+from hold.policy.quota.budget import Budget
 from hold.policy.quota.policy import Entitlement, Grant, Override, resolve
 from hold.settings.tiers import Tier, TierTable
 

@@ -9,7 +9,7 @@ from multiformats import CID
 from hold.base.clock import HOUR
 from hold.protocol.repo.car import read_car
 from hold.protocol.repo.cid import format_cid
-from hold.server.xrpc.traffic import MAX_EXPORTS
+from hold.server.traffic import MAX_EXPORTS
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.xrpc import KB, NOTES, car_blocks, export, raw_request, server_has_open, write_notes

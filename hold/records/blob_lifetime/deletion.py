@@ -15,8 +15,8 @@ from typing import NamedTuple
 from hold.backends.blob_stores.store import BlobStore, Deletion
 from hold.backends.db.base import Database, Tx
 from hold.base.clock import MINUTE, Clock
-from hold.images.gc.verdict import KEEP_REASON, Criteria
-from hold.records.blob_lifetime.catalog import remove_rows
+from hold.records.blob_lifetime.finder import remove_rows
+from hold.records.blob_lifetime.keep_rule import KEEP_REASON, Criteria
 
 _TIME_TO_START = MINUTE
 _RELEASE = "release-"

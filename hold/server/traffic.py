@@ -11,7 +11,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable, UnknownMethod
-from hold.server.xrpc.methods import CORS, json_response
+from hold.server.responses import CORS, json_response
 
 log = structlog.get_logger()
 

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock, format_instant
 from hold.base.units import format_size
-from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
-from hold.policy.quota.admission import Budget
+from hold.policy.quota.budget import Budget
 from hold.policy.quota.history import HOLD_PHYSICAL, HOLD_USED, last_noted, note_usage
-from hold.policy.quota.marks import Marks, in_grace_since, read_marks, write_marks
+from hold.policy.quota.limit_reader import Terms, budget
 from hold.policy.quota.overrides import POOL_PREFIX, delete_expired
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import PHYSICAL_STORAGE, STORAGE
-from hold.policy.quota.terms import Terms, budget
+from hold.policy.quota.threshold_state import Marks, in_grace_since, read_marks, write_marks
 from hold.records.audit import audit
-from hold.records.blob_lifetime.catalog import physical_bytes
+from hold.records.blob_lifetime.finder import physical_bytes
 from hold.records.crew.members import Member
 from hold.records.ledger.totals import Plan, read_usage, total_used
 from hold.records.pds.writer import Change

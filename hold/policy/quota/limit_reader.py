@@ -5,12 +5,12 @@ from typing import Protocol
 
 from hold.backends.db.base import Sql
 from hold.base.clock import Clock
-from hold.policy.quota.admission import Budget
-from hold.policy.quota.marks import read_marks
+from hold.policy.quota.budget import Budget
 from hold.policy.quota.overrides import live_overrides
 from hold.policy.quota.policy import Entitlement, Grant, Limit, resolve, resolve_shared
 from hold.policy.quota.pools import Pool
 from hold.policy.quota.resources import BLOB_SIZE, POOL_RESOURCES, STORAGE
+from hold.policy.quota.threshold_state import read_marks
 from hold.records.crew.access import Access
 from hold.records.crew.tiers import Tiers
 from hold.settings.quota import Mode, QuotaSettings

@@ -8,15 +8,15 @@ from typing import Any
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
 from hold.base.errors import SetupError, Unavailable
-from hold.images.gc.doubts import await_everyone
 from hold.images.gc.report import Report
 from hold.images.gc.survey import Survey
 from hold.ops.local import opened_store
 from hold.ops.tables import table_exists
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
-from hold.records.blob_lifetime.catalog import Catalog, forget_all_blobs
-from hold.records.blob_lifetime.marker import Marker
+from hold.records.blob_lifetime.finder import Catalog, forget_all_blobs
+from hold.records.blob_lifetime.storage_marker import Marker
+from hold.records.blob_lifetime.unreconciled import await_everyone
 from hold.records.pds.head import Head
 from hold.records.pds.writer import Change, Repo
 from hold.settings import Settings

@@ -6,7 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import format_instant
-from hold.images.gc.doubts import find_doubt
+from hold.records.blob_lifetime.unreconciled import find_doubt
 
 
 @dataclass(frozen=True)

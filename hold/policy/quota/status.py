@@ -7,7 +7,8 @@ from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.units import MAX_SIZE
 from hold.policy.quota import pools
-from hold.policy.quota.admission import Budget, State
+from hold.policy.quota.budget import Budget, State
+from hold.policy.quota.limit_reader import Terms, largest_blob
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import (
     MANIFESTS,
@@ -16,9 +17,8 @@ from hold.policy.quota.resources import (
     STORAGE,
     USER_RESOURCES,
 )
-from hold.policy.quota.terms import Terms, largest_blob
-from hold.records.blob_lifetime.catalog import stored_sizes
-from hold.records.blob_lifetime.staged import pending_bytes
+from hold.records.blob_lifetime.finder import stored_sizes
+from hold.records.blob_lifetime.open_uploads import pending_bytes
 from hold.records.ledger.counter import UsageCounter
 from hold.records.ledger.queries import held_digests
 from hold.records.ledger.totals import read_usage

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from hold.images.gc.doubts import IMPORTED_FACT
+from hold.records.blob_lifetime.unreconciled import IMPORTED_FACT
 
 LARGEST_METADATA = 4 * 1024 * 1024
 """A larger blob is not taken for a config or a manifest, unless a record charges for it."""

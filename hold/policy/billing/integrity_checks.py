@@ -13,7 +13,7 @@ from hold.backends.blob_stores.store import BlobStore
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
 from hold.base.errors import NotFound, Unavailable
-from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.billing import credits
 from hold.policy.billing.views import Json
 from hold.policy.billing.worker import keep_working

@@ -5,9 +5,9 @@ from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from hold.backends.db.base import Tx
 from hold.images.gc.report import Report
-from hold.policy.quota.admission import QuotaExceeded
+from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, USER_RESOURCES
-from hold.server.xrpc.traffic import ERROR
+from hold.server.traffic import ERROR
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 _WEBSOCKET = 101

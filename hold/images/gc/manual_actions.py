@@ -7,18 +7,18 @@ from hold.backends.blob_stores.store import DELETE_BATCH
 from hold.backends.db.base import Database
 from hold.base.clock import Clock, format_instant
 from hold.base.errors import BadRequest, Unavailable
-from hold.images.gc import doubts
 from hold.images.gc.collector import NOT_ADOPTED
 from hold.images.gc.reconcile import Reconciler
 from hold.images.gc.report import Report
-from hold.images.gc.sweeper import Sweeper
-from hold.images.gc.verdict import KEEP_REASON, REASONS, Criteria, Preview
 from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
-from hold.records.blob_lifetime.catalog import Catalog, blob_row, is_referenced
+from hold.records.blob_lifetime import unreconciled
 from hold.records.blob_lifetime.claims import claim, release_claims
-from hold.records.blob_lifetime.marker import Marker
+from hold.records.blob_lifetime.deletion import Sweeper
+from hold.records.blob_lifetime.finder import Catalog, blob_row, is_referenced
+from hold.records.blob_lifetime.keep_rule import KEEP_REASON, REASONS, Criteria, Preview
 from hold.records.blob_lifetime.numbering import id_of
+from hold.records.blob_lifetime.storage_marker import Marker
 from hold.records.ledger.model import Manifest
 
 _LISTED = 20
@@ -80,7 +80,7 @@ class Controls:
 
     async def reconcile_user(self, user: str, *, by_admin: bool = False) -> Report:
         """Users who ask for themselves are held to their limits, or asking would be a way round them."""
-        if not user.startswith("did:key:") and not await doubts.is_known(self.db, user):
+        if not user.startswith("did:key:") and not await unreconciled.is_known(self.db, user):
             raise BadRequest("UserNotFound", f"{user} is not crew and has no records here")
         report, _ = await self._reconcile(user, by_admin=by_admin)
         return report
@@ -112,14 +112,14 @@ class Controls:
         if await self.marker.is_ours():
             return False
         async with self.db.write() as tx:
-            await doubts.await_everyone(tx, self.clock.now(), "storage was adopted")
+            await unreconciled.await_everyone(tx, self.clock.now(), "storage was adopted")
             await audit(tx, self.clock.now(), actor, "gc.adopted", None)
         await self.marker.claim()
         return True
 
     async def waive(self, actor: str, users: Sequence[str]) -> None:
         async with self.db.write() as tx:
-            if unknown := sorted(set(users) - set(await doubts.waive(tx, users))):
+            if unknown := sorted(set(users) - set(await unreconciled.waive(tx, users))):
                 raise BadRequest("UserNotFound", f"GC is not waiting for {unknown[0]}")
             for user in set(users):
                 await audit(tx, self.clock.now(), actor, "gc.waived", user)

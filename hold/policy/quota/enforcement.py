@@ -8,9 +8,10 @@ import structlog
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
 from hold.base.units import format_size
-from hold.policy.alerts.alerts import Alert, Alerts
+from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
-from hold.policy.quota.admission import Budget, QuotaExceeded
+from hold.policy.quota.budget import Budget, QuotaExceeded
+from hold.policy.quota.limit_reader import Terms, budget, largest_blob
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import (
     BLOB_SIZE,
@@ -21,11 +22,10 @@ from hold.policy.quota.resources import (
     REPOSITORY_STORAGE,
     STORAGE,
 )
-from hold.policy.quota.terms import Terms, budget, largest_blob
 from hold.records.audit import audit
-from hold.records.blob_lifetime.catalog import physical_bytes, stored_sizes
 from hold.records.blob_lifetime.claims import claimed_bytes
-from hold.records.blob_lifetime.staged import pending_bytes
+from hold.records.blob_lifetime.finder import physical_bytes, stored_sizes
+from hold.records.blob_lifetime.open_uploads import pending_bytes
 from hold.records.crew.members import Member, count_members
 from hold.records.ledger.totals import Plan, read_usage
 from hold.records.pds.writer import Change
