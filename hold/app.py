@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import structlog
 
 from hold.accounts.signin.authority import Authorities
-from hold.accounts.signin.known_handles import Names
+from hold.accounts.signin.known_handles import KnownHandles
 from hold.accounts.signin.oauth import OAuth, client_at
 from hold.accounts.signin.sessions import Sessions
 from hold.accounts.user_data import Accounts, PrivateData
@@ -18,47 +18,47 @@ from hold.backends.db.connect import open_database
 from hold.backends.scheduler import Scheduler
 from hold.base.clock import DAY, HOUR, MINUTE, Clock
 from hold.base.errors import SetupError, Unavailable
-from hold.images.gc.collector import NOT_ADOPTED, Collector
-from hold.images.gc.manual_actions import Controls
+from hold.images.gc.collector import NOT_ADOPTED, GarbageCollector
+from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.gc.reconcile import HoldNames, Reconciler
-from hold.images.gc.survey import Survey
+from hold.images.gc.survey import StorageSurvey
 from hold.images.gc.user_data import GcData
-from hold.images.manifests.recorder import Recorder
-from hold.images.manifests.remover import Remover
-from hold.images.manifests.stats import Stats
+from hold.images.manifests.recorder import ManifestRecorder
+from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.stats import RepositoryStats
 from hold.images.record_deletion import RecordDeletion
 from hold.images.uploads.service import Uploads
 from hold.policy.alerts.contacts import Contacts
-from hold.policy.alerts.delivery_worker import Courier
+from hold.policy.alerts.delivery_worker import DeliveryWorker
 from hold.policy.alerts.mail import MailSender
 from hold.policy.alerts.model import EMAIL, WEBHOOK, Sender, operator_destinations
 from hold.policy.alerts.outbox import Outbox
 from hold.policy.alerts.service import Alerts
 from hold.policy.alerts.webhook import WebhookSender
 from hold.policy.billing.benefits import Benefits
-from hold.policy.billing.integrity_checks import Checks
+from hold.policy.billing.integrity_checks import IntegrityChecks
 from hold.policy.billing.offers import require_known_tiers
 from hold.policy.billing.service import Billing
 from hold.policy.billing.user_data import BillingData
 from hold.policy.metering.downloads import DownloadMeter
 from hold.policy.metering.partners import Partners
-from hold.policy.metering.reports import Reports
+from hold.policy.metering.reports import MeteringReports
 from hold.policy.metering.storage import StorageMeter
 from hold.policy.metering.user_data import MeteringData
-from hold.policy.pulls.addresses import Addresses
+from hold.policy.pulls.addresses import ClientAddresses
 from hold.policy.pulls.counters import Counters, SqlCounters
-from hold.policy.pulls.limiter import Pulls
-from hold.policy.pulls.outages import Outages
+from hold.policy.pulls.limiter import PullLimiter
+from hold.policy.pulls.outages import CounterOutageReporter
 from hold.policy.pulls.passes import Passes
 from hold.policy.pulls.rates import RequestRates
 from hold.policy.quota.admin import QuotaAdmin
-from hold.policy.quota.enforcement import Quota
-from hold.policy.quota.limit_reader import Terms
+from hold.policy.quota.enforcement import QuotaEnforcer
+from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.overview import Overview
 from hold.policy.quota.reload import PolicyFile
 from hold.policy.quota.resources import DOWNLOADS
-from hold.policy.quota.status import Standings
-from hold.policy.quota.usage_tracker import Watch
+from hold.policy.quota.status import QuotaStatusReader
+from hold.policy.quota.usage_tracker import UsageTracker
 from hold.policy.quota.user_data import QuotaData
 from hold.policy.replicas import Replicas
 from hold.protocol.identity.document import audiences_of, did_document, did_web_of, handle_of
@@ -70,9 +70,9 @@ from hold.protocol.identity.verifier import TokenVerifier
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.audit import AuditLog
-from hold.records.blob_lifetime.deletion import Sweeper
-from hold.records.blob_lifetime.finder import Catalog
-from hold.records.blob_lifetime.storage_marker import Marker
+from hold.records.blob_lifetime.deletion import BlobDeleter
+from hold.records.blob_lifetime.finder import BlobFinder
+from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.crew.access import Access
 from hold.records.crew.captain import install_captain
 from hold.records.crew.service import Crew
@@ -155,17 +155,17 @@ class Hold:
         )
         self.outbox = Outbox(db, clock, self.alerts)
         self.private_data.update(alertContacts=self.contacts, alerts=self.outbox)
-        self.workers.append(Courier(db, clock, senders, operator_destinations(settings)).run)
+        self.workers.append(DeliveryWorker(db, clock, senders, operator_destinations(settings)).run)
         self.scheduler.add("alert-contacts", HOUR, self.contacts.prune)
         self.scheduler.add("alert-outbox", HOUR, self.outbox.prune)
 
     def _wire_sign_in(self) -> None:
         db, clock = self.db, self.clock
-        self.names = Names(db, self.handles)
+        self.known_handles = KnownHandles(db, self.handles)
         self.sessions = Sessions(db, clock, self.url)
         authorities = Authorities(self.outbound, self.resolver, clock)
-        self.oauth = OAuth(db, clock, authorities, self.names, self.sessions, client_at(self.url))
-        self.private_data.update(consoleSessions=self.sessions, knownHandles=self.names)
+        self.oauth = OAuth(db, clock, authorities, self.known_handles, self.sessions, client_at(self.url))
+        self.private_data.update(consoleSessions=self.sessions, knownHandles=self.known_handles)
         self.scheduler.add("console-sessions", HOUR, self.sessions.prune)
         self.scheduler.add("oauth-attempts", HOUR, self.oauth.prune)
 
@@ -177,35 +177,35 @@ class Hold:
     def _wire_quota(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
         self.ledger = Ledger()
-        self.terms = terms = Terms(clock, self.access, self.tiers, settings.quota)
-        self.quota = Quota(db, clock, terms, self.alerts, settings)
-        self.standings = Standings(db, clock, terms, settings.alerts.thresholds)
-        self.watch = Watch(db, clock, terms, self.alerts, settings)
-        self.quota_admin = QuotaAdmin(db, clock, self.access, self.watch)
-        self.overview = Overview(db, clock, self.access, terms)
-        self.policy_file = PolicyFile(db, clock, self.tiers, terms, self.watch, settings.quota)
+        self.limit_reader = limit_reader = LimitReader(clock, self.access, self.tiers, settings.quota)
+        self.quota = QuotaEnforcer(db, clock, limit_reader, self.alerts, settings)
+        self.quota_status = QuotaStatusReader(db, clock, limit_reader, settings.alerts.thresholds)
+        self.usage_tracker = UsageTracker(db, clock, limit_reader, self.alerts, settings)
+        self.quota_admin = QuotaAdmin(db, clock, self.access, self.usage_tracker)
+        self.overview = Overview(db, clock, self.access, limit_reader)
+        self.policy_file = PolicyFile(db, clock, self.tiers, limit_reader, self.usage_tracker, settings.quota)
         self.replicas = Replicas(db, clock, settings, self.access, self.policy_file, self.alerts)
         self.policy_file.listeners.append(self.replicas.describe)
         self.workers.append(self.replicas.run)
-        self.ledger.listeners.append(self.watch.on_ledger_change)
-        self.crew.listeners += [self.quota.admit_member, self.watch.on_member_change]
+        self.ledger.listeners.append(self.usage_tracker.on_ledger_change)
+        self.crew.listeners += [self.quota.admit_member, self.usage_tracker.on_member_change]
         self.private_data["quota"] = QuotaData(db, clock)
-        self.scheduler.add("quota-clock", MINUTE, self.watch.tick)
-        self.scheduler.add("quota-review", DAY, self.watch.review_everyone)
+        self.scheduler.add("quota-clock", MINUTE, self.usage_tracker.tick)
+        self.scheduler.add("quota-review", DAY, self.usage_tracker.review_everyone)
 
     def _wire_images(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
         self.signer = make_signer(settings, self.key, clock)
         self.store = make_store(settings, self.signer, clock)
-        self.marker = Marker(db, self.store)
-        self.catalog = Catalog(db, self.store, clock)
+        self.marker = StorageMarker(db, self.store)
+        self.finder = BlobFinder(db, self.store, clock)
         self.uploads = Uploads(db, self.store, self.marker, self.quota, clock, settings.uploads)
         self.partners = Partners(db, clock)
-        self.recorder = Recorder(
-            self.repo, self.ledger, self.catalog, self.quota, self.partners, settings.quota.free_metadata
+        self.recorder = ManifestRecorder(
+            self.repo, self.ledger, self.finder, self.quota, self.partners, settings.quota.free_metadata
         )
-        self.remover = Remover(db, self.repo, self.ledger)
-        self.stats = Stats(db, self.repo, clock)
+        self.remover = ManifestRemover(db, self.repo, self.ledger)
+        self.stats = RepositoryStats(db, self.repo, clock)
         self.accounts = Accounts(db, self.crew, self.remover, self.stats, self.uploads, self.private_data)
         self.record_deletion = RecordDeletion(self.repo, self.crew, self.remover)
         self.scheduler.add("uploads", MINUTE, self.uploads.sweep)
@@ -225,19 +225,19 @@ class Hold:
             HoldNames([self.did, self.url, *settings.server.previous_ids]),
             settings.gc.reconcile_concurrency,
         )
-        self.sweeper = Sweeper(db, self.store, clock)
-        self.collector = Collector(
+        self.deleter = BlobDeleter(db, self.store, clock)
+        self.collector = GarbageCollector(
             db,
             clock,
             settings.gc,
             marker=self.marker,
             reconciler=reconciler,
-            survey=Survey(db, self.store, self.catalog),
-            sweeper=self.sweeper,
+            survey=StorageSurvey(db, self.store, self.finder),
+            deleter=self.deleter,
             uploads=self.uploads,
         )
-        self.gc = Controls(
-            db, clock, self.catalog, self.marker, reconciler, self.sweeper, self.uploads, settings.gc.grace
+        self.gc = ManualGcActions(
+            db, clock, self.finder, self.marker, reconciler, self.deleter, self.uploads, settings.gc.grace
         )
         self.private_data["gc"] = GcData(db)
         self.collector.listeners.append(self.alerts.gc_ended)
@@ -246,20 +246,20 @@ class Hold:
 
     def _wire_pulls(self) -> None:
         settings, db, clock = self.settings.pulls, self.db, self.clock
-        self.addresses = Addresses(
+        self.addresses = ClientAddresses(
             self.settings.server.trusted_proxies, settings.ipv4_prefix, settings.ipv6_prefix
         )
         self.request_rates = RequestRates(self.settings.rate_limit, clock)
         self.passes = Passes(db, clock, self.key)
         stored, url = SqlCounters(db, clock), settings.redis_url
-        self.pulls = Pulls(
+        self.pulls = PullLimiter(
             db,
             clock,
             settings,
-            terms=self.terms,
+            limit_reader=self.limit_reader,
             passes=self.passes,
             counters=_make_redis_counters(url.get_secret_value(), self.key, clock) if url else stored,
-            outages=Outages(db, clock, self.alerts),
+            outages=CounterOutageReporter(db, clock, self.alerts),
             salt=derive_secret(self.key, "pull counters"),
         )
         self.private_data["pulls"] = self.pulls
@@ -269,11 +269,11 @@ class Hold:
     def _wire_metering(self) -> None:
         db, clock = self.db, self.clock
         self.meter = StorageMeter(clock)
-        self.downloads = DownloadMeter(db, clock, self.terms, self.quota)
-        self.reports = Reports(db, clock)
+        self.downloads = DownloadMeter(db, clock, self.limit_reader, self.quota)
+        self.reports = MeteringReports(db, clock)
         self.ledger.listeners.append(self.meter.on_ledger_change)
         self.collector.listeners.append(self.meter.gc_ended)
-        self.standings.meters[DOWNLOADS] = self.downloads.this_month
+        self.quota_status.meters[DOWNLOADS] = self.downloads.this_month
         self.private_data["metering"] = metered = MeteringData(db, clock, self.meter)
         self.scheduler.add("monthly-downloads", DAY, metered.prune)
 
@@ -282,12 +282,14 @@ class Hold:
         self.billing: Billing | None = None
         if settings.enabled:
             require_known_tiers(settings, self.tiers.table)
-            benefits = Benefits(db, clock, settings.packages, self.terms, self.watch, self.alerts)
+            benefits = Benefits(
+                db, clock, settings.packages, self.limit_reader, self.usage_tracker, self.alerts
+            )
             self.billing = Billing(settings, benefits, self.access, self.did, self.url, self.settings.pulls)
-            self.terms.grant_sources.append(benefits)
+            self.limit_reader.grant_sources.append(benefits)
             self.workers += [
                 benefits.warn_of_unknown_packages,
-                Checks(db, clock, self.store, self.alerts).run,
+                IntegrityChecks(db, clock, self.store, self.alerts).run,
             ]
             self.scheduler.add("billing-lapses", MINUTE, benefits.announce_lapses)
         self.payments = payments = self.billing.payments_if_any if self.billing else None
@@ -305,18 +307,18 @@ class Hold:
         await self.scheduler.register()
         await self.policy_file.note_start()
         if await self.replicas.audit_policy():
-            self.workers.append(self.watch.review_everyone)
+            self.workers.append(self.usage_tracker.review_everyone)
         await self.collector.close_abandoned_reports()
         if isinstance(self.store, DiskStore):
             if not self.db.shared:
-                await self.sweeper.lapse_own_deletes()
+                await self.deleter.lapse_own_deletes()
             await self._check_marker()
         else:
             self.workers.append(self._check_marker)  # an S3 outage must not hold up the start
 
     async def after_rebuild(self, tx: Tx) -> None:
         """Bring what follows the ledger in line with totals that were made afresh."""
-        await self.watch.after_rebuild(tx)
+        await self.usage_tracker.after_rebuild(tx)
         await self.meter.follow_ledger(tx)
 
     @asynccontextmanager

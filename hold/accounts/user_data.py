@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from hold.backends.db.base import Database, Sql
-from hold.images.manifests.remover import Remover
-from hold.images.manifests.stats import Stats, counts_of
+from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.stats import RepositoryStats, counts_of
 from hold.images.uploads.service import Uploads
 from hold.records.blob_lifetime.claims import claimed_bytes, release_claims
 from hold.records.crew.access import Actor
@@ -38,8 +38,8 @@ class Deletion:
 class Accounts:
     db: Database
     crew: Crew
-    remover: Remover
-    stats: Stats
+    remover: ManifestRemover
+    stats: RepositoryStats
     uploads: Uploads
     private: Mapping[str, PrivateData]
     """By topic, in the order of erasure."""

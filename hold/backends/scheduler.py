@@ -19,7 +19,7 @@ _TAKEOVER_POLL = 5 * SECOND
 
 
 @contextmanager
-def surviving(work: str) -> Iterator[None]:
+def logging_faults(work: str) -> Iterator[None]:
     """One round of a background loop. A fault is logged, so that there is a next round."""
     try:
         yield
@@ -29,7 +29,7 @@ def surviving(work: str) -> Iterator[None]:
         log.exception("background work failed", work=work)
 
 
-async def rest(clock: Clock, until: int, woken: asyncio.Event) -> None:
+async def sleep_or_wake(clock: Clock, until: int, woken: asyncio.Event) -> None:
     """Wait for an instant or an event, whichever comes first."""
 
     async def alarm() -> None:

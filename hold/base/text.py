@@ -12,6 +12,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def present(**fields: Any) -> dict[str, Any]:
+def without_none(**fields: Any) -> dict[str, Any]:
     """An object without its None fields, which lexicons spell as absent."""
     return {name: value for name, value in fields.items() if value is not None}

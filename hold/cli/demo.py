@@ -33,10 +33,10 @@ def command(layer_size: int, serve: bool) -> None:
     It runs on loopback in a temporary directory, and ignores your settings and data.
     """
     if serve:
-        from hold.cli.demo_console import keep_showroom_open  # slow to import, so not for --help
+        from hold.cli.demo_console import serve_demo_console  # slow to import, so not for --help
 
         refuse_options(["layer_size"], "with --serve")
-        run(keep_showroom_open())
+        run(serve_demo_console())
         return
     if layer_size < MIN_LAYER_SIZE:
         raise click.BadParameter(f"must be at least {format_size(MIN_LAYER_SIZE)}", param_hint="--layer-size")

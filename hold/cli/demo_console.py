@@ -25,11 +25,11 @@ class _Rewound(Clock):
         return super().now() - self.days * DAY
 
 
-async def keep_showroom_open() -> None:
+async def serve_demo_console() -> None:
     """Until Ctrl-C or SIGTERM."""
     click.echo("Playing a month of activity...", err=True)
     with suppress(asyncio.CancelledError):
-        async with showroom() as (hold, member):
+        async with demo_hold() as (hold, member):
             links = {}
             for role, did in (("captain", hold.access.captain), ("member", member)):
                 links[role], _ = await hold.sessions.make_link(await hold.access.actor(hold.db, did), DAY)
@@ -40,7 +40,7 @@ async def keep_showroom_open() -> None:
 
 
 @asynccontextmanager
-async def showroom() -> AsyncIterator[tuple[Hold, str]]:
+async def demo_hold() -> AsyncIterator[tuple[Hold, str]]:
     """The hold, and the DID of the member with the most to see."""
     clock = _Rewound(DAYS)
     async with _neighbour() as neighbour:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from hold.base.text import counted, present
+from hold.base.text import counted, without_none
 from hold.cli.connection import connected
 from hold.cli.limits import parse_amount
 from hold.cli.options import F
@@ -32,7 +32,7 @@ def _fields(user: str | None, pool: str | None, **others: Any) -> dict[str, Any]
     if (user is None) == (pool is None):
         raise click.UsageError("give either --user or --pool")
     fields = {"userDid": user, "pool": pool, **others}
-    return present(**fields)
+    return without_none(**fields)
 
 
 @click.group("override", invoke_without_command=True)

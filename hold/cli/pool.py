@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.limits import parse_amount, print_pool
@@ -108,7 +108,7 @@ async def delete(client: HoldClient, name: str) -> None:
 
 
 async def _put(client: HoldClient, fields: Mapping[str, Any], *, create: bool) -> None:
-    body = present(**fields) | {
+    body = without_none(**fields) | {
         "create": create,
         "unlimited": [],
     }

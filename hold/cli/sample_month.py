@@ -84,7 +84,7 @@ class SampleMonth:
             await self._hold.collector.run()
         if day == DAYS:
             await self._finish()
-        await self._hold.watch.tick()
+        await self._hold.usage_tracker.tick()
 
     async def _set_up(self) -> None:
         hold, captain, dids = self._hold, self._captain, self._dids

@@ -10,7 +10,7 @@ import orjson
 from yarl import URL
 
 from hold.base.errors import Unauthenticated
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.client.errors import ClientError, TransportError, XrpcError
 from hold.client.http import exchange, read_json, read_some
 from hold.client.retry import Retry, retrying
@@ -68,7 +68,7 @@ class Xrpc:
         """A POST if there is a body. Top-level values of None are left out."""
         name = full_name(method)
         url = (self._url / "xrpc" / name).with_query(_query(params or {}))
-        verb, data = ("GET", None) if body is None else ("POST", orjson.dumps(present(**body)))
+        verb, data = ("GET", None) if body is None else ("POST", orjson.dumps(without_none(**body)))
         fixed = dict(headers or {}) | ({} if data is None else {"Content-Type": "application/json"})
 
         async def attempt(sent: Mapping[str, str]) -> dict[str, Any]:
@@ -128,6 +128,6 @@ def may_claim(url: URL, did: str) -> bool:
 def _query(params: Mapping[str, Any]) -> list[tuple[str, str]]:
     return [
         (name, str(item).lower() if isinstance(item, bool) else str(item))
-        for name, value in present(**params).items()
+        for name, value in without_none(**params).items()
         for item in (value if isinstance(value, list | tuple) else [value])
     ]

@@ -6,7 +6,7 @@ from typing import Any
 from hold.backends.db.base import Row, Sql
 from hold.base.errors import BadRequest, Forbidden
 from hold.images.manifests import stats
-from hold.images.manifests.remover import Remover
+from hold.images.manifests.remover import ManifestRemover
 from hold.protocol.repo.cid import format_cid
 from hold.protocol.repo.syntax import is_did
 from hold.records.audit import audit
@@ -31,7 +31,7 @@ _INDEXES = {
 class RecordDeletion:
     repo: Repo
     crew: Crew
-    remover: Remover
+    remover: ManifestRemover
 
     async def delete(
         self, actor: Actor, collection: str, rkey: str, *, swap_record: str | None, swap_commit: str | None

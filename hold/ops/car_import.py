@@ -11,9 +11,9 @@ from hold.backends.db.connect import open_database
 from hold.backends.db.facts import write_fact
 from hold.base.clock import Clock
 from hold.base.errors import SetupError
-from hold.ops.derived import DERIVED_TABLES, Derived
+from hold.ops.derived import DERIVED_TABLES, DerivedTables
 from hold.ops.findings import Findings
-from hold.ops.replacement import Outcome, Restart
+from hold.ops.replacement import Outcome, RepoReplacement
 from hold.ops.scratch import Scratch, open_scratch
 from hold.ops.tables import allow_pauses
 from hold.protocol.identity.keyfiles import load_key
@@ -127,14 +127,14 @@ class _Import:
         self._hold = hold
         self._scratch = scratch
         self._commit = commit
-        self._derived = Derived(scratch)
+        self._derived = DerivedTables(scratch)
         self._records = self._derived.tables["repo_records"].narrowed(["cid", "block"])
         self._outcome = Outcome(hold.did)
         self._warn = self._outcome.warnings.append
 
     async def run(self, *, force: bool, same_key: bool) -> Outcome:
         hold, commit = self._hold, self._commit
-        restart = Restart(hold.db, hold.settings, hold.key, hold.clock)
+        restart = RepoReplacement(hold.db, hold.settings, hold.key, hold.clock)
         async with hold.db.write() as tx:
             await restart.require_stopped(tx)
             await allow_pauses(hold.db, tx)

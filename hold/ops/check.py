@@ -13,7 +13,7 @@ from hold.backends.db.migrate import bundled_migrations, pending_versions
 from hold.base.clock import Clock
 from hold.base.errors import SetupError
 from hold.ops.check_blobs import BlobCheck
-from hold.ops.derived import DERIVED_TABLES, Derived
+from hold.ops.derived import DERIVED_TABLES, DerivedTables
 from hold.ops.findings import DERIVED, LISTED, Findings
 from hold.ops.local import DamagedDatabase, Progress, existing_database, opened_store, quiet
 from hold.ops.scratch import open_scratch
@@ -89,7 +89,7 @@ async def _check_database(db: Database, did: str, key: PublicKey, clock: Clock, 
         elif (signer := await read_fact(sql, SIGNING_KEY_FACT)) != key.did_key:
             findings.add("signature", f"the database expects the signing key {signer}, not {key.did_key}")
         with open_scratch() as scratch:
-            derived = Derived(scratch)
+            derived = DerivedTables(scratch)
             if await _derive(derived, sql, head, clock.now(), findings):
                 for name in DERIVED_TABLES:
                     async for difference in derived.differences(sql, name):
@@ -108,7 +108,7 @@ async def _check_database(db: Database, did: str, key: PublicKey, clock: Clock, 
             findings.add("firehose", f"the log lacks events between {head.pruned_seq + 1} and {head.seq}")
 
 
-async def _derive(derived: Derived, sql: Sql, head: Head, now: int, findings: Findings) -> bool:
+async def _derive(derived: DerivedTables, sql: Sql, head: Head, now: int, findings: Findings) -> bool:
     """Returns whether the stored records are the signed ones. If not, nothing can be said of the rest."""
     await derived.keep_numbering(sql)
     if await derived.read_records(sql, head.rev, now, findings) != head.root:
@@ -121,7 +121,7 @@ async def _derive(derived: Derived, sql: Sql, head: Head, now: int, findings: Fi
     return True
 
 
-async def _name_wrong_records(derived: Derived, sql: Sql, head: Head, findings: Findings) -> None:
+async def _name_wrong_records(derived: DerivedTables, sql: Sql, head: Head, findings: Findings) -> None:
     """They are among the keys of the nodes in which the signed tree and the records' own tree differ."""
     named: set[str] = set()
     async for difference in derived.differences(sql, "repo_nodes"):
@@ -153,7 +153,7 @@ async def _repair(hold: Hold) -> None:
         tx = change.tx
         await allow_pauses(hold.db, tx)
         with open_scratch() as scratch:
-            derived = Derived(scratch)
+            derived = DerivedTables(scratch)
             if not await _derive(derived, tx, change.head, change.now, Findings()):
                 raise SetupError("the records were damaged since they were checked: nothing was repaired")
             for name in DERIVED_TABLES:

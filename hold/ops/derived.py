@@ -68,7 +68,7 @@ class _Nodes(Table):
         return sorted(rows, key=lambda row: row[0])[:PAGE]
 
 
-class Derived:
+class DerivedTables:
     def __init__(self, scratch: Scratch) -> None:
         self.tables = declared_tables()
         self.tables["repo_nodes"] = _Nodes("repo_nodes", ("cid", "settled", "rev", "block"), 1, {})

@@ -9,13 +9,13 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
 from hold.base.errors import SetupError, Unavailable
 from hold.images.gc.report import Report
-from hold.images.gc.survey import Survey
+from hold.images.gc.survey import StorageSurvey
 from hold.ops.local import opened_store
 from hold.ops.tables import table_exists
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
-from hold.records.blob_lifetime.finder import Catalog, forget_all_blobs
-from hold.records.blob_lifetime.storage_marker import Marker
+from hold.records.blob_lifetime.finder import BlobFinder, forget_all_blobs
+from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.blob_lifetime.unreconciled import await_everyone
 from hold.records.pds.head import Head
 from hold.records.pds.writer import Change, Repo
@@ -41,7 +41,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Restart:
+class RepoReplacement:
     db: Database
     settings: Settings
     key: PrivateKey
@@ -75,8 +75,8 @@ class Restart:
         report = Report("request", True, 0, self.clock.now())
         try:
             async with opened_store(self.settings, self.key, self.clock) as store:
-                await Survey(self.db, store, Catalog(self.db, store, self.clock)).run(report)
-                ours = await Marker(self.db, store).is_ours()
+                await StorageSurvey(self.db, store, BlobFinder(self.db, store, self.clock)).run(report)
+                ours = await StorageMarker(self.db, store).is_ours()
         except (Unavailable, SetupError) as error:
             return [f"storage was not listed, so the next GC run will do that: {error}"]
         warnings = []

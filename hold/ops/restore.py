@@ -17,7 +17,7 @@ from hold.ops.backup_file import BackupReader, DamagedBackup, Header
 from hold.ops.check import signature_fault
 from hold.ops.files import whole_file
 from hold.ops.local import stored_head
-from hold.ops.replacement import Outcome, Restart
+from hold.ops.replacement import Outcome, RepoReplacement
 from hold.ops.tables import allow_pauses, declared_tables, drop_schema
 from hold.protocol.identity.keyfiles import load_key
 from hold.protocol.repo.keys import PrivateKey
@@ -87,7 +87,7 @@ class _Restore:
     async def load(self, db: Database, former: Head | None) -> None:
         self._require_force(former is not None, "the database already holds a hold")
         header = self._reader.header
-        restart = Restart(db, self._settings, header.signing_key, self._clock)
+        restart = RepoReplacement(db, self._settings, header.signing_key, self._clock)
         async with db.write() as tx:
             await restart.require_stopped(tx)
             await allow_pauses(db, tx)
@@ -106,7 +106,7 @@ class _Restore:
             self._install_keys()  # last, but before the commit: a place that refuses them undoes it all
 
     async def survey(self, db: Database) -> None:
-        restart = Restart(db, self._settings, self._reader.header.signing_key, self._clock)
+        restart = RepoReplacement(db, self._settings, self._reader.header.signing_key, self._clock)
         self.outcome.warnings += await restart.survey()
 
     async def _load_tables(self, db: Database, tx: Tx) -> None:

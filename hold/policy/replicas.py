@@ -17,7 +17,7 @@ import structlog
 
 from hold import __version__
 from hold.backends.db.base import Database, Sql, Tx
-from hold.backends.scheduler import rest, surviving
+from hold.backends.scheduler import logging_faults, sleep_or_wake
 from hold.base.clock import DAY, MINUTE, SECOND, Clock
 from hold.base.errors import SetupError, Unavailable
 from hold.policy.alerts.service import Alert, Alerts
@@ -110,9 +110,9 @@ class Replicas:
     async def run(self) -> None:
         reloaded = self._db.listen(RELOADED)
         while self._db.shared:
-            await rest(self._clock, self._clock.now() + POLL, reloaded)
+            await sleep_or_wake(self._clock, self._clock.now() + POLL, reloaded)
             reloaded.clear()
-            with surviving("comparing replicas"):
+            with logging_faults("comparing replicas"):
                 await self.compare()
 
     async def compare(self) -> None:
@@ -127,7 +127,7 @@ class Replicas:
                 if self.differences and self._clock.now() >= self._differing_since + PATIENCE:
                     await self._alert(tx)
         if _POLICY not in self.differences and await self.audit_policy():
-            await self._policy_file.watch.review_everyone()
+            await self._policy_file.usage_tracker.review_everyone()
 
     def _traits(self) -> dict[str, object]:
         settings = self._settings

@@ -13,7 +13,7 @@ import orjson
 from hold.backends.db.base import Database, Row, Sql, Tx
 from hold.backends.db.newest_first import Page, newest_first
 from hold.base.clock import Clock, format_instant
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.base.units import format_duration
 
 _SELECT = "SELECT id, at, actor, action, subject, detail FROM audit_log"
@@ -30,7 +30,7 @@ async def audit(tx: Tx, at: int, actor: str | None, action: str, subject: str | 
         actor,
         action,
         subject,
-        orjson.dumps(present(**detail)).decode(),
+        orjson.dumps(without_none(**detail)).decode(),
     )
 
 
@@ -134,4 +134,4 @@ def _to_json(row: Row) -> dict[str, Any]:
         "subject": subject,
         "detail": orjson.loads(detail),
     }
-    return present(**fields)
+    return without_none(**fields)

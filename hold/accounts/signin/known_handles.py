@@ -21,7 +21,7 @@ async def note_handle(tx: Tx, user: str, handle: str) -> None:
 
 
 @dataclass(frozen=True)
-class Names:
+class KnownHandles:
     db: Database
     handles: HandleResolver
 

@@ -13,7 +13,7 @@ import orjson
 from yarl import URL
 
 from hold.accounts.signin.authority import Authorities, sign_in_failed
-from hold.accounts.signin.known_handles import Names, note_handle
+from hold.accounts.signin.known_handles import KnownHandles, note_handle
 from hold.accounts.signin.proofs import new_dpop_key, pkce_challenge
 from hold.accounts.signin.sessions import Sessions, hash_of, new_secret
 from hold.backends.db.base import Database
@@ -63,7 +63,7 @@ class OAuth:
     db: Database
     clock: Clock
     authorities: Authorities
-    names: Names
+    known_handles: KnownHandles
     sessions: Sessions
     client: Client | None
 
@@ -85,7 +85,7 @@ class OAuth:
     async def begin(self, account: str, browser: str, destination: str) -> str:
         """`account` is a handle or DID. Returns the address to send the browser to."""
         client = self._require_client()
-        did, handle = await self.names.identify(account)
+        did, handle = await self.known_handles.identify(account)
         authority = await self.authorities.of(did)
         state, verifier, dpop_key = new_secret(), new_secret(), new_dpop_key()
         request = {

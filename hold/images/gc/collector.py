@@ -13,14 +13,19 @@ from hold.base.errors import HoldError, Unavailable
 from hold.base.units import format_size
 from hold.images.gc.reconcile import Reconciler
 from hold.images.gc.report import Report, mark_interrupted, open_report, save_report
-from hold.images.gc.survey import Survey
+from hold.images.gc.survey import StorageSurvey
 from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
-from hold.records.blob_lifetime.deletion import Sweeper
+from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.finder import recount_physical_bytes
-from hold.records.blob_lifetime.keep_rule import KEEP_REASON, UNREFERENCED, Criteria, Preview
+from hold.records.blob_lifetime.keep_rule import (
+    KEEP_REASON,
+    UNREFERENCED,
+    KeepCriteria,
+    ReconciliationPreview,
+)
 from hold.records.blob_lifetime.numbering import drop_unused_ids
-from hold.records.blob_lifetime.storage_marker import Marker
+from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.ledger.recount import miscounted_users, recount_user
 from hold.settings.model import GcSettings
 
@@ -44,17 +49,17 @@ class _Halt(Exception):
     """A guard stopped the run."""
 
 
-class Collector:
+class GarbageCollector:
     def __init__(
         self,
         db: Database,
         clock: Clock,
         settings: GcSettings,
         *,
-        marker: Marker,
+        marker: StorageMarker,
         reconciler: Reconciler,
-        survey: Survey,
-        sweeper: Sweeper,
+        survey: StorageSurvey,
+        deleter: BlobDeleter,
         uploads: Uploads,
     ) -> None:
         self.listeners: list[ReportListener] = []
@@ -64,7 +69,7 @@ class Collector:
         self._marker = marker
         self._reconciler = reconciler
         self._survey = survey
-        self._sweeper = sweeper
+        self._deleter = deleter
         self._uploads = uploads
 
     async def run(
@@ -111,9 +116,9 @@ class Collector:
         report.phase = "reconciling"
         # Grace must end before the PDSes are read, or a manifest written meanwhile would go unseen.
         cutoff = self._clock.now() - report.grace
-        preview = await self._reconciler.everyone(report) if reconcile else Preview()
+        preview = await self._reconciler.everyone(report) if reconcile else ReconciliationPreview()
         report.phase = "marking"
-        criteria = Criteria(cutoff if report.grace else self._clock.now(), preview)
+        criteria = KeepCriteria(cutoff if report.grace else self._clock.now(), preview)
         blobs, size = await self._tally(report, criteria)
         if report.dry_run:
             report.deleted_blobs, report.reclaimed_bytes = blobs, size
@@ -151,7 +156,7 @@ class Collector:
                 async with self._db.write() as tx:
                     await recount_user(tx, user)
 
-    async def _tally(self, report: Report, criteria: Criteria) -> tuple[int, int]:
+    async def _tally(self, report: Report, criteria: KeepCriteria) -> tuple[int, int]:
         """Notes what stays and why. Returns the number and bytes of the blobs that can go."""
         unused = (0, 0)
         async with self._db.snapshot() as snapshot:
@@ -173,13 +178,13 @@ class Collector:
                 report.add_kept("delete-in-doubt", blobs, size)
         return unused
 
-    async def _sweep(self, report: Report, criteria: Criteria) -> None:
+    async def _sweep(self, report: Report, criteria: KeepCriteria) -> None:
         query = f"SELECT d.id, d.digest FROM {UNREFERENCED} AND d.id > $7 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $8"
         after = 0
         while rows := await self._db.scan(query, *criteria.args, after, DELETE_BATCH):
             if after:
                 await self._require_our_storage()
-            swept = await self._sweeper.delete([digest for _, digest in rows], criteria)
+            swept = await self._deleter.delete([digest for _, digest in rows], criteria)
             report.deleted_blobs += len(swept.deleted)
             report.reclaimed_bytes += sum(swept.deleted.values())
             if swept.in_doubt:

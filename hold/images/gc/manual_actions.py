@@ -14,11 +14,11 @@ from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
 from hold.records.blob_lifetime import unreconciled
 from hold.records.blob_lifetime.claims import claim, release_claims
-from hold.records.blob_lifetime.deletion import Sweeper
-from hold.records.blob_lifetime.finder import Catalog, blob_row, is_referenced
-from hold.records.blob_lifetime.keep_rule import KEEP_REASON, REASONS, Criteria, Preview
+from hold.records.blob_lifetime.deletion import BlobDeleter
+from hold.records.blob_lifetime.finder import BlobFinder, blob_row, is_referenced
+from hold.records.blob_lifetime.keep_rule import KEEP_REASON, REASONS, KeepCriteria, ReconciliationPreview
 from hold.records.blob_lifetime.numbering import id_of
-from hold.records.blob_lifetime.storage_marker import Marker
+from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.ledger.model import Manifest
 
 _LISTED = 20
@@ -35,13 +35,13 @@ class Explanation:
 
 
 @dataclass(frozen=True)
-class Controls:
+class ManualGcActions:
     db: Database
     clock: Clock
-    catalog: Catalog
-    marker: Marker
+    finder: BlobFinder
+    marker: StorageMarker
     reconciler: Reconciler
-    sweeper: Sweeper
+    deleter: BlobDeleter
     uploads: Uploads
     grace: int
 
@@ -52,7 +52,7 @@ class Controls:
             return Explanation(
                 "condemned", "its delete has begun: this run or the next finishes it", row.size
             )
-        size = await self.catalog.locate(digest)
+        size = await self.finder.locate(digest)
         row = await blob_row(self.db, digest)
         manifests = await self._manifests_using(digest)
         if size is None or row is None:
@@ -61,7 +61,7 @@ class Controls:
                     "missing", "a manifest needs it, but storage lacks it", manifests=manifests
                 )
             return Explanation("absent", "it is not stored here")
-        criteria = Criteria(self.clock.now() - self.grace)
+        criteria = KeepCriteria(self.clock.now() - self.grace)
         reason = await self.db.value(
             f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $7", *criteria.args, digest
         )
@@ -103,7 +103,7 @@ class Controls:
         deleted = 0
         for start in range(0, len(digests), DELETE_BATCH):
             batch = digests[start : start + DELETE_BATCH]
-            swept = await self.sweeper.delete(batch, Criteria(self.clock.now()), sole_uploader=user)
+            swept = await self.deleter.delete(batch, KeepCriteria(self.clock.now()), sole_uploader=user)
             deleted += len(swept.deleted)
         return aborted + sum(released.values()), deleted
 
@@ -131,7 +131,7 @@ class Controls:
         async with self.db.exclusive(f"reconcile:{user}") as mine:
             if not mine:
                 raise Unavailable("ReconciliationRunning", f"the PDS of {user} is being read: try again")
-            await self.reconciler.one(user, report, Preview(), None if by_admin else refused)
+            await self.reconciler.one(user, report, ReconciliationPreview(), None if by_admin else refused)
         return report, refused
 
     async def _manifests_using(self, digest: str) -> list[str]:

@@ -18,8 +18,8 @@ from hold.base.errors import BadRequest, Unavailable
 from hold.images.gc.report import Report
 from hold.images.gc.user_pds import PdsError, UserPds, UserRecord
 from hold.images.manifests.push import Push, parse_push
-from hold.images.manifests.recorder import Recorder
-from hold.images.manifests.remover import Remover
+from hold.images.manifests.recorder import ManifestRecorder
+from hold.images.manifests.remover import ManifestRemover
 from hold.policy.quota.budget import QuotaExceeded
 from hold.protocol.identity.outbound import Outbound
 from hold.protocol.identity.resolver import DidResolver
@@ -27,7 +27,7 @@ from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.audit import audit
 from hold.records.blob_lifetime import unreconciled
 from hold.records.blob_lifetime.finder import stored_sizes
-from hold.records.blob_lifetime.keep_rule import Preview
+from hold.records.blob_lifetime.keep_rule import ReconciliationPreview
 from hold.records.crew.access import Access
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import UNNAMED_MANIFEST
@@ -87,13 +87,13 @@ class Reconciler:
     resolver: DidResolver
     outbound: Outbound
     lexicons: Lexicons
-    recorder: Recorder
-    remover: Remover
+    recorder: ManifestRecorder
+    remover: ManifestRemover
     names: HoldNames
     concurrency: int
 
-    async def everyone(self, report: Report) -> Preview:
-        preview = Preview()
+    async def everyone(self, report: Report) -> ReconciliationPreview:
+        preview = ReconciliationPreview()
         if report.dry_run:
             preview.cleared.update(await unreconciled.departed(self.db))
         else:
@@ -112,30 +112,39 @@ class Reconciler:
                 raise fault
         return preview
 
-    async def one(self, user: str, report: Report, preview: Preview, refused: set[str] | None = None) -> None:
+    async def one(
+        self, user: str, report: Report, preview: ReconciliationPreview, refused: set[str] | None = None
+    ) -> None:
         """With `refused`, the user's limits apply, and it gets the blobs of each manifest that they refuse."""
         if user.startswith("did:key:"):
             return
         report.reconciled.users += 1
-        doubt = await unreconciled.find_doubt(self.db, user)
+        waiting = await unreconciled.find_unreconciled(self.db, user)
         try:
-            await self._reconcile(user, report, preview, refused, awaited=doubt is not None and doubt.awaited)
+            await self._reconcile(
+                user, report, preview, refused, awaited=waiting is not None and waiting.awaited
+            )
         except Unavailable:
             raise
         except Exception as error:
-            await self._note_failure(user, _cause(user, error), report, preview, doubt)
+            await self._note_failure(user, _cause(user, error), report, preview, waiting)
             return
-        if doubt and report.dry_run:
+        if waiting and report.dry_run:
             preview.cleared.add(user)
-        elif doubt and not refused:
+        elif waiting and not refused:
             async with self.db.write() as tx:
-                await unreconciled.note_success(tx, doubt)
+                await unreconciled.note_success(tx, waiting)
 
     async def _note_failure(
-        self, user: str, cause: str, report: Report, preview: Preview, doubt: unreconciled.Doubt | None
+        self,
+        user: str,
+        cause: str,
+        report: Report,
+        preview: ReconciliationPreview,
+        waiting: unreconciled.UnreconciledUser | None,
     ) -> None:
         report.reconciled.failed += 1
-        waived = doubt is not None and doubt.waived
+        waived = waiting is not None and waiting.waived
         outcome = "their records are kept (waived)" if waived else "everything of theirs is kept"
         report.add_error(f"{user} was not reconciled, so {outcome}: {cause}")
         if not report.dry_run:
@@ -145,7 +154,13 @@ class Reconciler:
             preview.unreadable.add(user)
 
     async def _reconcile(
-        self, user: str, report: Report, preview: Preview, refused: set[str] | None, *, awaited: bool
+        self,
+        user: str,
+        report: Report,
+        preview: ReconciliationPreview,
+        refused: set[str] | None,
+        *,
+        awaited: bool,
     ) -> None:
         renewed_by = self.clock.now() - report.grace
         ours = await self._ours(user, renewed_by)
@@ -211,7 +226,7 @@ class Reconciler:
         user: str,
         record: UserRecord,
         report: Report,
-        preview: Preview,
+        preview: ReconciliationPreview,
         refused: set[str] | None,
         *,
         known: bool,
@@ -254,7 +269,7 @@ class Reconciler:
         return parse_push(notification)
 
     async def _preview_removal(
-        self, user: str, gone: Mapping[str, _Ours], report: Report, preview: Preview
+        self, user: str, gone: Mapping[str, _Ours], report: Report, preview: ReconciliationPreview
     ) -> None:
         links = await self.db.scan("SELECT parent, child FROM manifest_children WHERE user_did = $1", user)
         going = {digest for digest, manifest in gone.items() if manifest.wholly_removable}

@@ -7,7 +7,7 @@ import orjson
 
 from hold.backends.db.base import Sql, Tx
 from hold.base.clock import format_instant
-from hold.base.text import present
+from hold.base.text import without_none
 
 _LISTED = 100
 
@@ -90,7 +90,7 @@ class Report:
             "errorCount": self.error_count,
             "errors": self.errors,
         }
-        return present(**fields)
+        return without_none(**fields)
 
 
 async def mark_interrupted(tx: Tx) -> None:

@@ -5,16 +5,16 @@ from contextlib import aclosing
 from hold.backends.blob_stores.store import BlobPage, BlobStore
 from hold.backends.db.base import Database
 from hold.images.gc.report import Report
-from hold.records.blob_lifetime.finder import Catalog, removal_count
+from hold.records.blob_lifetime.finder import BlobFinder, removal_count
 
 _PAGE = 1000
 
 
-class Survey:
-    def __init__(self, db: Database, store: BlobStore, catalog: Catalog) -> None:
+class StorageSurvey:
+    def __init__(self, db: Database, store: BlobStore, finder: BlobFinder) -> None:
         self._db = db
         self._store = store
-        self._catalog = catalog
+        self._finder = finder
 
     async def run(self, report: Report) -> None:
         """Record first sight of unknown blobs, drop the rows of vanished ones, and name the missing ones."""
@@ -39,10 +39,10 @@ class Survey:
             for digest, condemned_until in rows:
                 if unknown.pop(digest, None) is None and condemned_until is None:
                     # It may only be newer than the listing. `locate` asks storage again.
-                    await self._catalog.locate(digest)
+                    await self._finder.locate(digest)
             after = rows[-1][0]
-        if unknown and not await self._catalog.record_found(unknown, removals):
-            await self._catalog.discover(unknown)
+        if unknown and not await self._finder.record_found(unknown, removals):
+            await self._finder.discover(unknown)
 
     async def _find_missing(self, report: Report) -> None:
         after = ""

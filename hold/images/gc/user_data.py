@@ -6,7 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import format_instant
-from hold.records.blob_lifetime.unreconciled import find_doubt
+from hold.records.blob_lifetime.unreconciled import find_unreconciled
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,14 @@ class GcData:
             {"digest": digest, "size": size, "state": state, "at": format_instant(at)}
             for digest, size, state, at in rows
         ]
-        doubt = await find_doubt(sql, user)
-        return {"claims": claims, **({"unreconciled": doubt._asdict()} if doubt else {})}
+        waiting = await find_unreconciled(sql, user)
+        return {"claims": claims, **({"unreconciled": waiting._asdict()} if waiting else {})}
 
     async def erase_user(self, user: str) -> Sequence[str]:
         kept = []
         if await self.db.one("SELECT 1 FROM claims WHERE user_did = $1 LIMIT 1", user):
             kept.append("Which blobs you uploaded, checked or used, until they are collected.")
-        if await find_doubt(self.db, user):
+        if await find_unreconciled(self.db, user):
             kept.append("That your PDS has not been read, and why, until GC stops waiting for it.")
         # A report's errors have a space after each DID.
         named = "SELECT 1 FROM gc_runs WHERE REPLACE(report, $1, '') <> report LIMIT 1"

@@ -11,8 +11,8 @@ from hold.images.manifests.edits import FREE_BLOB_SIZE, with_layers, with_push, 
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.stats import count_push
 from hold.policy.metering.partners import Partners
-from hold.policy.quota.enforcement import Quota
-from hold.records.blob_lifetime.finder import Catalog, Stored, stored_blobs
+from hold.policy.quota.enforcement import QuotaEnforcer
+from hold.records.blob_lifetime.finder import BlobFinder, StoredBlobs, stored_blobs
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS
@@ -34,25 +34,25 @@ class _NotCatalogued(Exception):
     """Leaves the transaction so that storage can be asked."""
 
 
-class Recorder:
+class ManifestRecorder:
     def __init__(
         self,
         repo: Repo,
         ledger: Ledger,
-        catalog: Catalog,
-        quota: Quota,
+        finder: BlobFinder,
+        quota: QuotaEnforcer,
         partners: Partners,
         free_metadata: int,
     ) -> None:
         self._repo = repo
         self._ledger = ledger
-        self._catalog = catalog
+        self._finder = finder
         self._quota = quota
         self._partners = partners
         self._free_metadata = free_metadata
 
     async def push(self, push: Push) -> Recorded:
-        async def record(change: Change, stored: Stored) -> Recorded:
+        async def record(change: Change, stored: StoredBlobs) -> Recorded:
             _require_stored(push.blobs, stored)
             if push.direct and push.tag:
                 await self._free_tag(change, push, push.tag)
@@ -73,7 +73,7 @@ class Recorder:
         `within_limits` admits it as a push would be, and so may raise QuotaExceeded.
         """
 
-        async def record(change: Change, stored: Stored) -> bool:
+        async def record(change: Change, stored: StoredBlobs) -> bool:
             plan = await self._plan(change, push, stored)
             complete = all(blob.foreign or blob.digest in stored.sizes for blob in push.blobs)
             if not plan.before.placements and (only_if_known or not complete):
@@ -88,7 +88,7 @@ class Recorder:
     async def add_layer(self, user: str, manifest: str, layer: Descriptor) -> tuple[str, bytes]:
         """Returns the key and CID of the layer record, which may have been there before."""
 
-        async def record(change: Change, stored: Stored) -> tuple[str, bytes]:
+        async def record(change: Change, stored: StoredBlobs) -> tuple[str, bytes]:
             _require_stored([layer], stored)
             before = await load_manifest(change.tx, user, manifest)
             after = with_layers(
@@ -107,7 +107,7 @@ class Recorder:
         blobs: Sequence[Descriptor],
         manifest: str,
         write: Callable[[], AbstractAsyncContextManager[Change]],
-        record: Callable[[Change, Stored], Awaitable[T]],
+        record: Callable[[Change, StoredBlobs], Awaitable[T]],
     ) -> T:
         """Call `record` in a transaction, with the blobs that are stored at that moment."""
         wanted = {blob.digest for blob in blobs}
@@ -122,10 +122,10 @@ class Recorder:
         try:
             return await attempt(storage_asked=False)
         except _NotCatalogued:
-            await self._catalog.discover([*wanted, manifest])
+            await self._finder.discover([*wanted, manifest])
         return await attempt(storage_asked=True)
 
-    async def _plan(self, change: Change, push: Push, stored: Stored) -> Plan:
+    async def _plan(self, change: Change, push: Push, stored: StoredBlobs) -> Plan:
         tx = change.tx
         await _require_no_cycle(tx, push)
         before = await load_manifest(tx, push.user, push.digest)
@@ -178,7 +178,7 @@ async def _require_no_cycle(sql: Sql, push: Push) -> None:
         raise BadRequest("InvalidManifest", f"{min(circular)} names this index, so it cannot be its child")
 
 
-def _require_stored(blobs: Sequence[Descriptor], stored: Stored) -> None:
+def _require_stored(blobs: Sequence[Descriptor], stored: StoredBlobs) -> None:
     for blob in blobs:
         size = stored.sizes.get(blob.digest)
         if size is None and not blob.foreign:

@@ -23,7 +23,7 @@ class Removal:
     kept_by: list[str] = field(default_factory=list)
 
 
-class Remover:
+class ManifestRemover:
     def __init__(self, db: Database, repo: Repo, ledger: Ledger) -> None:
         self._db = db
         self._repo = repo

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock, format_instant
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.protocol.repo.syntax import hashed_key
 from hold.records.pds.writer import MAX_OPS, Change, Repo
 
@@ -33,7 +33,7 @@ class Counts(NamedTuple):
             "lastPush": self.last_push,
             "updatedAt": self.updated_at,
         }
-        return present(**fields)
+        return without_none(**fields)
 
 
 async def _find(sql: Sql, owner: str, repository: str) -> Counts | None:
@@ -78,7 +78,7 @@ async def delete_counts(change: Change, owner: str, rkey: str) -> None:
     await change.tx.run("DELETE FROM stats WHERE owner_did = $1 AND rkey = $2", owner, rkey)
 
 
-class Stats:
+class RepositoryStats:
     def __init__(self, db: Database, repo: Repo, clock: Clock) -> None:
         self._db = db
         self._repo = repo

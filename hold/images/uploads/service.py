@@ -16,11 +16,11 @@ from hold.base.clock import Clock
 from hold.base.digest import PREFIX, digest_of, parse_digest
 from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
 from hold.policy.quota.budget import QuotaExceeded
-from hold.policy.quota.enforcement import Quota
+from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.finder import blob_row, drop_lapsed, record_upload
 from hold.records.blob_lifetime.open_uploads import Upload
-from hold.records.blob_lifetime.storage_marker import Marker
+from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
@@ -38,8 +38,8 @@ class Uploads:
         self,
         db: Database,
         store: BlobStore,
-        marker: Marker,
-        quota: Quota,
+        marker: StorageMarker,
+        quota: QuotaEnforcer,
         clock: Clock,
         settings: UploadSettings,
     ) -> None:

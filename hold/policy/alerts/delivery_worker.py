@@ -11,7 +11,7 @@ from dataclasses import replace
 import structlog
 
 from hold.backends.db.base import Database, Sql
-from hold.backends.scheduler import rest, surviving
+from hold.backends.scheduler import logging_faults, sleep_or_wake
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import Unavailable
 from hold.policy.alerts.contacts import confirmation_for, destination_of
@@ -35,7 +35,7 @@ POOLS = (Pool(WEBHOOK, True, 1), Pool(EMAIL, True, 1), Pool(WEBHOOK, False, 32),
 _Addressed = tuple[Delivery, Destination | None]
 
 
-class Courier:
+class DeliveryWorker:
     def __init__(
         self, db: Database, clock: Clock, senders: Mapping[str, Sender], operator: Mapping[str, Destination]
     ) -> None:
@@ -52,14 +52,14 @@ class Courier:
             while True:
                 self._woken.clear()
                 next_poll = self._clock.now() + POLL
-                with surviving("sending alerts"):
+                with logging_faults("sending alerts"):
                     if sole_sender_starting:
                         async with self._db.write() as tx:
                             await end_leases(tx, self._clock.now())
                         sole_sender_starting = False
                     for pool in POOLS:
                         await self._fill(pool)
-                await rest(self._clock, next_poll, self._woken)
+                await sleep_or_wake(self._clock, next_poll, self._woken)
         finally:
             tasks = [task for sending in self._sending.values() for task in sending]
             for task in tasks:

@@ -12,10 +12,10 @@ from hold.base.errors import BadRequest
 from hold.base.units import MAX_SIZE, format_size
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.billing.views import Json, view
-from hold.policy.quota.limit_reader import Terms
+from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.policy import Grant, Override, resolve
 from hold.policy.quota.resources import STORAGE
-from hold.policy.quota.usage_tracker import Watch
+from hold.policy.quota.usage_tracker import UsageTracker
 from hold.records.audit import audit
 from hold.settings.billing import Package
 
@@ -82,8 +82,8 @@ class Benefits:
     db: Database
     clock: Clock
     packages: Mapping[str, Package]
-    terms: Terms
-    watch: Watch
+    limit_reader: LimitReader
+    usage_tracker: UsageTracker
     alerts: Alerts
 
     async def grants(self, sql: Sql, user: str, now: int) -> Sequence[Grant]:
@@ -103,7 +103,7 @@ class Benefits:
         return {package.tier for package in self.packages.values() if package.tier}
 
     async def require_limited_storage(self, sql: Sql, user: str) -> None:
-        if resolve(await self.terms.entitlement(sql, user), STORAGE).value is None:
+        if resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value is None:
             raise BadRequest("NothingToGain", "your storage is already unlimited")
 
     async def first_credits(self, tx: Tx, user: str, name: str) -> int:
@@ -128,7 +128,7 @@ class Benefits:
             if not started:
                 summary = f"Your {benefit.title} has ended. Nothing was deleted."
                 await self.alerts.to_user(tx, user, Alert(action, summary, {"userDid": user, **detail}))
-        await self.watch.review(tx, user)
+        await self.usage_tracker.review(tx, user)
 
     async def announce_lapses(self) -> None:
         lapsed = "SELECT DISTINCT user_did FROM billing_benefits WHERE announced = 1 AND ends_at <= $1"

@@ -27,7 +27,7 @@ _LISTED_PROBLEMS = 100
 
 
 @dataclass(frozen=True)
-class Checks:
+class IntegrityChecks:
     db: Database
     clock: Clock
     store: BlobStore

@@ -15,7 +15,7 @@ from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
 from hold.policy.billing.offers import describe_catalog
 from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
 from hold.policy.billing.stripe_api import StripeApi
-from hold.policy.billing.stripe_inbox import Inbox
+from hold.policy.billing.stripe_inbox import StripeInbox
 from hold.policy.billing.views import Json
 from hold.policy.pulls.packs import pulls_left
 from hold.records.crew.access import Access
@@ -31,7 +31,7 @@ class Payments:
 
     stripe: StripeApi
     checkout: Checkout
-    inbox: Inbox
+    inbox: StripeInbox
 
 
 class Billing:
@@ -54,7 +54,7 @@ class Billing:
             customers = Customers(db, clock, stripe, benefits, did)
             back = settings.return_url or url + RETURN_PATH
             checkout = Checkout(db, clock, settings, access, stripe, customers, back)
-            self.payments_if_any = Payments(stripe, checkout, Inbox(db, clock, stripe, customers))
+            self.payments_if_any = Payments(stripe, checkout, StripeInbox(db, clock, stripe, customers))
 
     @property
     def payments(self) -> Payments:

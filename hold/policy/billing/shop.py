@@ -71,7 +71,7 @@ class Shop:
             actor.require_writer()
             await self.benefits.require_limited_storage(tx, actor.did)
         elif product.kind == "pull_pack":
-            entitlement = await self.benefits.terms.entitlement(tx, actor.did)
+            entitlement = await self.benefits.limit_reader.entitlement(tx, actor.did)
             if self.pulls.policy == "off" or self.pulls.authenticated is None or entitlement.unlimited_pulls:
                 raise BadRequest("NothingToGain", "your pulls are already unlimited")
         elif await tx.one(

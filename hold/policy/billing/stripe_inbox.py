@@ -54,7 +54,7 @@ class Notice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Inbox:
+class StripeInbox:
     db: Database
     clock: Clock
     stripe: StripeApi

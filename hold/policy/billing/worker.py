@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 
 from hold.backends.db.base import Database
-from hold.backends.scheduler import rest, surviving
+from hold.backends.scheduler import logging_faults, sleep_or_wake
 from hold.base.clock import SECOND, Clock
 
 POLL = 5 * SECOND
@@ -15,8 +15,8 @@ async def keep_working(db: Database, clock: Clock, channel: str, work: Callable[
     while True:
         woken.clear()
         next_poll = clock.now() + POLL
-        with surviving(channel):
+        with logging_faults(channel):
             async with db.exclusive(channel) as mine:
                 if mine:
                     await work()
-        await rest(clock, next_poll, woken)
+        await sleep_or_wake(clock, next_poll, woken)

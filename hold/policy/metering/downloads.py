@@ -8,8 +8,8 @@ import structlog
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import DAY, Clock, format_instant
 from hold.base.errors import Unavailable
-from hold.policy.quota.enforcement import Demand, Quota
-from hold.policy.quota.limit_reader import Terms, budget
+from hold.policy.quota.enforcement import Demand, QuotaEnforcer
+from hold.policy.quota.limit_reader import LimitReader, budget
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import DOWNLOADS
 from hold.records.blob_lifetime.numbering import id_of
@@ -47,11 +47,11 @@ def month_of(instant: int) -> str:
 
 
 class DownloadMeter:
-    def __init__(self, db: Database, clock: Clock, terms: Terms, quota: Quota) -> None:
+    def __init__(self, db: Database, clock: Clock, limit_reader: LimitReader, quota: QuotaEnforcer) -> None:
         self.bytes_issued = 0
         self._db = db
         self._clock = clock
-        self._terms = terms
+        self._limit_reader = limit_reader
         self._quota = quota
         self._writing: set[asyncio.Task[list[str]]] = set()
 
@@ -116,7 +116,7 @@ class DownloadMeter:
     async def _limit_of(self, caller: str | None) -> Limit | None:
         if caller is None:
             return None
-        limit = resolve(await self._terms.entitlement(self._db, caller), DOWNLOADS)
+        limit = resolve(await self._limit_reader.entitlement(self._db, caller), DOWNLOADS)
         return None if limit.value is None else limit
 
     async def _demand(self, sql: Sql, caller: str, limit: Limit, size: int) -> Demand:

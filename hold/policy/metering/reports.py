@@ -14,7 +14,7 @@ from hold.policy.metering.readings import Reading, RepositoryId, Scope, of_partn
 
 
 @dataclass(frozen=True)
-class Reports:
+class MeteringReports:
     db: Database
     clock: Clock
 

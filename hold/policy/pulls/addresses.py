@@ -16,7 +16,7 @@ _NO_ADDRESS = "unknown"
 
 
 @dataclass(frozen=True)
-class Addresses:
+class ClientAddresses:
     """A client is the network that its address is in, such as `2001:db8::/64`."""
 
     trusted_proxies: Sequence[IPv4Network | IPv6Network]

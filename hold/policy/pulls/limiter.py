@@ -14,11 +14,11 @@ from hold.base.errors import BadRequest, RateLimited
 from hold.base.units import MAX_SIZE, format_duration
 from hold.policy.pulls import packs
 from hold.policy.pulls.counters import Counter, Counters, CountersDown
-from hold.policy.pulls.outages import Outages
+from hold.policy.pulls.outages import CounterOutageReporter
 from hold.policy.pulls.passes import Passes, require_pass
 from hold.policy.pulls.status import Admission, PullStatus
 from hold.policy.pulls.waiting import WaitingRoom
-from hold.policy.quota.limit_reader import Terms
+from hold.policy.quota.limit_reader import LimitReader
 from hold.records.audit import audit
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.crew.access import Actor
@@ -34,17 +34,17 @@ class Puller:
     pass_token: str | None = None
 
 
-class Pulls:
+class PullLimiter:
     def __init__(
         self,
         db: Database,
         clock: Clock,
         settings: PullSettings,
         *,
-        terms: Terms,
+        limit_reader: LimitReader,
         passes: Passes,
         counters: Counters,
-        outages: Outages,
+        outages: CounterOutageReporter,
         salt: bytes,
     ) -> None:
         self.counters = counters
@@ -53,7 +53,7 @@ class Pulls:
         self._db = db
         self._clock = clock
         self._settings = settings
-        self._terms = terms
+        self._limit_reader = limit_reader
         self._passes = passes
         self._outages = outages
         self._salt = salt
@@ -145,7 +145,7 @@ class Pulls:
             return "", None
         name, limit = puller.client, settings.anonymous
         if puller.did:
-            unlimited = (await self._terms.entitlement(self._db, puller.did)).unlimited_pulls
+            unlimited = (await self._limit_reader.entitlement(self._db, puller.did)).unlimited_pulls
             name, limit = puller.did, None if unlimited else settings.authenticated
         if puller.pass_token and limit is not None:
             held = await self._passes.verify(puller.pass_token)

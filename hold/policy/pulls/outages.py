@@ -12,7 +12,7 @@ log = structlog.get_logger()
 _KIND = "pulls.uncounted"
 
 
-class Outages:
+class CounterOutageReporter:
     def __init__(self, db: Database, clock: Clock, alerts: Alerts) -> None:
         self._db = db
         self._clock = clock

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hold.base.clock import SECOND, format_instant
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.settings.pulls import Policy
 
 
@@ -42,7 +42,7 @@ class PullStatus:
             "resetsAt": self.resets_at and format_instant(self.resets_at),
             "extra": self.extra,
         }
-        return present(**fields)
+        return without_none(**fields)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
 from hold.base.errors import BadRequest
 from hold.policy.quota import overrides, pools
-from hold.policy.quota.overrides import POOL_PREFIX, Listed
+from hold.policy.quota.overrides import POOL_PREFIX, StoredOverride
 from hold.policy.quota.policy import Override
 from hold.policy.quota.pools import Pool
 from hold.policy.quota.resources import (
@@ -17,7 +17,7 @@ from hold.policy.quota.resources import (
     STORAGE,
     USER_RESOURCES,
 )
-from hold.policy.quota.usage_tracker import Watch
+from hold.policy.quota.usage_tracker import UsageTracker
 from hold.records.audit import audit
 from hold.records.crew.access import Access, Actor
 from hold.settings.quota import Mode
@@ -49,9 +49,9 @@ class QuotaAdmin:
     db: Database
     clock: Clock
     access: Access
-    watch: Watch
+    usage_tracker: UsageTracker
 
-    async def put_override(self, actor: Actor, subject: str, override: Override) -> Listed:
+    async def put_override(self, actor: Actor, subject: str, override: Override) -> StoredOverride:
         now = self.clock.now()
         override = override._replace(resource=_resource_for(subject, override.repository, override.resource))
         if override.expires_at is not None and override.expires_at <= now:
@@ -60,7 +60,7 @@ class QuotaAdmin:
             user = await self._require_authority(tx, actor, subject)
             listed = await overrides.save_override(tx, subject, override)
             await audit(tx, now, actor.did, "override.set", user, **listed.to_json())
-            await self.watch.review(tx, subject)
+            await self.usage_tracker.review(tx, subject)
         return listed
 
     async def delete_overrides(
@@ -78,7 +78,7 @@ class QuotaAdmin:
                     "rule": rule,
                 }
                 await audit(tx, self.clock.now(), actor.did, "override.deleted", user, **detail)
-                await self.watch.review(tx, subject)
+                await self.usage_tracker.review(tx, subject)
         return deleted
 
     async def put_pool(self, actor: Actor, name: str, edit: PoolEdit, *, create: bool | None = None) -> Pool:
@@ -138,7 +138,7 @@ class QuotaAdmin:
             await audit(
                 tx, now, actor.did, "pool.joined" if did in after else "pool.left", did, pool=pool.name
             )
-        await self.watch.review_pool(tx, pool.name)
+        await self.usage_tracker.review_pool(tx, pool.name)
         return await require_pool(tx, pool.name)
 
     async def _require_authority(self, tx: Tx, actor: Actor, subject: str) -> str | None:

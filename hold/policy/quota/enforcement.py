@@ -11,7 +11,7 @@ from hold.base.units import format_size
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
 from hold.policy.quota.budget import Budget, QuotaExceeded
-from hold.policy.quota.limit_reader import Terms, budget, largest_blob
+from hold.policy.quota.limit_reader import LimitReader, budget, largest_blob
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import (
     BLOB_SIZE,
@@ -37,11 +37,13 @@ Demand = tuple[Budget | None, int]
 """A budget, or None for no limit, and how much a request adds to it."""
 
 
-class Quota:
-    def __init__(self, db: Database, clock: Clock, terms: Terms, alerts: Alerts, settings: Settings) -> None:
+class QuotaEnforcer:
+    def __init__(
+        self, db: Database, clock: Clock, limit_reader: LimitReader, alerts: Alerts, settings: Settings
+    ) -> None:
         self._db = db
         self._clock = clock
-        self._terms = terms
+        self._limit_reader = limit_reader
         self._alerts = alerts
         self._settings = settings.quota
         self._alert_window = settings.alerts.refusal_window
@@ -72,7 +74,7 @@ class Quota:
         return await self.admit(tx, plan.user, demands)
 
     async def admit_member(self, change: Change, before: Member | None, member: Member) -> None:
-        limit = self._terms.hold_limit(CREW)
+        limit = self._limit_reader.hold_limit(CREW)
         if before is None and limit.value is not None:
             others = await count_members(change.tx) - 2  # neither the newcomer nor the captain
             await self.admit(change.tx, member.did, [(budget(CREW, limit, others), 1)])
@@ -81,7 +83,7 @@ class Quota:
         self, sql: Sql, user: str, upload_id: str, new: int, digest: str | None = None
     ) -> None:
         """`new` is all that this upload adds; other uploads count as pending. Only hard limits refuse."""
-        entitlement = await self._terms.entitlement(sql, user)
+        entitlement = await self._limit_reader.entitlement(sql, user)
         largest = largest_blob(entitlement)
         if largest and new > largest.limit:
             raise QuotaExceeded(user, largest, new)
@@ -92,13 +94,13 @@ class Quota:
         if not self._settings.check_uploads:
             return
         used = (await read_usage(sql, user)).used
-        own = await self._terms.storage_budget(sql, user, resolve(entitlement, STORAGE), used)
+        own = await self._limit_reader.storage_budget(sql, user, resolve(entitlement, STORAGE), used)
         demands = [(own, 0, new)]
         for pool in await pools.pools_of(sql, user):
             added = await pools.unshared_bytes(sql, pool.name, user, {stored: new}) if stored else new
             if added or not new:
                 others = await pools.pending_of_others(sql, pool.name, user)
-                demands.append((await self._terms.pool_budget(sql, pool), others, added))
+                demands.append((await self._limit_reader.pool_budget(sql, pool), others, added))
         for allowed, others, added in demands:
             if allowed and allowed.mode == "hard":
                 await self._require_upload_room(sql, user, upload_id, allowed, others, added)
@@ -114,9 +116,11 @@ class Quota:
             raise
 
     async def _own_demands(self, sql: Sql, plan: Plan) -> list[Demand]:
-        entitlement = await self._terms.entitlement(sql, plan.user)
+        entitlement = await self._limit_reader.entitlement(sql, plan.user)
         before, after = plan.usage_before, plan.usage_after
-        storage = await self._terms.storage_budget(sql, plan.user, resolve(entitlement, STORAGE), before.used)
+        storage = await self._limit_reader.storage_budget(
+            sql, plan.user, resolve(entitlement, STORAGE), before.used
+        )
         demands: list[Demand] = [(storage, sum(plan.gained.values()))]
         for resource, was, now in (
             (REPOSITORIES, before.repositories, after.repositories),
@@ -137,8 +141,10 @@ class Quota:
         return demands
 
     async def _pool_demands(self, sql: Sql, pool: pools.Pool, plan: Plan) -> list[Demand]:
-        limits = await self._terms.pool_limits(sql, pool)
-        storage = await self._terms.storage_budget(sql, pool.subject, limits[STORAGE], pool.used, pool.name)
+        limits = await self._limit_reader.pool_limits(sql, pool)
+        storage = await self._limit_reader.storage_budget(
+            sql, pool.subject, limits[STORAGE], pool.used, pool.name
+        )
         repositories, manifests = await pools.pool_counts(sql, pool.name)
         before, after = plan.usage_before, plan.usage_after
         return [
@@ -171,7 +177,7 @@ class Quota:
         raise QuotaExceeded(user, allowed, new, note, pending=pending)
 
     async def _require_physical_room(self, sql: Sql, user: str, upload_id: str, new: int) -> None:
-        limit = self._terms.hold_limit(PHYSICAL_STORAGE)
+        limit = self._limit_reader.hold_limit(PHYSICAL_STORAGE)
         if limit.value is None or limit.mode != "hard":
             return
         staged = await sql.value(

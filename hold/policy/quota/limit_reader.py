@@ -10,7 +10,7 @@ from hold.policy.quota.overrides import live_overrides
 from hold.policy.quota.policy import Entitlement, Grant, Limit, resolve, resolve_shared
 from hold.policy.quota.pools import Pool
 from hold.policy.quota.resources import BLOB_SIZE, POOL_RESOURCES, STORAGE
-from hold.policy.quota.threshold_state import read_marks
+from hold.policy.quota.threshold_state import read_threshold_state
 from hold.records.crew.access import Access
 from hold.records.crew.tiers import Tiers
 from hold.settings.quota import Mode, QuotaSettings
@@ -28,7 +28,7 @@ class GrantSource(Protocol):
         """The tiers that its packages name."""
 
 
-class Terms:
+class LimitReader:
     def __init__(self, clock: Clock, access: Access, tiers: Tiers, settings: QuotaSettings) -> None:
         self.grant_sources: list[GrantSource] = []
         self._clock = clock
@@ -78,7 +78,7 @@ class Terms:
         ends_at = None
         if percent and period and used > limit.value:
             # A limit can fall below usage with no change to notice, as when an override expires.
-            ends_at = ((await read_marks(sql, subject)).over_since or self._clock.now()) + period
+            ends_at = ((await read_threshold_state(sql, subject)).over_since or self._clock.now()) + period
         return Budget(STORAGE, limit.value, limit.mode, used, pool, None, percent, ends_at)
 
     async def pool_budget(self, sql: Sql, pool: Pool) -> Budget | None:

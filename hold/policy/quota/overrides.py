@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Sql, Tx
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.quota.policy import Override
 
 POOL_PREFIX = "pool:"
@@ -14,7 +14,7 @@ _COLUMNS = "resource, rule, value, repository, reason, expires_at"
 _LIVE = "(expires_at IS NULL OR expires_at > $1)"
 
 
-class Listed(NamedTuple):
+class StoredOverride(NamedTuple):
     subject: str
     override: Override
     position: int
@@ -36,7 +36,7 @@ class Listed(NamedTuple):
             "reason": override.reason or None,
             "expiresAt": None if override.expires_at is None else format_instant(override.expires_at),
         }
-        return present(**fields)
+        return without_none(**fields)
 
 
 async def live_overrides(sql: Sql, subject: str, now: int) -> list[Override]:
@@ -46,7 +46,7 @@ async def live_overrides(sql: Sql, subject: str, now: int) -> list[Override]:
 
 async def list_overrides(
     sql: Sql, now: int, *, limit: int, subject: str | None = None, cursor: str = "", search: str = ""
-) -> list[Listed]:
+) -> list[StoredOverride]:
     """By subject, and then in the order in which they apply."""
     after, _, position = cursor.rpartition(" ")
     rows = await sql.all(
@@ -61,10 +61,10 @@ async def list_overrides(
         containing(search),
         limit,
     )
-    return [Listed(row[0], Override(*row[2:]), row[1]) for row in rows]
+    return [StoredOverride(row[0], Override(*row[2:]), row[1]) for row in rows]
 
 
-async def save_override(tx: Tx, subject: str, override: Override) -> Listed:
+async def save_override(tx: Tx, subject: str, override: Override) -> StoredOverride:
     position = await tx.value(
         "SELECT COALESCE(MAX(position), 0) + 1 FROM quota_overrides WHERE subject = $1", subject
     )
@@ -76,7 +76,7 @@ async def save_override(tx: Tx, subject: str, override: Override) -> Listed:
         subject,
         position,
     )
-    return Listed(subject, override, position)
+    return StoredOverride(subject, override, position)
 
 
 async def delete_overrides(tx: Tx, subject: str, repository: str, resource: str, rule: str | None) -> int:
@@ -90,8 +90,8 @@ async def delete_overrides(tx: Tx, subject: str, repository: str, resource: str,
     )
 
 
-async def delete_expired(tx: Tx, now: int) -> list[Listed]:
+async def delete_expired(tx: Tx, now: int) -> list[StoredOverride]:
     rows = await tx.all(
         f"DELETE FROM quota_overrides WHERE expires_at <= $1 RETURNING subject, position, {_COLUMNS}", now
     )
-    return [Listed(row[0], Override(*row[2:]), row[1]) for row in rows]
+    return [StoredOverride(row[0], Override(*row[2:]), row[1]) for row in rows]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.units import MAX_SIZE
-from hold.policy.quota.limit_reader import Terms
+from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
 from hold.records.blob_lifetime.finder import physical_bytes
@@ -22,7 +22,7 @@ class TopUser(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Figures:
+class HoldFigures:
     crew: int
     crew_limit: int | None
     unlimited_crew: int
@@ -46,9 +46,9 @@ class Overview:
     db: Database
     clock: Clock
     access: Access
-    terms: Terms
+    limit_reader: LimitReader
 
-    async def figures(self, top: int) -> Figures:
+    async def figures(self, top: int) -> HoldFigures:
         async with self.db.snapshot() as sql:
             limits = await self._crew_limits(sql)
             [(referenced, unique)] = await sql.all(
@@ -59,27 +59,27 @@ class Overview:
             largest = await sql.all(
                 "SELECT user_did, used FROM usage ORDER BY used DESC, user_did LIMIT $1", top
             )
-            return Figures(
+            return HoldFigures(
                 crew=sum(members for _, members in limits),
-                crew_limit=self.terms.hold_limit(CREW).value,
+                crew_limit=self.limit_reader.hold_limit(CREW).value,
                 unlimited_crew=sum(members for limit, members in limits if limit is None),
                 promised=min(sum((limit or 0) * members for limit, members in limits), MAX_SIZE),
                 used=await total_used(sql),
                 referenced=referenced,
                 unique=unique,
                 physical=await physical_bytes(sql),
-                physical_limit=self.terms.hold_limit(PHYSICAL_STORAGE).value,
+                physical_limit=self.limit_reader.hold_limit(PHYSICAL_STORAGE).value,
                 top_users=[TopUser(did, used, await self._limit(sql, did)) for did, used in largest],
             )
 
     async def _limit(self, sql: Sql, user: str) -> int | None:
-        return resolve(await self.terms.entitlement(sql, user), STORAGE).value
+        return resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value
 
     async def _crew_limits(self, sql: Sql) -> list[tuple[int | None, int]]:
         """Each storage limit with a number of members, the captain aside. Most are resolved a tier at a time."""
         captains = {self.access.captain, self.access.operator}
         special = set(await sql.column("SELECT subject FROM quota_overrides WHERE resource = $1", STORAGE))
-        for source in self.terms.grant_sources:
+        for source in self.limit_reader.grant_sources:
             special.update(await source.grantees(sql, self.clock.now()))
         plain = await sql.all(
             "SELECT tier, COUNT(*) FROM crew WHERE NOT (did = ANY($1)) GROUP BY tier",
@@ -87,5 +87,6 @@ class Overview:
         )
         members = await sql.column("SELECT did FROM crew WHERE did = ANY($1)", list(special - captains))
         return [
-            (resolve(self.terms.plain_entitlement(tier), STORAGE).value, count) for tier, count in plain
+            (resolve(self.limit_reader.plain_entitlement(tier), STORAGE).value, count)
+            for tier, count in plain
         ] + [(await self._limit(sql, did), 1) for did in members]

@@ -14,8 +14,8 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import Clock
 from hold.base.errors import BadRequest, HoldError, SetupError, Unavailable
-from hold.policy.quota.limit_reader import Terms
-from hold.policy.quota.usage_tracker import Watch
+from hold.policy.quota.limit_reader import LimitReader
+from hold.policy.quota.usage_tracker import UsageTracker
 from hold.records.audit import audit
 from hold.records.crew.tiers import Tiers
 from hold.settings.quota import QuotaSettings
@@ -36,8 +36,8 @@ class PolicyFile:
     db: Database
     clock: Clock
     tiers: Tiers
-    terms: Terms
-    watch: Watch
+    limit_reader: LimitReader
+    usage_tracker: UsageTracker
     settings: QuotaSettings
     listeners: list[Callable[[Tx], Awaitable[None]]] = field(default_factory=list)
     """Told of each new policy, in the transaction that brings it."""
@@ -64,7 +64,7 @@ class PolicyFile:
             self._last_reload = secrets.token_hex(8)
             await write_fact(tx, _RELOAD_FACT, self._last_reload)
             tx.announce(RELOADED)
-        await self.watch.review_everyone()
+        await self.usage_tracker.review_everyone()
         return table
 
     async def reload_on_signal(self) -> None:
@@ -124,7 +124,7 @@ class PolicyFile:
         return table
 
     async def _require_unused(self, tx: Tx, removed: set[str]) -> None:
-        for source in self.terms.grant_sources:
+        for source in self.limit_reader.grant_sources:
             if sold := sorted(removed & set(source.tiers_granted())):
                 raise BadRequest("TierInUse", f"the old policy stays: a package grants the tier {sold[0]!r}")
         users = await tx.all("SELECT did, tier FROM crew WHERE tier = ANY($1) ORDER BY did", list(removed))

@@ -8,7 +8,7 @@ from hold.base.clock import Clock
 from hold.base.units import MAX_SIZE
 from hold.policy.quota import pools
 from hold.policy.quota.budget import Budget, State
-from hold.policy.quota.limit_reader import Terms, largest_blob
+from hold.policy.quota.limit_reader import LimitReader, largest_blob
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import (
     MANIFESTS,
@@ -28,7 +28,7 @@ _REMEMBERED_USERS = 5000
 
 
 @dataclass(frozen=True)
-class Level:
+class StorageLevel:
     """Storage against its limit."""
 
     used: int
@@ -39,8 +39,8 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Standing:
-    level: Level
+class UserStatus:
+    level: StorageLevel
     limit: Limit
     blobs: int
     pending: int
@@ -55,63 +55,65 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Explained:
+class ExplainedLimit:
     resource: str
     limit: Limit
     used: int | None
 
 
 @dataclass(frozen=True)
-class PoolStanding:
+class PoolStatus:
     pool: pools.Pool
-    level: Level
+    level: StorageLevel
     members: Sequence[str]
-    resources: Sequence[Explained]
+    resources: Sequence[ExplainedLimit]
 
 
-class Standings:
-    def __init__(self, db: Database, clock: Clock, terms: Terms, thresholds: Sequence[int]) -> None:
+class QuotaStatusReader:
+    def __init__(
+        self, db: Database, clock: Clock, limit_reader: LimitReader, thresholds: Sequence[int]
+    ) -> None:
         self.meters: dict[str, Callable[[Sql, str], Awaitable[int]]] = {}
         """A user's usage of each resource that another service counts."""
         self._db = db
         self._clock = clock
-        self._terms = terms
+        self._limit_reader = limit_reader
         self._warning_percent = min(thresholds, default=100)
         self._counter = UsageCounter(db)
-        self._remembered: dict[str, tuple[int, TierTable, Standing]] = {}
+        self._remembered: dict[str, tuple[int, TierTable, UserStatus]] = {}
 
-    async def of_user(self, user: str) -> Standing:
+    async def of_user(self, user: str) -> UserStatus:
         """Remembered until the next commit, unless time or another replica could change it first."""
-        generation, table = self._db.generation, self._terms.table
+        generation, table = self._db.generation, self._limit_reader.table
         known = self._remembered.get(user)
         if known and known[0] == generation and known[1] is table:
             return known[2]
         blobs, used, *_ = await self._counter.count(user)
         pending = await pending_bytes(self._db, user)
-        entitlement = await self._terms.entitlement(self._db, user)
+        entitlement = await self._limit_reader.entitlement(self._db, user)
         limit = resolve(entitlement, STORAGE)
-        level = self._level(await self._terms.storage_budget(self._db, user, limit, used), used)
-        standing = Standing(level, limit, blobs, pending)
+        level = self._level(await self._limit_reader.storage_budget(self._db, user, limit, used), used)
+        status = UserStatus(level, limit, blobs, pending)
         if not (self._db.shared or entitlement.can_lapse or level.grace_ends_at):
             if len(self._remembered) >= _REMEMBERED_USERS:
                 self._remembered.clear()
-            self._remembered[user] = (generation, table, standing)
-        return standing
+            self._remembered[user] = (generation, table, status)
+        return status
 
-    async def of_pool(self, sql: Sql, pool: pools.Pool) -> PoolStanding:
-        limits = await self._terms.pool_limits(sql, pool)
+    async def of_pool(self, sql: Sql, pool: pools.Pool) -> PoolStatus:
+        limits = await self._limit_reader.pool_limits(sql, pool)
         repositories, manifests = await pools.pool_counts(sql, pool.name)
         used = {STORAGE: pool.used, REPOSITORIES: repositories, MANIFESTS: manifests}
-        return PoolStanding(
+        return PoolStatus(
             pool,
-            self._level(await self._terms.pool_budget(sql, pool), pool.used),
+            self._level(await self._limit_reader.pool_budget(sql, pool), pool.used),
             await pools.members_of(sql, pool.name),
-            [Explained(resource, limit, used[resource]) for resource, limit in limits.items()],
+            [ExplainedLimit(resource, limit, used[resource]) for resource, limit in limits.items()],
         )
 
-    async def explain(self, user: str, repository: str = "") -> tuple[list[Explained], list[PoolStanding]]:
+    async def explain(self, user: str, repository: str = "") -> tuple[list[ExplainedLimit], list[PoolStatus]]:
         async with self._db.snapshot() as sql:
-            entitlement = await self._terms.entitlement(sql, user)
+            entitlement = await self._limit_reader.entitlement(sql, user)
             usage = await read_usage(sql, user)
             used = {STORAGE: usage.used, REPOSITORIES: usage.repositories, MANIFESTS: usage.manifests}
             used[REPOSITORY_STORAGE] = await sql.value(
@@ -122,7 +124,7 @@ class Standings:
             used |= {resource: await meter(sql, user) for resource, meter in self.meters.items()}
             return (
                 [
-                    Explained(name, resolve(entitlement, name, repository), used.get(name))
+                    ExplainedLimit(name, resolve(entitlement, name, repository), used.get(name))
                     for name in USER_RESOURCES
                 ],
                 [await self.of_pool(sql, pool) for pool in await pools.pools_of(sql, user)],
@@ -136,24 +138,24 @@ class Standings:
             new = {digest: size for digest, size in sizes.items() if digest not in held}
             impact = min(additional + sum(new.values()), MAX_SIZE)
             used = (await read_usage(sql, user)).used
-            entitlement = await self._terms.entitlement(sql, user)
+            entitlement = await self._limit_reader.entitlement(sql, user)
             limit = resolve(entitlement, STORAGE)
             demands = [
-                (await self._terms.storage_budget(sql, user, limit, used), impact),
+                (await self._limit_reader.storage_budget(sql, user, limit, used), impact),
                 (largest_blob(entitlement), max(new.values(), default=0)),
             ]
             for pool in await pools.pools_of(sql, user):
                 added = additional + await pools.unshared_bytes(sql, pool.name, user, new)
-                demands.append((await self._terms.pool_budget(sql, pool), added))
+                demands.append((await self._limit_reader.pool_budget(sql, pool), added))
         now = self._clock.now()
         refusing = (
             each for each, added in demands if each and each.mode == "hard" and not each.fits(added, now)
         )
         return Forecast(used, impact, limit.value, next(refusing, None))
 
-    def _level(self, allowed: Budget | None, used: int) -> Level:
+    def _level(self, allowed: Budget | None, used: int) -> StorageLevel:
         if allowed is None:
-            return Level(used)
+            return StorageLevel(used)
         now = self._clock.now()
         state = allowed.state(now, self._warning_percent)
-        return Level(used, allowed.limit, allowed.ceiling(now), state, allowed.grace_ends_at)
+        return StorageLevel(used, allowed.limit, allowed.ceiling(now), state, allowed.grace_ends_at)

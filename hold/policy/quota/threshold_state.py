@@ -5,29 +5,29 @@ from typing import NamedTuple
 from hold.backends.db.base import Sql, Tx
 
 
-class Marks(NamedTuple):
+class ThresholdState(NamedTuple):
     own_threshold: int = 0
     operator_threshold: int = 0
     over_since: int | None = None
     in_grace: int = 0
 
 
-async def read_marks(sql: Sql, subject: str) -> Marks:
+async def read_threshold_state(sql: Sql, subject: str) -> ThresholdState:
     row = await sql.one(
         "SELECT own_threshold, operator_threshold, over_since, in_grace FROM quota_marks WHERE subject = $1",
         subject,
     )
-    return Marks(*row) if row else Marks()
+    return ThresholdState(*row) if row else ThresholdState()
 
 
-async def write_marks(tx: Tx, subject: str, marks: Marks) -> None:
+async def write_threshold_state(tx: Tx, subject: str, state: ThresholdState) -> None:
     await tx.run("DELETE FROM quota_marks WHERE subject = $1", subject)
-    if marks != Marks():
+    if state != ThresholdState():
         await tx.run(
             """INSERT INTO quota_marks (subject, own_threshold, operator_threshold, over_since, in_grace)
                VALUES ($1, $2, $3, $4, $5)""",
             subject,
-            *marks,
+            *state,
         )
 
 

@@ -10,11 +10,16 @@ from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
 from hold.policy.quota.budget import Budget
 from hold.policy.quota.history import HOLD_PHYSICAL, HOLD_USED, last_noted, note_usage
-from hold.policy.quota.limit_reader import Terms, budget
+from hold.policy.quota.limit_reader import LimitReader, budget
 from hold.policy.quota.overrides import POOL_PREFIX, delete_expired
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import PHYSICAL_STORAGE, STORAGE
-from hold.policy.quota.threshold_state import Marks, in_grace_since, read_marks, write_marks
+from hold.policy.quota.threshold_state import (
+    ThresholdState,
+    in_grace_since,
+    read_threshold_state,
+    write_threshold_state,
+)
 from hold.records.audit import audit
 from hold.records.blob_lifetime.finder import physical_bytes
 from hold.records.crew.members import Member
@@ -23,11 +28,13 @@ from hold.records.pds.writer import Change
 from hold.settings import Settings
 
 
-class Watch:
-    def __init__(self, db: Database, clock: Clock, terms: Terms, alerts: Alerts, settings: Settings) -> None:
+class UsageTracker:
+    def __init__(
+        self, db: Database, clock: Clock, limit_reader: LimitReader, alerts: Alerts, settings: Settings
+    ) -> None:
         self._db = db
         self._clock = clock
-        self._terms = terms
+        self._limit_reader = limit_reader
         self._alerts = alerts
         self._own_thresholds = settings.alerts.thresholds
         self._operator_thresholds = settings.alerts.operator_thresholds
@@ -55,7 +62,7 @@ class Watch:
     async def review_pool(self, tx: Tx, name: str) -> None:
         if pool := await pools.find_pool(tx, name):
             await note_usage(tx, pool.subject, pool.used, self._clock.now())
-            await self._compare(tx, pool.subject, await self._terms.pool_budget(tx, pool))
+            await self._compare(tx, pool.subject, await self._limit_reader.pool_budget(tx, pool))
 
     async def after_rebuild(self, tx: Tx) -> None:
         """The ledger's totals were made afresh, with no change to follow."""
@@ -96,8 +103,8 @@ class Watch:
                 await pools.recount_pool(tx, name)
                 await self.review_pool(tx, name)
         for subject in subjects:
-            marks = await read_marks(self._db, subject)
-            if self._marks(await self._budget(self._db, subject), marks) != marks:
+            state = await read_threshold_state(self._db, subject)
+            if self._threshold_state(await self._budget(self._db, subject), state) != state:
                 async with self._db.write() as tx:
                     await self.review(tx, subject)
             await asyncio.sleep(0)
@@ -105,25 +112,25 @@ class Watch:
     async def _budget(self, sql: Sql, subject: str) -> Budget | None:
         if subject == HOLD_PHYSICAL:
             return budget(
-                PHYSICAL_STORAGE, self._terms.hold_limit(PHYSICAL_STORAGE), await physical_bytes(sql)
+                PHYSICAL_STORAGE, self._limit_reader.hold_limit(PHYSICAL_STORAGE), await physical_bytes(sql)
             )
         if subject.startswith(POOL_PREFIX):
             pool = await pools.find_pool(sql, subject.removeprefix(POOL_PREFIX))
-            return await self._terms.pool_budget(sql, pool) if pool else None
+            return await self._limit_reader.pool_budget(sql, pool) if pool else None
         return await self._user_budget(sql, subject, (await read_usage(sql, subject)).used)
 
     async def _user_budget(self, sql: Sql, user: str, used: int) -> Budget | None:
-        limit = resolve(await self._terms.entitlement(sql, user), STORAGE)
-        return await self._terms.storage_budget(sql, user, limit, used)
+        limit = resolve(await self._limit_reader.entitlement(sql, user), STORAGE)
+        return await self._limit_reader.storage_budget(sql, user, limit, used)
 
-    def _marks(self, allowed: Budget | None, before: Marks) -> Marks:
+    def _threshold_state(self, allowed: Budget | None, before: ThresholdState) -> ThresholdState:
         if allowed is None:
-            return Marks()
+            return ThresholdState()
         now, over = self._clock.now(), allowed.used > allowed.limit
         ceiling = allowed.ceiling(now)
         # Grace does not start above the ceiling, but passing the ceiling does not end it.
         in_grace = over and ceiling > allowed.limit and (before.in_grace or allowed.used <= ceiling)
-        return Marks(
+        return ThresholdState(
             _highest_reached(allowed, self._own_thresholds),
             _highest_reached(allowed, self._operator_thresholds),
             (before.over_since or now) if over else None,
@@ -131,11 +138,11 @@ class Watch:
         )
 
     async def _compare(self, tx: Tx, subject: str, allowed: Budget | None) -> None:
-        before = await read_marks(tx, subject)
-        after = self._marks(allowed, before)
+        before = await read_threshold_state(tx, subject)
+        after = self._threshold_state(allowed, before)
         if after == before:
             return
-        await write_marks(tx, subject, after)
+        await write_threshold_state(tx, subject, after)
         if allowed is None:
             return
         if after.own_threshold > before.own_threshold:

@@ -6,7 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import DAY, Clock, format_instant
-from hold.policy.quota.overrides import Listed, live_overrides
+from hold.policy.quota.overrides import StoredOverride, live_overrides
 from hold.policy.quota.pools import pools_of
 
 
@@ -19,7 +19,7 @@ class QuotaData:
         overrides = await live_overrides(sql, user, self.clock.now())
         history = await sql.all("SELECT day, used FROM usage_history WHERE subject = $1 ORDER BY day", user)
         return {
-            "overrides": [Listed(user, override, 0).to_json() for override in overrides],
+            "overrides": [StoredOverride(user, override, 0).to_json() for override in overrides],
             "pools": [pool.name for pool in await pools_of(sql, user)],
             "history": [{"date": format_instant(day * DAY)[:10], "used": used} for day, used in history],
         }

@@ -16,7 +16,7 @@ from hold.backends.blob_stores.store import BlobStore, Deletion
 from hold.backends.db.base import Database, Tx
 from hold.base.clock import MINUTE, Clock
 from hold.records.blob_lifetime.finder import remove_rows
-from hold.records.blob_lifetime.keep_rule import KEEP_REASON, Criteria
+from hold.records.blob_lifetime.keep_rule import KEEP_REASON, KeepCriteria
 
 _TIME_TO_START = MINUTE
 _RELEASE = "release-"
@@ -28,21 +28,21 @@ class _Condemned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Swept:
+class DeletedBatch:
     deleted: Mapping[str, int]
     in_doubt: Mapping[str, int]
     errors: Mapping[str, str]
 
 
-class Sweeper:
+class BlobDeleter:
     def __init__(self, db: Database, store: BlobStore, clock: Clock) -> None:
         self._db = db
         self._store = store
         self._clock = clock
 
     async def delete(
-        self, digests: Sequence[str], criteria: Criteria, *, sole_uploader: str | None = None
-    ) -> Swept:
+        self, digests: Sequence[str], criteria: KeepCriteria, *, sole_uploader: str | None = None
+    ) -> DeletedBatch:
         """Delete those of one batch that still have no reason to stay.
 
         With `sole_uploader`, only blobs that this user first uploaded and that nobody else has a claim on.
@@ -60,7 +60,7 @@ class Sweeper:
                 token,
             )
         if not condemned:
-            return Swept({}, {}, {})
+            return DeletedBatch({}, {}, {})
         started_at = self._clock.now()
         outcome = await self._store.delete(list(condemned), start_by)
         async with self._db.write() as tx:
@@ -73,7 +73,7 @@ class Sweeper:
 
 
 async def _still_unused(
-    tx: Tx, digests: Sequence[str], criteria: Criteria, sole_uploader: str | None, now: int
+    tx: Tx, digests: Sequence[str], criteria: KeepCriteria, sole_uploader: str | None, now: int
 ) -> dict[str, _Condemned]:
     query = (
         f"SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($7) AND {KEEP_REASON} IS NULL"
@@ -91,7 +91,7 @@ async def _still_unused(
 
 async def _settle(
     tx: Tx, token: str, condemned: Mapping[str, _Condemned], outcome: Deletion, started_at: int
-) -> Swept:
+) -> DeletedBatch:
     # A collector that was paused finds that its rows have lapsed or changed hands, and leaves them.
     query = "SELECT digest, digest_id FROM blobs WHERE digest = ANY($1) AND condemned_by = $2"
     mine = {row[0]: row[1] for row in await tx.all(query, list(condemned), token)}
@@ -113,4 +113,4 @@ async def _settle(
     if deleted:
         await tx.run("DELETE FROM claims WHERE digest_id = ANY($1)", [mine[digest] for digest in deleted])
         await remove_rows(tx, list(deleted))
-    return Swept(deleted, in_doubt, {**outcome.failed, **outcome.unknown})
+    return DeletedBatch(deleted, in_doubt, {**outcome.failed, **outcome.unknown})

@@ -33,16 +33,16 @@ async def blob_row(sql: Sql, digest: str) -> BlobRow | None:
     return BlobRow(*row) if row else None
 
 
-class Stored(NamedTuple):
+class StoredBlobs(NamedTuple):
     sizes: dict[str, int]
     ids: dict[str, int]
 
 
-async def stored_blobs(sql: Sql, digests: Collection[str]) -> Stored:
+async def stored_blobs(sql: Sql, digests: Collection[str]) -> StoredBlobs:
     """Those digests that are known to be stored, and are not condemned."""
     query = "SELECT digest, size, digest_id FROM blobs WHERE digest = ANY($1) AND condemned_until IS NULL"
     rows = await sql.all(query, list(digests))
-    return Stored({row[0]: row[1] for row in rows}, {row[0]: row[2] for row in rows})
+    return StoredBlobs({row[0]: row[1] for row in rows}, {row[0]: row[2] for row in rows})
 
 
 async def stored_sizes(sql: Sql, digests: Collection[str]) -> dict[str, int]:
@@ -123,7 +123,7 @@ async def record_upload(tx: Tx, user: str, digest: str, size: int, now: int, *, 
         await claim(tx, user, {digest: size}, "pending", now)
 
 
-class Catalog:
+class BlobFinder:
     def __init__(self, db: Database, store: BlobStore, clock: Clock) -> None:
         self._db = db
         self._store = store

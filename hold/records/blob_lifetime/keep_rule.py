@@ -54,7 +54,7 @@ END"""
 
 
 @dataclass
-class Preview:
+class ReconciliationPreview:
     """What reconciliation would have written in a dry run. Empty in a real one, which writes it."""
 
     spared: set[str] = field(default_factory=set)
@@ -70,10 +70,10 @@ class Preview:
 
 
 @dataclass(frozen=True)
-class Criteria:
+class KeepCriteria:
     touched_by: int
     """Grace has passed for blobs last touched at or before this instant."""
-    preview: Preview = field(default_factory=Preview)
+    preview: ReconciliationPreview = field(default_factory=ReconciliationPreview)
 
     @property
     def args(self) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ async def disown_storage(tx: Tx) -> str:
     return new
 
 
-class Marker:
+class StorageMarker:
     def __init__(self, db: Database, store: BlobStore) -> None:
         self._db = db
         self._store = store

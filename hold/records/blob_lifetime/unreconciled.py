@@ -16,7 +16,7 @@ _DEPARTED = """awaited = 0 AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = g
     AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)"""
 
 
-class Doubt(NamedTuple):
+class UnreconciledUser(NamedTuple):
     did: str
     reason: str
     awaited: bool
@@ -43,18 +43,20 @@ async def await_everyone(tx: Tx, now: int, occasion: str) -> None:
     )
 
 
-async def find_doubt(sql: Sql, did: str) -> Doubt | None:
+async def find_unreconciled(sql: Sql, did: str) -> UnreconciledUser | None:
     row = await sql.one("SELECT reason, awaited, waived FROM gc_unreconciled WHERE did = $1", did)
-    return Doubt(did, row[0], bool(row[1]), bool(row[2])) if row else None
+    return UnreconciledUser(did, row[0], bool(row[1]), bool(row[2])) if row else None
 
 
-async def list_doubts(sql: Sql, *, after: str, limit: int) -> list[Doubt]:
+async def list_unreconciled_users(sql: Sql, *, after: str, limit: int) -> list[UnreconciledUser]:
     rows = await sql.all(
         "SELECT did, reason, awaited, waived FROM gc_unreconciled WHERE did > $1 ORDER BY did LIMIT $2",
         after,
         limit,
     )
-    return [Doubt(did, reason, bool(awaited), bool(waived)) for did, reason, awaited, waived in rows]
+    return [
+        UnreconciledUser(did, reason, bool(awaited), bool(waived)) for did, reason, awaited, waived in rows
+    ]
 
 
 async def note_failure(tx: Tx, did: str, reason: str) -> None:
@@ -66,15 +68,13 @@ async def note_failure(tx: Tx, did: str, reason: str) -> None:
     )
 
 
-async def note_success(tx: Tx, doubt: Doubt) -> None:
+async def note_success(tx: Tx, user: UnreconciledUser) -> None:
     """A reading that began before the user was awaited does not end the wait."""
-    await tx.run(
-        "DELETE FROM gc_unreconciled WHERE did = $1 AND awaited <= $2", doubt.did, int(doubt.awaited)
-    )
+    await tx.run("DELETE FROM gc_unreconciled WHERE did = $1 AND awaited <= $2", user.did, int(user.awaited))
 
 
 async def waive(tx: Tx, dids: Sequence[str]) -> list[str]:
-    """Stop waiting for these users, until their PDS answers again. Returns those that were in doubt."""
+    """Stop waiting for these users, until their PDS answers again. Returns those that were in user."""
     return await tx.column(
         "UPDATE gc_unreconciled SET waived = 1 WHERE did = ANY($1) RETURNING did", list(dids)
     )

@@ -11,7 +11,7 @@ from hold.policy.pulls.limiter import Puller
 from hold.records.ledger import queries
 from hold.records.ledger.browsing import newest_manifests
 from hold.server.console.pages import Pages, signed_in
-from hold.server.console.usage_figures import standing_of
+from hold.server.console.usage_figures import usage_figures_of
 from hold.server.console.visit import PAGE_SIZE, Visit, download
 
 pages = Pages()
@@ -24,7 +24,7 @@ async def usage(visit: Visit) -> web.Response:
         pulls = await visit.hold.pulls.status(Puller(did=user))
     except Unavailable:
         pulls = None
-    return visit.show("account/usage.html", pulls=pulls, **await standing_of(visit, user))
+    return visit.show("account/usage.html", pulls=pulls, **await usage_figures_of(visit, user))
 
 
 @usage.action("join")

@@ -61,7 +61,7 @@ async def notifications(visit: Visit) -> web.Response:
     page = await visit.hold.outbox.page(
         visit.actor,
         status=None if status == "all" else status,
-        recipient=await visit.hold.names.recall(visit.search) or None,
+        recipient=await visit.hold.known_handles.recall(visit.search) or None,
         cursor=visit.cursor,
         limit=PAGE_SIZE,
     )

@@ -9,7 +9,7 @@ from hold.records.crew.members import count_members, find_member
 from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
 from hold.server.console.rendering import link
-from hold.server.console.usage_figures import standing_of
+from hold.server.console.usage_figures import usage_figures_of
 from hold.server.console.visit import PAGE_SIZE, Visit
 
 pages = Pages()
@@ -19,11 +19,13 @@ pages = Pages()
 async def crew(visit: Visit) -> web.Response:
     hold = visit.hold
     async with hold.db.snapshot() as sql:
-        rows = await hold.names.search_crew(sql, limit=PAGE_SIZE + 1, after=visit.cursor, search=visit.search)
+        rows = await hold.known_handles.search_crew(
+            sql, limit=PAGE_SIZE + 1, after=visit.cursor, search=visit.search
+        )
         total = await count_members(sql)
     listing = visit.listing_after(rows, lambda last: last.did)
     await visit.look_up(each.did for each in listing.rows)
-    levels = {each.did: (await hold.standings.of_user(each.did)).level for each in listing.rows}
+    levels = {each.did: (await hold.quota_status.of_user(each.did)).level for each in listing.rows}
     return visit.show("admin/crew.html", listing=listing, levels=levels, total=total)
 
 
@@ -31,7 +33,7 @@ async def crew(visit: Visit) -> web.Response:
 async def add_member(visit: Visit) -> web.Response:
     form, did = visit.form, ""
     with form.about("member"):
-        did = await visit.hold.names.resolve(form.required("member"))
+        did = await visit.hold.known_handles.resolve(form.required("member"))
         if await find_member(visit.hold.db, did):
             raise BadRequest("InvalidRequest", "this is already a member: search the list to change them")
     await _put(visit, did)
@@ -51,7 +53,7 @@ async def member(visit: Visit) -> web.Response:
         did=did,
         member=await find_member(hold.db, did),
         overrides=visit.listing_after(rows, lambda last: last.cursor),
-        **await standing_of(visit, did),
+        **await usage_figures_of(visit, did),
     )
 
 

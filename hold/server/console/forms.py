@@ -10,7 +10,7 @@ from multidict import MultiDict
 
 from hold.base.clock import parse_instant
 from hold.base.errors import BadRequest, HoldError
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.base.units import format_size, parse_duration, parse_size
 from hold.policy.quota.resources import COUNTED_RESOURCES
 from hold.protocol.lexicon import LexiconError, Lexicons
@@ -76,7 +76,7 @@ class Form:
         """Stops at any error so far, or at a field that the XRPC method for the same change would refuse."""
         try:
             if method:
-                given = present(**fields)
+                given = without_none(**fields)
                 Lexicons.bundled().check_input(f"io.atcr.hold.{method}", given)
         except LexiconError as error:
             name = error.path.removeprefix("input.").partition("[")[0]

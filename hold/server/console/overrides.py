@@ -18,7 +18,7 @@ pages = Pages()
 @pages("/admin/overrides", admin)
 async def overrides(visit: Visit) -> web.Response:
     hold = visit.hold
-    search = await hold.names.recall(visit.search)
+    search = await hold.known_handles.recall(visit.search)
     async with hold.db.snapshot() as sql:
         rows = await list_overrides(
             sql, hold.clock.now(), limit=PAGE_SIZE + 1, cursor=visit.cursor, search=search
@@ -32,7 +32,7 @@ async def _set_override(visit: Visit) -> web.Response:
     user, pool = None, form.raw("pool") or None
     if pool is None:
         with form.about("user"):
-            user = await hold.names.resolve(form.required("user"))
+            user = await hold.known_handles.resolve(form.required("user"))
     resource, rule, repository, reason = map(form.text, ("resource", "rule", "repository", "reason"))
     form.required("value")
     value = form.parsed("value", amount_parser(resource))

@@ -33,8 +33,8 @@ async def audit_log(visit: Visit) -> web.Response:
     hold, query = visit.hold, visit.query
     last_day = query.parsed("until", parse_date)
     wanted = AuditFilter(
-        actor=await hold.names.recall(query.text("actor")) or None,
-        subject=await hold.names.recall(query.text("subject")) or None,
+        actor=await hold.known_handles.recall(query.text("actor")) or None,
+        subject=await hold.known_handles.recall(query.text("subject")) or None,
         action=query.text("action") or None,
         since=query.parsed("since", parse_date),
         until=None if last_day is None else last_day + DAY,

@@ -36,7 +36,7 @@ async def report(visit: Visit) -> web.Response:
         with query.about("end"):
             period = _period(visit)
     found = await visit.hold.reports.attribution(query.raw("id"), period) if period else None
-    search = (await visit.hold.names.recall(visit.search)).lower()
+    search = (await visit.hold.known_handles.recall(visit.search)).lower()
     rows = [
         row
         for row in sorted(found["repositories"] if found else (), key=_key)

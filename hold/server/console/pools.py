@@ -26,7 +26,7 @@ _NAME_ERRORS = {"PoolExists": "name", "InvalidPoolName": "name"}
 async def pools(visit: Visit) -> web.Response:
     async with visit.hold.db.snapshot() as sql:
         found = await list_pools(sql, limit=PAGE_SIZE + 1, after=visit.cursor, search=visit.search)
-        rows = [await visit.hold.standings.of_pool(sql, each) for each in found]
+        rows = [await visit.hold.quota_status.of_pool(sql, each) for each in found]
     return visit.show("admin/pools.html", listing=visit.listing_after(rows, lambda last: last.pool.name))
 
 
@@ -44,22 +44,22 @@ async def pool(visit: Visit) -> web.Response:
         found = await find_pool(sql, visit.query.raw("name"))
         if found is None:
             raise NotFound("PoolNotFound", "there is no pool of that name")
-        standing = await hold.standings.of_pool(sql, found)
+        status = await hold.quota_status.of_pool(sql, found)
         overrides = await list_overrides(sql, hold.clock.now(), limit=PAGE_SIZE, subject=found.subject)
-    await visit.look_up(standing.members)
+    await visit.look_up(status.members)
     search = visit.search.lower()
     members = [
         did
-        for did in sorted(standing.members)
+        for did in sorted(status.members)
         if did > visit.cursor and search in f"{did} {visit.name_of(did)}".lower()
     ]
     typed = {name: editable_amount(name, limit) for name, limit in found.limits.items()}
     return visit.show(
         "admin/pool.html",
-        standing=standing,
+        status=status,
         members=visit.listing_after(members, str),
         overrides=overrides,
-        history=await history_of(visit, found.subject, today=standing.level.used),
+        history=await history_of(visit, found.subject, today=status.level.used),
         initial={"description": found.description, "mode": found.mode, **typed},
     )
 
@@ -131,5 +131,5 @@ async def _typed_members(visit: Visit) -> list[str]:
     with visit.form.about("members"):
         if len(typed) > MAX_POOL_MEMBERS:
             raise BadRequest("TooManyMembers", f"a pool can have at most {MAX_POOL_MEMBERS} members")
-        return [await visit.hold.names.resolve(each) for each in typed]
+        return [await visit.hold.known_handles.resolve(each) for each in typed]
     return []

@@ -15,8 +15,8 @@ async def history_of(visit: Visit, subject: str, *, today: int) -> list[Day]:
     return [*days[:-1], days[-1]._replace(used=today)]
 
 
-async def standing_of(visit: Visit, user: str) -> dict[str, Any]:
-    standing = await visit.hold.standings.of_user(user)
-    limits, pools = await visit.hold.standings.explain(user)
-    history = await history_of(visit, user, today=standing.level.used)
-    return {"standing": standing, "limits": limits, "pools": pools, "history": history}
+async def usage_figures_of(visit: Visit, user: str) -> dict[str, Any]:
+    status = await visit.hold.quota_status.of_user(user)
+    limits, pools = await visit.hold.quota_status.explain(user)
+    history = await history_of(visit, user, today=status.level.used)
+    return {"status": status, "limits": limits, "pools": pools, "history": history}

@@ -84,7 +84,7 @@ class Visit:
 
     async def look_up(self, dids: Iterable[str | None]) -> None:
         """Makes the page show these users by their handles."""
-        self.handles |= await self.hold.names.of(filter(None, dids))
+        self.handles |= await self.hold.known_handles.of(filter(None, dids))
 
     def name_of(self, did: str) -> str:
         return self.handles.get(did) or ("Operator key" if did == self.hold.access.operator else did)

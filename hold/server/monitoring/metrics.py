@@ -5,17 +5,17 @@ from prometheus_client import CollectorRegistry, ProcessCollector, disable_creat
 from prometheus_client.exposition import choose_encoder
 
 from hold.app import Hold
-from hold.server.monitoring.activity_metrics import Activity
-from hold.server.monitoring.state_metrics import State
+from hold.server.monitoring.activity_metrics import ActivityMetrics
+from hold.server.monitoring.state_metrics import StateMetrics
 from hold.server.traffic import Traffic
 
 
 def metrics_application(hold: Hold, traffic: Traffic) -> web.Application:
     disable_created_metrics()  # type: ignore[no-untyped-call]
-    registry, state = CollectorRegistry(), State(hold)
+    registry, state = CollectorRegistry(), StateMetrics(hold)
     registry.register(state)
     ProcessCollector(registry=registry)
-    activity = Activity(registry)
+    activity = ActivityMetrics(registry)
     traffic.observers.append(activity.request_ended)
     hold.repo.commit_listeners.append(activity.commits.inc)
     hold.collector.listeners.append(activity.gc_ended)

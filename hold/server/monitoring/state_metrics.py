@@ -19,7 +19,7 @@ from hold.records.pds.head import read_head
 _ANSWER_SECONDS = 5
 
 
-class State(Collector):
+class StateMetrics(Collector):
     def __init__(self, hold: Hold) -> None:
         self._hold = hold
         self._metrics: list[Metric] = []
@@ -62,7 +62,9 @@ class State(Collector):
         return [
             _gauge("used_bytes", "What all users are charged for.", used),
             _gauge("physical_bytes", "What storage holds.", await physical_bytes(hold.db)),
-            _gauge("physical_limit_bytes", "Its limit.", hold.terms.hold_limit(PHYSICAL_STORAGE).value),
+            _gauge(
+                "physical_limit_bytes", "Its limit.", hold.limit_reader.hold_limit(PHYSICAL_STORAGE).value
+            ),
         ]
 
     async def _queues(self) -> list[GaugeMetricFamily]:

@@ -1,6 +1,6 @@
 """Alert contacts and the delivery queue. A token lent to an AppView can change none of it."""
 
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.server.xrpc.audit import log_reader
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
@@ -16,26 +16,28 @@ async def get_alert_contacts(call: Call) -> Output:
 
 @methods("putAlertContact")
 async def put_alert_contact(call: Call) -> Output:
-    actor = await call.in_person()
+    actor = await call.user_with_own_token()
     contact, secret = await call.hold.contacts.put(actor, call.input["channel"], call.input["address"])
-    return present(contact=contact.to_json(), secret=secret)
+    return without_none(contact=contact.to_json(), secret=secret)
 
 
 @methods("confirmAlertContact")
 async def confirm_alert_contact(call: Call) -> Output:
-    actor = await call.in_person()
+    actor = await call.user_with_own_token()
     contact = await call.hold.contacts.confirm(actor, call.input["channel"], call.input["code"])
     return {"contact": contact.to_json()}
 
 
 @methods("removeAlertContact")
 async def remove_alert_contact(call: Call) -> Output:
-    return {"removed": await call.hold.contacts.remove(await call.in_person(), call.input["channel"])}
+    return {
+        "removed": await call.hold.contacts.remove(await call.user_with_own_token(), call.input["channel"])
+    }
 
 
 @methods("sendTestAlert")
 async def send_test_alert(call: Call) -> Output:
-    actor = await call.in_person()
+    actor = await call.user_with_own_token()
     return {"id": await call.hold.outbox.send_test(actor, to_operator=call.input.get("operator", False))}
 
 
@@ -49,7 +51,7 @@ async def list_alerts(call: Call) -> Output:
         cursor=call.cursor,
         limit=call.input["limit"],
     )
-    return present(deliveries=page.items, cursor=page.cursor)
+    return without_none(deliveries=page.items, cursor=page.cursor)
 
 
 @methods("retryAlerts")

@@ -2,7 +2,7 @@
 
 from hold.base.clock import parse_instant
 from hold.base.errors import BadRequest
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.records.audit import AuditFilter
 from hold.records.crew.access import Actor
 from hold.server.xrpc.call import Call
@@ -39,7 +39,7 @@ async def list_audit_log(call: Call) -> Output:
         cursor=call.cursor,
         limit=fields["limit"],
     )
-    return present(entries=page.items, cursor=page.cursor)
+    return without_none(entries=page.items, cursor=page.cursor)
 
 
 def _instant(call: Call, name: str) -> int | None:

@@ -5,7 +5,7 @@ from aiohttp import web
 from hold.app import Hold
 from hold.backends.db.newest_first import Page
 from hold.base.errors import BadRequest
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.billing.service import RETURN_PATH, Billing
 from hold.server.responses import json_response
 from hold.server.xrpc.call import Call
@@ -40,7 +40,7 @@ def _billing(call: Call) -> Billing:
 
 
 def _listed(name: str, page: Page) -> Output:
-    return present(**{name: page.items}, cursor=page.cursor)
+    return without_none(**{name: page.items}, cursor=page.cursor)
 
 
 @methods("getBillingCatalog", token_first=False)
@@ -77,7 +77,7 @@ async def list_invoices(call: Call) -> Output:
 
 @methods("createCheckout")
 async def create_checkout(call: Call) -> Output:
-    buyer, given = await call.in_person(), call.input
+    buyer, given = await call.user_with_own_token(), call.input
     checkout = _billing(call).payments.checkout
     return {
         "url": await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
@@ -86,12 +86,12 @@ async def create_checkout(call: Call) -> Output:
 
 @methods("createPortalSession")
 async def create_portal_session(call: Call) -> Output:
-    return {"url": await _billing(call).payments.checkout.portal(await call.in_person())}
+    return {"url": await _billing(call).payments.checkout.portal(await call.user_with_own_token())}
 
 
 @methods("spendCredits")
 async def spend_credits(call: Call) -> Output:
-    buyer = await call.in_person()
+    buyer = await call.user_with_own_token()
     return await _billing(call).shop.spend(buyer, call.input["product"], call.input["idempotencyKey"])
 
 

@@ -66,7 +66,7 @@ class Call:
         if (await self.claims()).method != self.nsid:
             raise Unauthenticated("BadLexiconMethod", f"this needs a token whose lxm is {self.nsid}")
 
-    async def in_person(self) -> Actor:
+    async def user_with_own_token(self) -> Actor:
         """For a user's own rights that a token lent to an AppView must not have."""
         await self.require_own_token()
         return await self.user()

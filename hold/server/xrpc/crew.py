@@ -2,7 +2,7 @@
 
 from hold.base.clock import format_instant
 from hold.base.errors import Unauthenticated
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.base.units import format_size
 from hold.protocol.repo.cid import format_cid
 from hold.records.crew.members import COLLECTION, Member, list_members
@@ -49,7 +49,7 @@ async def list_crew(call: Call) -> Output:
         page = await list_members(
             sql, limit=call.input["limit"], after=call.cursor, search=call.input.get("search", "")
         )
-    return present(
+    return without_none(
         crew=[member.to_json() for member in page], cursor=call.next_cursor(page, lambda last: last.did)
     )
 
@@ -58,7 +58,7 @@ async def list_crew(call: Call) -> Output:
 async def list_tiers(call: Call) -> Output:
     return {
         "tiers": [
-            present(
+            without_none(
                 name=tier.name,
                 quotaBytes=tier.quota or 0,
                 quotaFormatted=format_size(tier.quota),

@@ -2,7 +2,7 @@
 
 from hold.base.digest import parse_digest
 from hold.base.errors import NotFound
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.metering.downloads import Download
 from hold.policy.pulls.limiter import Puller
 from hold.protocol.repo.syntax import is_cid
@@ -29,9 +29,9 @@ async def get_blob(call: Call) -> Output:
         raise NotFound("BlobNotFound", "this hold stores blobs by sha256: digest only")
     digest = parse_digest(name)
     if method == "HEAD" and reader and reader.is_writer:
-        size = await hold.catalog.check_for(reader.did, digest)
+        size = await hold.finder.check_for(reader.did, digest)
     else:
-        size = await hold.catalog.locate(digest)
+        size = await hold.finder.locate(digest)
     if size is None:
         raise NotFound("BlobNotFound", f"{digest} is not stored here")
     # The answer to an HTTP HEAD has no body, so it hands out no URL.
@@ -49,8 +49,8 @@ async def _issue(call: Call, reader: Actor | None, download: Download) -> Output
         admission = await hold.pulls.admit(puller_of(call, reader), call.request.app[TRAFFIC].closing)
     url = await hold.store.download_url(download.digest, "GET")
     warnings = await hold.downloads.record(download)
-    body = present(url=url, size=download.size, warnings=warnings or None)
+    body = without_none(url=url, size=download.size, warnings=warnings or None)
     if admission is None:
         return body
-    body |= present(reminder=admission.reminder, delayedMs=admission.waited)
+    body |= without_none(reminder=admission.reminder, delayedMs=admission.waited)
     return json_response(body, headers={**CORS, **admission.headers})

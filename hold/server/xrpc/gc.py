@@ -2,9 +2,9 @@
 
 from hold.base.clock import SECOND, format_instant
 from hold.base.digest import parse_digest
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.images.gc.report import latest_reports
-from hold.records.blob_lifetime.unreconciled import list_doubts
+from hold.records.blob_lifetime.unreconciled import list_unreconciled_users
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
 
@@ -29,7 +29,7 @@ async def list_gc_runs(call: Call) -> Output:
     await call.admin()
     due_at = await call.hold.scheduler.due_at("gc")
     runs = await latest_reports(call.hold.db, call.input["limit"])
-    return present(runs=runs, nextRunAt=due_at and format_instant(due_at))
+    return without_none(runs=runs, nextRunAt=due_at and format_instant(due_at))
 
 
 @methods("explainBlob")
@@ -37,7 +37,7 @@ async def explain_blob(call: Call) -> Output:
     await call.admin()
     digest = parse_digest(call.input["digest"])
     found = await call.hold.gc.explain(digest)
-    return present(
+    return without_none(
         digest=digest,
         reason=found.reason,
         message=found.message,
@@ -63,9 +63,9 @@ async def adopt_storage(call: Call) -> Output:
 @methods("listUnreconciled")
 async def list_unreconciled(call: Call) -> Output:
     await call.admin()
-    page = await list_doubts(call.hold.db, after=call.cursor, limit=call.input["limit"])
-    return present(
-        users=[doubt._asdict() for doubt in page], cursor=call.next_cursor(page, lambda last: last.did)
+    page = await list_unreconciled_users(call.hold.db, after=call.cursor, limit=call.input["limit"])
+    return without_none(
+        users=[user._asdict() for user in page], cursor=call.next_cursor(page, lambda last: last.did)
     )
 
 

@@ -9,6 +9,6 @@ methods = Methods()
 
 @methods("createLoginLink")
 async def create_login_link(call: Call) -> Output:
-    user = await call.in_person()  # a session has every right of its user
+    user = await call.user_with_own_token()  # a session has every right of its user
     url, expires_at = await call.hold.sessions.make_link(user)
     return {"url": url, "userDid": user.did, "expiresAt": format_instant(expires_at)}

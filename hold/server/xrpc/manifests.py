@@ -2,7 +2,7 @@
 
 from hold.base.digest import PREFIX, parse_digest
 from hold.base.errors import BadRequest, Forbidden, NotFound
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.images.manifests.push import Descriptor, parse_push
 from hold.protocol.repo.cid import format_cid
 from hold.records.ledger import queries
@@ -34,7 +34,7 @@ async def notify_manifest(call: Call) -> Output:
         raise BadRequest("InvalidOperation", f"operation is 'push' or 'pull', not {operation!r}")
     await _require_named_writer(call)
     recorded = await call.hold.recorder.push(parse_push(call.input))
-    return present(
+    return without_none(
         **answer, statsUpdated=True, layersCreated=recorded.layers_created, warnings=recorded.warnings or None
     )
 
@@ -65,7 +65,7 @@ async def delete_layer_records(call: Call) -> Output:
         call.input.get("repository") or None,
         children=call.input.get("children", False),
     )
-    return present(
+    return without_none(
         deleted=removal.layers,
         manifestsDeleted=removal.manifests,
         freed=removal.freed,
@@ -105,4 +105,4 @@ async def list_manifests(call: Call) -> Output:
         page = await queries.list_manifests(
             sql, user, call.input.get("repository", ""), after=call.cursor, limit=call.input["limit"]
         )
-    return present(manifests=page, cursor=call.next_cursor(page, lambda manifest: manifest["digest"]))
+    return without_none(manifests=page, cursor=call.next_cursor(page, lambda manifest: manifest["digest"]))

@@ -1,6 +1,6 @@
 """Partners and reports."""
 
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.metering.period import parse_period
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
@@ -18,7 +18,7 @@ async def put_partner(call: Call) -> Output:
 async def list_partners(call: Call) -> Output:
     await call.captain()
     page = await call.hold.partners.page(call.cursor, call.input["limit"], call.input.get("search", ""))
-    return present(
+    return without_none(
         partners=[partner.to_json() for partner in page],
         cursor=call.next_cursor(page, lambda partner: partner.id),
     )

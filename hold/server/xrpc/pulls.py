@@ -1,6 +1,6 @@
 """Pull counters and pull passes."""
 
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.pulls.limiter import Puller
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.downloads import puller_of
@@ -43,7 +43,7 @@ async def list_pull_passes(call: Call) -> Output:
     await call.captain()
     page = await call.hold.passes.page(call.cursor, call.input["limit"], call.input.get("search", ""))
     now = call.hold.clock.now()
-    return present(
+    return without_none(
         passes=[each.to_json(now) for each in page], cursor=call.next_cursor(page, lambda each: each.id)
     )
 

@@ -3,7 +3,7 @@
 from hold.base.clock import format_instant
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.protocol.repo.syntax import is_did
 from hold.records.ledger import queries
 from hold.records.ledger.totals import read_usage
@@ -19,19 +19,19 @@ async def get_quota(call: Call) -> Output:
     user = call.input.get("userDid") or call.input.get("did", "")
     if not is_did(user):
         raise BadRequest("InvalidUserDid", f"userDid must be a DID, not {user[:100]!r}")
-    standing = await call.hold.standings.of_user(user)
-    level = standing.level
-    return present(
+    status = await call.hold.quota_status.of_user(user)
+    level = status.level
+    return without_none(
         userDid=user,
-        uniqueBlobs=standing.blobs,
+        uniqueBlobs=status.blobs,
         totalSize=level.used,
         used=level.used,
-        pending=standing.pending,
+        pending=status.pending,
         limit=level.limit,
         available=None if level.limit is None else max(0, level.limit - level.used),
         ceiling=level.ceiling,
-        tier=standing.limit.tier,
-        mode=standing.limit.mode,
+        tier=status.limit.tier,
+        mode=status.limit.mode,
         state=level.state,
         graceEndsAt=level.grace_ends_at and format_instant(level.grace_ends_at),
     )
@@ -41,8 +41,8 @@ async def get_quota(call: Call) -> Output:
 async def check_quota(call: Call) -> Output:
     user = await call.subject()
     layers = {parse_digest(layer["digest"]): layer["size"] for layer in call.input.get("layers", ())}
-    forecast = await call.hold.standings.forecast(user, layers, call.input.get("additional", 0))
-    return present(
+    forecast = await call.hold.quota_status.forecast(user, layers, call.input.get("additional", 0))
+    return without_none(
         allowed=forecast.refused_by is None,
         used=forecast.used,
         impact=forecast.impact,
@@ -54,7 +54,7 @@ async def check_quota(call: Call) -> Output:
 @methods("explainQuota")
 async def explain_quota(call: Call) -> Output:
     user = await call.subject()
-    limits, pools = await call.hold.standings.explain(user, call.input.get("repository", ""))
+    limits, pools = await call.hold.quota_status.explain(user, call.input.get("repository", ""))
     return {"userDid": user, "limits": list(map(limit_view, limits)), "pools": list(map(pool_view, pools))}
 
 
@@ -63,7 +63,7 @@ async def get_user_layers(call: Call) -> Output:
     user = await call.subject()
     page = await queries.user_layers(call.hold.db, user, after=call.number_cursor, limit=call.input["limit"])
     layers = [{"digest": layer.digest, "size": layer.size} for layer in page]
-    return present(layers=layers, cursor=call.next_cursor(page, lambda layer: str(layer.position)))
+    return without_none(layers=layers, cursor=call.next_cursor(page, lambda layer: str(layer.position)))
 
 
 @methods("getQuotaBreakdown")
@@ -81,7 +81,7 @@ async def get_quota_breakdown(call: Call) -> Output:
         }
         for row in rows[:limit]
     ]
-    return present(
+    return without_none(
         used=usage.used, repositories=repositories, cursor=rows[limit].name if rows[limit:] else None
     )
 

@@ -2,7 +2,7 @@
 
 from hold.base.clock import format_instant
 from hold.base.errors import BadRequest
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.quota import history, pools
 from hold.policy.quota.admin import PoolEdit, require_pool, subject_of
 from hold.policy.quota.overrides import list_overrides
@@ -29,7 +29,7 @@ async def _visible_pool(call: Call, name: str) -> pools.Pool:
 
 
 async def _answer_pool(call: Call, pool: pools.Pool) -> Output:
-    return pool_view(await call.hold.standings.of_pool(call.hold.db, pool))
+    return pool_view(await call.hold.quota_status.of_pool(call.hold.db, pool))
 
 
 @methods("putOverride")
@@ -65,7 +65,7 @@ async def list_all_overrides(call: Call) -> Output:
         page = await list_overrides(
             sql, call.hold.clock.now(), limit=call.input["limit"], subject=subject, cursor=call.cursor
         )
-    return present(
+    return without_none(
         overrides=[each.to_json() for each in page], cursor=call.next_cursor(page, lambda last: last.cursor)
     )
 
@@ -117,8 +117,8 @@ async def list_pools(call: Call) -> Output:
         page = await pools.list_pools(
             sql, limit=call.input["limit"], after=call.cursor, search=call.input.get("search", "")
         )
-        views = [pool_view(await call.hold.standings.of_pool(sql, pool)) for pool in page]
-    return present(pools=views, cursor=call.next_cursor(page, lambda last: last.name))
+        views = [pool_view(await call.hold.quota_status.of_pool(sql, pool)) for pool in page]
+    return without_none(pools=views, cursor=call.next_cursor(page, lambda last: last.name))
 
 
 @methods("getUsageHistory")
@@ -143,7 +143,7 @@ async def get_usage_history(call: Call) -> Output:
 async def get_overview(call: Call) -> Output:
     await call.admin()
     figures = await call.hold.overview.figures(call.input["top"])
-    return present(
+    return without_none(
         crew=figures.crew,
         crewLimit=figures.crew_limit,
         unlimitedCrew=figures.unlimited_crew,
@@ -154,7 +154,9 @@ async def get_overview(call: Call) -> Output:
         savedBytes=figures.saved,
         physicalBytes=figures.physical,
         physicalLimit=figures.physical_limit,
-        topUsers=[present(userDid=user.did, used=user.used, limit=user.limit) for user in figures.top_users],
+        topUsers=[
+            without_none(userDid=user.did, used=user.used, limit=user.limit) for user in figures.top_users
+        ],
     )
 
 

@@ -3,31 +3,31 @@
 from typing import Any
 
 from hold.base.clock import format_instant
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.policy.quota.resources import MANIFESTS, REPOSITORIES, STORAGE
-from hold.policy.quota.status import Explained, PoolStanding
+from hold.policy.quota.status import ExplainedLimit, PoolStatus
 
 
-def limit_view(explained: Explained) -> dict[str, Any]:
+def limit_view(explained: ExplainedLimit) -> dict[str, Any]:
     limit = explained.limit
-    steps = [present(why=step.why, limit=step.value) for step in limit.steps]
-    return present(
+    steps = [without_none(why=step.why, limit=step.value) for step in limit.steps]
+    return without_none(
         resource=explained.resource, limit=limit.value, used=explained.used, mode=limit.mode, steps=steps
     )
 
 
-def pool_view(standing: PoolStanding) -> dict[str, Any]:
-    pool, level = standing.pool, standing.level
-    return present(
+def pool_view(status: PoolStatus) -> dict[str, Any]:
+    pool, level = status.pool, status.level
+    return without_none(
         name=pool.name,
         description=pool.description,
         mode=pool.mode,
         limit=pool.limits[STORAGE],
         repositories=pool.limits[REPOSITORIES],
         manifests=pool.limits[MANIFESTS],
-        members=standing.members,
+        members=status.members,
         used=level.used,
         state=level.state,
         graceEndsAt=level.grace_ends_at and format_instant(level.grace_ends_at),
-        limits=list(map(limit_view, standing.resources)),
+        limits=list(map(limit_view, status.resources)),
     )

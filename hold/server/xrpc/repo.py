@@ -7,7 +7,7 @@ from aiohttp import web
 from hold import __version__
 from hold.app import Hold
 from hold.base.errors import BadRequest
-from hold.base.text import present
+from hold.base.text import without_none
 from hold.protocol.repo.cid import format_cid
 from hold.records.pds import records
 from hold.server.responses import CORS, json_response
@@ -86,7 +86,7 @@ async def list_records(call: Call) -> Output:
         ascending=call.input.get("reverse", False),
     )
     listed = [_listed(call.hold, record) for record in page]
-    return present(records=listed, cursor=call.next_cursor(page, lambda last: last.rkey))
+    return without_none(records=listed, cursor=call.next_cursor(page, lambda last: last.rkey))
 
 
 @methods("repo.deleteRecord")

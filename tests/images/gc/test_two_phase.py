@@ -7,7 +7,7 @@ import pytest
 from hold.backends.blob_stores.layout import blob_key
 from hold.base.clock import MINUTE
 from hold.base.digest import digest_of
-from hold.records.blob_lifetime.keep_rule import Criteria
+from hold.records.blob_lifetime.keep_rule import KeepCriteria
 from tests.images.gc.helpers import Gate, blob, explain, kept, previewed_gc, runs
 from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite
@@ -37,7 +37,7 @@ def past_every_request(hold):
 @on_sqlite
 async def test_a_push_between_marking_and_condemning_saves_the_blob(hold, step):
     member, image, digest = await orphaned_layer(hold)
-    gate = Gate(hold.app.sweeper, "delete")
+    gate = Gate(hold.app.deleter, "delete")
     run = await gate.stop(hold.gc(graceSeconds=1))
     if step == "check":
         assert await member.exists(digest)
@@ -118,7 +118,7 @@ async def test_a_collector_that_was_paused_harms_nothing_when_it_wakes(hold, sto
 async def test_a_second_delete_does_not_lift_the_first_ones_condemnation(hold):
     member, image, digest = await orphaned_layer(hold)
     gate = Gate(hold.app.store, "delete")
-    first = await gate.stop(hold.app.sweeper.delete([digest], Criteria(hold.clock.now())))
+    first = await gate.stop(hold.app.deleter.delete([digest], KeepCriteria(hold.clock.now())))
     assert kept(await previewed_gc(hold))["delete-in-doubt"] == 1
     assert digest not in await hold.stored()
     await assert_condemned(hold, member, image, digest)

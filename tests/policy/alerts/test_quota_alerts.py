@@ -75,7 +75,7 @@ async def test_each_threshold_alerts_once_at_its_exact_byte(limited, hooks):
     assert await audited(user) == [80, 90, 95]
 
     await hold.restart()
-    await hold.app.watch.review_everyone()
+    await hold.app.usage_tracker.review_everyone()
     assert await own.news() == await operators.news() == []
 
 

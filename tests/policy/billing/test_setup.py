@@ -32,7 +32,7 @@ def load(tmp_path, monkeypatch):
 async def test_billing_is_off_unless_configured(start_hold, monkeypatch):
     monkeypatch.setitem(sys.modules, "stripe", None)
     hold = await start_hold()
-    assert hold.app.terms.grant_sources == []
+    assert hold.app.limit_reader.grant_sources == []
     assert (await hold.anonymous.refused("getBillingCatalog")).kind == (400, "BillingDisabled")
     for _ in range(2):
         async with hold.http.post(f"{hold.url}/billing/stripe/webhook") as response:

@@ -5,7 +5,7 @@ from aiohttp.test_utils import make_mocked_request
 from multidict import CIMultiDict
 from pydantic import ValidationError
 
-from hold.policy.pulls.addresses import Addresses
+from hold.policy.pulls.addresses import ClientAddresses
 from hold.settings import Settings
 from tests.policy.pulls.helpers import PROXIED, served
 from tests.support.engines import on_sqlite
@@ -53,7 +53,7 @@ def test_the_client_is_the_last_hop_that_is_not_trusted(peer, headers, client):
     forwarded = CIMultiDict(("X-Forwarded-For", value) for value in headers)
     request = make_mocked_request("GET", "/", forwarded).clone(remote=peer or "")
     trusted = Settings.model_validate(PROXIED).server.trusted_proxies
-    assert Addresses(trusted, 32, 64).client_of(request) == client
+    assert ClientAddresses(trusted, 32, 64).client_of(request) == client
 
 
 @pytest.mark.parametrize(

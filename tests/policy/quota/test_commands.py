@@ -85,7 +85,7 @@ async def test_grace_history_and_overview(hold, terminal):
     one, two = await hold.member(), await hold.member(tier="large")
     await two.notify(await push_bytes(one, 1536))
     await push_bytes(two, 512)
-    await hold.app.watch.tick()
+    await hold.app.usage_tracker.tick()
 
     ends_at = (await one.quota())["graceEndsAt"]
     shown = await terminal.lines("quota", "--user", one.did)

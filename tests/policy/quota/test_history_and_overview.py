@@ -11,10 +11,10 @@ async def test_each_day_shows_its_last_usage(limited):
     hold.clock.advance(DAY - hold.clock.now() % DAY - 1)
     first = await push_bytes(user, 100, config=b"12")
     await push_bytes(user, 20, config=b"12")
-    await hold.app.watch.tick()
+    await hold.app.usage_tracker.tick()
     hold.clock.advance(1 + DAY)
     await user.delete(first)
-    await hold.app.watch.tick()
+    await hold.app.usage_tracker.tick()
 
     own = (await user.call("getUsageHistory", days=4))["days"]
     pool = (await user.call("getUsageHistory", pool="team", days=2))["days"]

@@ -182,7 +182,7 @@ async def test_a_wrong_pool_total_is_recounted(hold):
     async with hold.app.db.write() as tx:
         await tx.run("UPDATE pools SET used = 999")
 
-    await hold.app.watch.review_everyone()
+    await hold.app.usage_tracker.review_everyone()
 
     assert (await user.call("getPool", name="team"))["used"] == 10
 

@@ -56,7 +56,7 @@ async def test_pushes_refusals_and_a_collection_are_counted(hold, hooks):
     image = await push_bytes(user, 600)
     await user.download(digest_of(image.layers[0]))
     await over_quota(push_bytes(user, 500))
-    await hold.app.watch.tick()
+    await hold.app.usage_tracker.tick()
     assert (await scrape(hold))["physical_bytes"] == 1180
     await hold.gc(dryRun=True)
     await hold.gc()
@@ -103,7 +103,7 @@ async def test_a_halted_collection_and_a_stuck_job_show(hold, clock):
     await hold.gc()
     await hold.app.store.write_marker("another hold's")
     await hold.operator.call("runGc")
-    gate = Gate(hold.app.watch, "review")  # a step of the quota clock
+    gate = Gate(hold.app.usage_tracker, "review")  # a step of the quota clock
     clock.advance(HOUR)
     await eventually(gate.reached.is_set)
     found = await scrape(hold)
