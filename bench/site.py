@@ -12,7 +12,7 @@ from hold.app import Hold, open_hold
 from hold.base.clock import Clock
 from hold.images.manifests.push import parse_push
 from hold.protocol.identity.keyfiles import load_or_create_key
-from hold.records.blob_lifetime.finder import record_upload
+from hold.records.blob_lifetime.transitions import record_upload
 from hold.settings import Settings
 from tests.support.callers import Caller
 from tests.support.harness import loopback_config, merged

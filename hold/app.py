@@ -19,6 +19,7 @@ from hold.backends.scheduler import Scheduler
 from hold.base.clock import DAY, HOUR, MINUTE, Clock
 from hold.base.errors import SetupError, Unavailable
 from hold.images.gc.collector import NOT_ADOPTED, GarbageCollector
+from hold.images.gc.explain import BlobExplainer
 from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.gc.reconcile import HoldNames, Reconciler
 from hold.images.gc.survey import StorageSurvey
@@ -206,7 +207,9 @@ class Hold:
         )
         self.remover = ManifestRemover(db, self.repo, self.ledger)
         self.stats = RepositoryStats(db, self.repo, clock)
-        self.accounts = Accounts(db, self.crew, self.remover, self.stats, self.uploads, self.private_data)
+        self.accounts = Accounts(
+            db, clock, self.crew, self.remover, self.stats, self.uploads, self.private_data
+        )
         self.record_deletion = RecordDeletion(self.repo, self.crew, self.remover)
         self.scheduler.add("uploads", MINUTE, self.uploads.sweep)
         self.scheduler.add("pull-counts", settings.stats.flush_interval, self.stats.publish_pulls)
@@ -237,8 +240,9 @@ class Hold:
             uploads=self.uploads,
         )
         self.gc = ManualGcActions(
-            db, clock, self.finder, self.marker, reconciler, self.deleter, self.uploads, settings.gc.grace
+            db, clock, self.marker, reconciler, self.deleter, self.uploads, settings.gc.grace
         )
+        self.explainer = BlobExplainer(db, clock, self.finder, self.marker, settings.gc.grace)
         self.private_data["gc"] = GcData(db)
         self.collector.listeners.append(self.alerts.gc_ended)
         if settings.gc.enabled:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from hold.backends.db.base import Database, Sql
+from hold.base.clock import Clock
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats, counts_of
 from hold.images.uploads.service import Uploads
-from hold.records.blob_lifetime.claims import claimed_bytes, release_claims
+from hold.records.blob_lifetime.claims import claimed_bytes
+from hold.records.blob_lifetime.transitions import release_pending
 from hold.records.crew.access import Actor
 from hold.records.crew.members import find_member
 from hold.records.crew.service import Crew
@@ -37,6 +39,7 @@ class Deletion:
 @dataclass(frozen=True)
 class Accounts:
     db: Database
+    clock: Clock
     crew: Crew
     remover: ManifestRemover
     stats: RepositoryStats
@@ -81,7 +84,7 @@ class Accounts:
         removal = await self.remover.remove_all(user)
         stats = await self.stats.delete_all(user)
         async with self.db.write() as tx:
-            await release_claims(tx, user)
+            await release_pending(tx, user, self.clock.now())
         kept = await self._kept(user)
         for data in self.private.values():
             kept += await data.erase_user(user)

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from hold.base.clock import Clock, format_instant, parse_instant
+from hold.base.did import is_did
 from hold.base.digest import PREFIX, is_digest
 from hold.base.units import parse_duration, parse_size
 from hold.client.oci.reference import parse_reference
-from hold.protocol.repo.syntax import is_did
 
 
 class Parsed(click.ParamType[Any]):

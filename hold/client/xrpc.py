@@ -9,6 +9,7 @@ import aiohttp
 import orjson
 from yarl import URL
 
+from hold.base.did import is_did
 from hold.base.errors import Unauthenticated
 from hold.base.text import without_none
 from hold.client.errors import ClientError, TransportError, XrpcError
@@ -16,7 +17,7 @@ from hold.client.http import exchange, read_json, read_some
 from hold.client.retry import Retry, retrying
 from hold.client.tokens import TokenSource
 from hold.protocol.identity.tokens import parse_token
-from hold.protocol.repo.syntax import is_did, is_nsid
+from hold.protocol.repo.syntax import is_nsid
 
 PATIENCE = 120  # seconds; a hold may delay a download by a minute
 

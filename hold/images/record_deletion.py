@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from hold.backends.db.base import Row, Sql
+from hold.base.did import is_did
 from hold.base.errors import BadRequest, Forbidden
 from hold.images.manifests import stats
 from hold.images.manifests.remover import ManifestRemover
 from hold.protocol.repo.cid import format_cid
-from hold.protocol.repo.syntax import is_did
 from hold.records.audit import audit
 from hold.records.crew import captain, members
 from hold.records.crew.access import Actor

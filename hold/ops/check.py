@@ -25,16 +25,13 @@ from hold.protocol.repo.commit import decode_commit, verify_commit
 from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.keys import PublicKey
 from hold.records.audit import audit
-from hold.records.blob_lifetime.finder import physical_bytes, recount_physical_bytes
-from hold.records.blob_lifetime.numbering import assign_ids
+from hold.records.blob_lifetime.numbering import misnumbered_blobs, renumber_blobs
+from hold.records.blob_lifetime.totals import physical_bytes, recount_physical_bytes, sum_blob_sizes
+from hold.records.blob_lifetime.transitions import restart_every_grace
 from hold.records.pds.head import Head, read_head
 from hold.records.pds.nodes import load_paths
 from hold.records.pds.writer import SIGNING_KEY_FACT
 from hold.settings import Settings
-
-# GC would take such a blob for one that nothing references.
-_MISNUMBERED = """SELECT digest FROM blobs b
-    WHERE NOT EXISTS (SELECT 1 FROM digests d WHERE d.id = b.digest_id AND d.digest = b.digest) LIMIT 1000"""
 
 
 async def check(
@@ -94,14 +91,11 @@ async def _check_database(db: Database, did: str, key: PublicKey, clock: Clock, 
                 for name in DERIVED_TABLES:
                     async for difference in derived.differences(sql, name):
                         findings.add(difference.kind, str(difference))
-        for digest in await sql.column(_MISNUMBERED):
+        for digest in await misnumbered_blobs(sql):
             findings.add("index", f"blobs: {digest} has another digest's number")
         for pool in await miscounted_pools(sql):
             findings.add("total", f"the usage of the pool {pool!r} is not the sum of its members' layers")
-        counted, actual = (
-            await physical_bytes(sql),
-            await sql.value("SELECT COALESCE(SUM(size), 0) FROM blobs"),
-        )
+        counted, actual = (await physical_bytes(sql), await sum_blob_sizes(sql))
         if counted != actual:
             findings.add("total", f"the physical bytes are counted as {counted}, not {actual}")
         if await _firehose_has_gap(sql, head):
@@ -159,11 +153,9 @@ async def _repair(hold: Hold) -> None:
             for name in DERIVED_TABLES:
                 async for difference in derived.differences(tx, name):
                     await derived.mend(tx, difference)
-        while misnumbered := await tx.column(_MISNUMBERED):
-            numbers = await assign_ids(tx, misnumbered)
-            await tx.run_many("UPDATE blobs SET digest_id = $2 WHERE digest = $1", list(numbers.items()))
+        await renumber_blobs(tx)
         # A blob may just have lost a reference that no record backed.
-        await tx.run("UPDATE blobs SET touched_at = GREATEST(touched_at, $1)", change.now)
+        await restart_every_grace(tx, change.now)
         await tx.run("UPDATE usage SET stamp = stamp + 1")  # running replicas cache usage by its stamp
         await hold.after_rebuild(tx)
         if await _firehose_has_gap(tx, change.head):

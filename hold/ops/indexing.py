@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from hold.base.clock import format_instant, parse_instant
+from hold.base.did import is_did
 from hold.base.digest import is_digest
 from hold.base.errors import BadRequest
 from hold.images.manifests import stats
@@ -17,7 +18,7 @@ from hold.ops.scratch import Scratch
 from hold.ops.tables import PAGE
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.protocol.repo.cbor import decode_plain
-from hold.protocol.repo.syntax import hashed_key, is_datetime, is_did
+from hold.protocol.repo.syntax import hashed_key, is_datetime
 from hold.records.crew import members
 from hold.records.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_MANIFEST, parse_manifest_uri
 

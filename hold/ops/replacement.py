@@ -14,8 +14,9 @@ from hold.ops.local import opened_store
 from hold.ops.tables import table_exists
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
-from hold.records.blob_lifetime.finder import BlobFinder, forget_all_blobs
+from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.storage_marker import StorageMarker
+from hold.records.blob_lifetime.transitions import forget_all_blobs
 from hold.records.blob_lifetime.unreconciled import await_everyone
 from hold.records.pds.head import Head
 from hold.records.pds.writer import Change, Repo

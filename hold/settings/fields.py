@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
+from hold.base.did import is_did
 from hold.base.units import MAX_SIZE, parse_duration, parse_limit, parse_size
-from hold.protocol.repo.syntax import is_did
 
 T = TypeVar("T")
 

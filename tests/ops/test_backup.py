@@ -16,7 +16,7 @@ from hold.ops import restore as restoring
 from hold.ops.backup import back_up
 from hold.ops.restore import restore
 from hold.protocol.repo.keys import PrivateKey
-from hold.records.blob_lifetime.finder import physical_bytes
+from hold.records.blob_lifetime.totals import physical_bytes
 from hold.settings import Settings
 from tests.images.gc.helpers import kept
 from tests.ops.helpers import contents, faults, populate, run_sql

@@ -9,9 +9,10 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.db.search import containing
+from hold.base.did import is_did
 from hold.base.errors import BadRequest
 from hold.protocol.identity.handles import HandleResolver, tidy_handle
-from hold.protocol.repo.syntax import is_did, is_handle
+from hold.protocol.repo.syntax import is_handle
 from hold.records.crew.members import Member, find_member, list_members
 
 

@@ -10,22 +10,25 @@ from hold.backends.blob_stores.store import DELETE_BATCH
 from hold.backends.db.base import Database, Tx
 from hold.base.clock import Clock
 from hold.base.errors import HoldError, Unavailable
+from hold.base.quantities import EPOCH
 from hold.base.units import format_size
 from hold.images.gc.reconcile import Reconciler
 from hold.images.gc.report import Report, mark_interrupted, open_report, save_report
 from hold.images.gc.survey import StorageSurvey
 from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
+from hold.records.blob_lifetime.claims import end_stale_claims
 from hold.records.blob_lifetime.deletion import BlobDeleter
-from hold.records.blob_lifetime.finder import recount_physical_bytes
 from hold.records.blob_lifetime.keep_rule import (
-    KEEP_REASON,
-    UNREFERENCED,
+    Amount,
     KeepCriteria,
     ReconciliationPreview,
+    tally_blobs,
+    unused_batches,
 )
 from hold.records.blob_lifetime.numbering import drop_unused_ids
 from hold.records.blob_lifetime.storage_marker import StorageMarker
+from hold.records.blob_lifetime.totals import recount_physical_bytes
 from hold.records.ledger.recount import miscounted_users, recount_user
 from hold.settings.model import GcSettings
 
@@ -129,7 +132,7 @@ class GarbageCollector:
         if not report.dry_run:
             report.phase = "deleting"
             await self._sweep(report, criteria)
-            await self._lapse_claims(criteria.touched_by if reconcile else 0)
+            await end_stale_claims(self._db, criteria.touched_by if reconcile else EPOCH)
             await drop_unused_ids(self._db)
 
     async def _require_our_storage(self) -> None:
@@ -156,35 +159,22 @@ class GarbageCollector:
                 async with self._db.write() as tx:
                     await recount_user(tx, user)
 
-    async def _tally(self, report: Report, criteria: KeepCriteria) -> tuple[int, int]:
-        """Notes what stays and why. Returns the number and bytes of the blobs that can go."""
-        unused = (0, 0)
-        async with self._db.snapshot() as snapshot:
-            [(all_blobs, all_size)] = await snapshot.all("SELECT COUNT(*), COALESCE(SUM(size), 0) FROM blobs")
-            groups = await snapshot.all(
-                f"""SELECT {KEEP_REASON}, COALESCE(condemned_until, 0) >= $7, COUNT(*), SUM(size)
-                    FROM {UNREFERENCED} GROUP BY 1, 2""",
-                *criteria.args,
-                self._clock.now(),
-            )
-        if others := all_blobs - sum(group[2] for group in groups):
-            report.add_kept("referenced", others, all_size - sum(group[3] for group in groups))
-        for reason, in_doubt, blobs, size in groups:
-            if reason:
-                report.add_kept(reason, blobs, size)
-            elif not in_doubt:
-                unused = (blobs, size)
-            elif report.dry_run:  # a real run deletes these again, and counts them then
-                report.add_kept("delete-in-doubt", blobs, size)
-        return unused
+    async def _tally(self, report: Report, criteria: KeepCriteria) -> Amount:
+        """Notes what stays and why. Returns what can go."""
+        tally = await tally_blobs(self._db, criteria, self._clock.now())
+        for reason, amount in tally.kept:
+            report.add_kept(reason, *amount)
+        if tally.in_doubt.blobs and report.dry_run:  # A real run deletes these again, and counts them then.
+            report.add_kept("delete-in-doubt", *tally.in_doubt)
+        return tally.unused
 
     async def _sweep(self, report: Report, criteria: KeepCriteria) -> None:
-        query = f"SELECT d.id, d.digest FROM {UNREFERENCED} AND d.id > $7 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $8"
-        after = 0
-        while rows := await self._db.scan(query, *criteria.args, after, DELETE_BATCH):
-            if after:
+        is_first = True
+        async for digests in unused_batches(self._db, criteria, DELETE_BATCH):
+            if not is_first:  # Another database may have adopted the storage since the last batch.
                 await self._require_our_storage()
-            swept = await self._deleter.delete([digest for _, digest in rows], criteria)
+            is_first = False
+            swept = await self._deleter.delete(digests, criteria)
             report.deleted_blobs += len(swept.deleted)
             report.reclaimed_bytes += sum(swept.deleted.values())
             if swept.in_doubt:
@@ -194,26 +184,6 @@ class GarbageCollector:
             if len(swept.errors) == DELETE_BATCH:
                 # Going on would condemn the rest too, and keep pushes of those blobs waiting.
                 raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
-            after = rows[-1][0]
-
-    async def _lapse_claims(self, made_by: int) -> None:
-        """End the claims that collecting never would: on blobs that are gone, or that others keep alive.
-
-        The second kind stands in for an unreported manifest, so it ends only after its user's PDS was read.
-        """
-        lapsed = """(NOT EXISTS (
-            SELECT 1 FROM digests d JOIN blobs b ON b.digest = d.digest WHERE d.id = claims.digest_id
-        ) OR (
-            at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = claims.digest_id)
-            AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
-            AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
-        ))"""
-        query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {lapsed} ORDER BY 1 LIMIT $3"
-        after = 0
-        while ids := [row[0] for row in await self._db.scan(query, made_by, after, DELETE_BATCH)]:
-            async with self._db.write() as tx:
-                await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {lapsed}", made_by, ids)
-            after = ids[-1]
 
     @asynccontextmanager
     async def _showing_progress(self, report: Report) -> AsyncIterator[None]:

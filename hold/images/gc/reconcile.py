@@ -26,8 +26,8 @@ from hold.protocol.identity.resolver import DidResolver
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.audit import audit
 from hold.records.blob_lifetime import unreconciled
-from hold.records.blob_lifetime.finder import stored_sizes
 from hold.records.blob_lifetime.keep_rule import ReconciliationPreview
+from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.crew.access import Access
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import UNNAMED_MANIFEST

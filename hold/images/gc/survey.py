@@ -5,7 +5,9 @@ from contextlib import aclosing
 from hold.backends.blob_stores.store import BlobPage, BlobStore
 from hold.backends.db.base import Database
 from hold.images.gc.report import Report
-from hold.records.blob_lifetime.finder import BlobFinder, removal_count
+from hold.records.blob_lifetime.finder import BlobFinder
+from hold.records.blob_lifetime.queries import missing_blobs, rows_between
+from hold.records.blob_lifetime.totals import removal_count
 
 _PAGE = 1000
 
@@ -30,32 +32,18 @@ class StorageSurvey:
         report.scanned_bytes += sum(listed.values())
         after = page.after
         unknown = dict(listed)
-        while rows := await self._db.all(
-            "SELECT digest, condemned_until FROM blobs WHERE digest > $1 AND digest <= $2 ORDER BY digest LIMIT $3",
-            after,
-            page.through,
-            _PAGE,
-        ):
-            for digest, condemned_until in rows:
-                if unknown.pop(digest, None) is None and condemned_until is None:
+        while rows := await rows_between(self._db, after, page.through, _PAGE):
+            for digest, is_stored in rows.items():
+                if unknown.pop(digest, None) is None and is_stored:
                     # It may only be newer than the listing. `locate` asks storage again.
                     await self._finder.locate(digest)
-            after = rows[-1][0]
+            after = next(reversed(rows))
         if unknown and not await self._finder.record_found(unknown, removals):
             await self._finder.discover(unknown)
 
     async def _find_missing(self, report: Report) -> None:
         after = ""
-        while digests := [
-            row[0]
-            for row in await self._db.scan(
-                """SELECT digest FROM digests d WHERE digest > $1
-                   AND NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = d.digest)
-                   AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = d.id) ORDER BY digest LIMIT $2""",
-                after,
-                _PAGE,
-            )
-        ]:
+        while digests := await missing_blobs(self._db, after, _PAGE):
             for digest in digests:
                 report.add_missing(digest)
             after = digests[-1]

@@ -6,6 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import format_instant
+from hold.records.blob_lifetime.claims import claims_of, has_claims
 from hold.records.blob_lifetime.unreconciled import find_unreconciled
 
 
@@ -14,21 +15,16 @@ class GcData:
     db: Database
 
     async def export_user(self, sql: Sql, user: str) -> Any:
-        rows = await sql.all(
-            """SELECT (SELECT digest FROM digests WHERE id = digest_id), size, state, at FROM claims
-               WHERE user_did = $1 ORDER BY digest_id""",
-            user,
-        )
         claims = [
             {"digest": digest, "size": size, "state": state, "at": format_instant(at)}
-            for digest, size, state, at in rows
+            for digest, size, state, at in await claims_of(sql, user)
         ]
         waiting = await find_unreconciled(sql, user)
         return {"claims": claims, **({"unreconciled": waiting._asdict()} if waiting else {})}
 
     async def erase_user(self, user: str) -> Sequence[str]:
         kept = []
-        if await self.db.one("SELECT 1 FROM claims WHERE user_did = $1 LIMIT 1", user):
+        if await has_claims(self.db, user):
             kept.append("Which blobs you uploaded, checked or used, until they are collected.")
         if await find_unreconciled(self.db, user):
             kept.append("That your PDS has not been read, and why, until GC stops waiting for it.")

@@ -12,8 +12,9 @@ from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.stats import count_push
 from hold.policy.metering.partners import Partners
 from hold.policy.quota.enforcement import QuotaEnforcer
-from hold.records.blob_lifetime.finder import BlobFinder, StoredBlobs, stored_blobs
+from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.numbering import id_of
+from hold.records.blob_lifetime.queries import StoredBlobs, stored_blobs
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS
 from hold.records.ledger.queries import tagged_digest

@@ -18,9 +18,10 @@ from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
 from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime import open_uploads
-from hold.records.blob_lifetime.finder import blob_row, drop_lapsed, record_upload
 from hold.records.blob_lifetime.open_uploads import Upload
+from hold.records.blob_lifetime.queries import blob_row
 from hold.records.blob_lifetime.storage_marker import StorageMarker
+from hold.records.blob_lifetime.transitions import begin_publishing, record_upload
 from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
@@ -173,7 +174,7 @@ class Uploads:
             await self._drop(upload)
             raise BadRequest("InvalidDigest", f"the uploaded bytes hash to {blob.digest}, not {digest}")
         await self._marker.claim_if_empty()
-        await self._pin(upload, blob)
+        await self._begin_publishing(upload, blob)
         existed = await self._store.size(digest) is not None
         await self._store.publish(upload.staging, blob)
         async with self._db.write() as tx:
@@ -183,18 +184,15 @@ class Uploads:
         await self._discard(upload)
         return blob
 
-    async def _pin(self, upload: Upload, blob: Assembled) -> None:
-        """Admit the blob and shield its digest from GC, after any delete that is under way."""
+    async def _begin_publishing(self, upload: Upload, blob: Assembled) -> None:
+        """Admit the blob against the quota, and keep GC away from it. Waits for a deletion that is under way."""
         for _ in range(_COLLECTION_POLLS):
             async with self._db.write() as tx:
                 now = self._clock.now()
-                await drop_lapsed(tx, [blob.digest], now)
-                row = await blob_row(tx, blob.digest)
-                if row is None or row.condemned_until is None:
+                if await begin_publishing(tx, upload.id, blob.digest, blob.size, now):
                     if not await open_uploads.touch_upload(tx, upload.id, now):
                         raise _no_such_upload()
                     await self._admit(tx, upload, blob.size)
-                    await open_uploads.mark_publishing(tx, upload.id, blob.digest, blob.size)
                     return
             await asyncio.sleep(_COLLECTION_POLL_SECONDS)
         raise Unavailable("CompletionFailed", f"an unused copy of {blob.digest} is being deleted: try again")

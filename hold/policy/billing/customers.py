@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
+from hold.base.did import is_did
 from hold.policy.billing.benefits import Benefits, save_benefit
 from hold.policy.billing.invoices import record_payment
 from hold.policy.billing.statement import read_statement
 from hold.policy.billing.stripe_api import Missing, StripeApi
-from hold.protocol.repo.syntax import is_did
 
 
 async def customers_of(sql: Sql, user: str) -> list[str]:

@@ -24,8 +24,9 @@ from hold.policy.quota.resources import (
 )
 from hold.records.audit import audit
 from hold.records.blob_lifetime.claims import claimed_bytes
-from hold.records.blob_lifetime.finder import physical_bytes, stored_sizes
 from hold.records.blob_lifetime.open_uploads import pending_bytes
+from hold.records.blob_lifetime.queries import stored_sizes
+from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.crew.members import Member, count_members
 from hold.records.ledger.totals import Plan, read_usage
 from hold.records.pds.writer import Change

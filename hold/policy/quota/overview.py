@@ -10,7 +10,7 @@ from hold.base.units import MAX_SIZE
 from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
-from hold.records.blob_lifetime.finder import physical_bytes
+from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.crew.access import Access
 from hold.records.ledger.totals import total_used
 

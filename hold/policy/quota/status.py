@@ -17,8 +17,8 @@ from hold.policy.quota.resources import (
     STORAGE,
     USER_RESOURCES,
 )
-from hold.records.blob_lifetime.finder import stored_sizes
 from hold.records.blob_lifetime.open_uploads import pending_bytes
+from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.ledger.counter import UsageCounter
 from hold.records.ledger.queries import held_digests
 from hold.records.ledger.totals import read_usage

@@ -21,7 +21,7 @@ from hold.policy.quota.threshold_state import (
     write_threshold_state,
 )
 from hold.records.audit import audit
-from hold.records.blob_lifetime.finder import physical_bytes
+from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.crew.members import Member
 from hold.records.ledger.totals import Plan, read_usage, total_used
 from hold.records.pds.writer import Change

@@ -7,10 +7,11 @@ from http import HTTPStatus
 from typing import TYPE_CHECKING
 
 from hold.base.clock import SECOND
+from hold.base.did import is_did
 from hold.base.errors import BadRequest, Unavailable
 from hold.protocol.identity.outbound import Outbound, OutboundError
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
-from hold.protocol.repo.syntax import is_did, is_handle
+from hold.protocol.repo.syntax import is_handle
 
 if TYPE_CHECKING:
     from dns.asyncresolver import Resolver

@@ -11,9 +11,9 @@ from typing import Any
 import orjson
 
 from hold.base.clock import MINUTE, SECOND
+from hold.base.did import is_did
 from hold.base.errors import Unauthenticated
 from hold.protocol.repo.keys import PrivateKey
-from hold.protocol.repo.syntax import is_did
 
 MAX_TOKEN_LENGTH = 4096
 PULL_PASS_TYPE = "pull-pass+jwt"

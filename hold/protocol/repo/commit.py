@@ -5,11 +5,12 @@ The signature is spliced in as a byte string, since libipld would write some sig
 
 from dataclasses import dataclass
 
+from hold.base.did import is_did
 from hold.protocol.repo.cbor import decode_plain, encode_bytes, encode_plain
 from hold.protocol.repo.cid import cid_of, is_binary_cid
 from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.keys import PrivateKey, PublicKey
-from hold.protocol.repo.syntax import is_did, is_tid
+from hold.protocol.repo.syntax import is_tid
 
 _VERSION = 3
 _FIELDS = frozenset({"did", "rev", "sig", "data", "prev", "version"})

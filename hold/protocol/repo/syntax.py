@@ -5,13 +5,13 @@ from base64 import b32encode
 from datetime import datetime
 from hashlib import sha256
 
+from hold.base.did import is_did
 from hold.protocol.repo.errors import RepoError
 
 _LABEL_TAIL = r"(?:[a-zA-Z0-9-]{0,61}[a-zA-Z0-9])?"
 _LABEL = rf"[a-zA-Z0-9]{_LABEL_TAIL}"
 _TOP_LABEL = rf"[a-zA-Z]{_LABEL_TAIL}"
 
-_DID = re.compile(r"did:[a-z]+:[a-zA-Z0-9._:%-]*[a-zA-Z0-9._-]")
 _HANDLE = re.compile(rf"(?:{_LABEL}\.)+{_TOP_LABEL}")
 _NSID = re.compile(rf"{_TOP_LABEL}(?:\.{_LABEL})+\.[a-zA-Z][a-zA-Z0-9]{{0,62}}")
 _RECORD_KEY = re.compile(r"[a-zA-Z0-9_~.:-]{1,512}")
@@ -26,10 +26,6 @@ _LANGUAGE = re.compile(r"(?:[a-z]{2,3}|[ixX](?=-))(?:-[a-zA-Z0-9]{1,8})*")
 _TID_ALPHABET = "234567abcdefghijklmnopqrstuvwxyz"
 _TID_PAIRS = tuple(high + low for high in _TID_ALPHABET for low in _TID_ALPHABET)
 _TID_TO_DIGITS = str.maketrans(_TID_ALPHABET, "0123456789abcdefghijklmnopqrstuv")
-
-
-def is_did(text: str) -> bool:
-    return len(text) <= 2048 and _DID.fullmatch(text) is not None
 
 
 def is_handle(text: str) -> bool:

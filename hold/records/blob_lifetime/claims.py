@@ -1,77 +1,91 @@
-"""A user's tie to a blob that they do not reference. Every claim ends when its blob is collected.
+"""Claims. A claim ties a user to a blob that none of their manifests references. It ends when the blob is deleted.
 
-pending   they uploaded it, or found it unreferenced. It counts against their room for uploads.
-released  they let go of it. It counts as uncollected.
-seen      they found it while someone else referenced it. It counts for nothing, but tells GC whose
-          unreported manifest might need it.
+pending   They uploaded the blob, or checked for it while nobody referenced it. Its bytes count against their
+          room for uploads.
+released  They removed their last manifest that used it, or gave it up. Its bytes count as not yet collected.
+seen      They checked for it, or stopped using it, while someone else referenced it. This costs them nothing.
+          It tells GC that their PDS may have a manifest that needs the blob, of which the hold was never told.
 """
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from hold.backends.db.base import Sql, Tx
+from hold.backends.db.base import Database, Sql, Tx
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.numbering import id_of
 
-State = Literal["pending", "released", "seen"]
+ClaimKind = Literal["pending", "released", "seen"]
+
+_PAGE = 1000
+_STALE = """(NOT EXISTS (
+    SELECT 1 FROM digests d JOIN blobs b ON b.digest = d.digest WHERE d.id = claims.digest_id
+) OR (
+    at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = claims.digest_id)
+    AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
+    AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
+))"""
 
 
-async def claim(tx: Tx, user: str, sizes: Mapping[str, int], state: State, now: int) -> None:
+class Claim(NamedTuple):
+    digest: Digest
+    size: Size
+    kind: ClaimKind
+    at: Instant
+
+
+async def put_claims(tx: Tx, user: Did, sizes: Mapping[Digest, Size], kind: ClaimKind, now: Instant) -> None:
     await tx.run_many(
         f"""INSERT INTO claims (user_did, digest_id, size, state, at) VALUES ($1, {id_of("$2")}, $3, $4, $5)
            ON CONFLICT (digest_id, user_did) DO UPDATE SET size = $3, state = $4, at = $5""",
-        [(user, digest, size, state, now) for digest, size in sizes.items()],
+        [(user, digest, size, kind, now) for digest, size in sizes.items()],
     )
 
 
-async def claim_state(sql: Sql, user: str, digest: str) -> State | None:
-    state: State | None = await sql.value(
+async def claim_kind(sql: Sql, user: Did, digest: Digest) -> ClaimKind | None:
+    kind: ClaimKind | None = await sql.value(
         f"SELECT state FROM claims WHERE digest_id = {id_of('$1')} AND user_did = $2", digest, user
     )
-    return state
+    return kind
 
 
-async def claimed_bytes(sql: Sql, user: str, state: State) -> int:
-    return (
-        await sql.value("SELECT SUM(size) FROM claims WHERE user_did = $1 AND state = $2", user, state) or 0
-    )
+async def claimed_bytes(sql: Sql, user: Did, kind: ClaimKind) -> Size:
+    query = "SELECT SUM(size) FROM claims WHERE user_did = $1 AND state = $2"
+    return await sql.value(query, user, kind) or NO_BYTES
 
 
-async def release_claims(tx: Tx, user: str) -> dict[str, int]:
-    """Turn a user's pending claims into released ones. Returns the blobs and their sizes."""
-    rows = await tx.all(
-        """UPDATE claims SET state = 'released' WHERE user_did = $1 AND state = 'pending'
-           RETURNING (SELECT digest FROM digests WHERE id = digest_id), size""",
+async def has_claims(sql: Sql, user: Did, kind: ClaimKind | None = None) -> bool:
+    query = "SELECT 1 FROM claims WHERE user_did = $1"
+    if kind is None:
+        return await sql.one(f"{query} LIMIT 1", user) is not None
+    return await sql.one(f"{query} AND state = $2 LIMIT 1", user, kind) is not None
+
+
+async def claims_of(sql: Sql, user: Did) -> list[Claim]:
+    rows = await sql.all(
+        """SELECT (SELECT digest FROM digests WHERE id = digest_id), size, state, at FROM claims
+           WHERE user_did = $1 ORDER BY digest_id""",
         user,
     )
-    return {row[0]: row[1] for row in rows}
+    return [Claim(*row) for row in rows]
 
 
-async def on_referenced(tx: Tx, user: str, digest_ids: list[int]) -> None:
-    """The user's own claims are settled, and what others released is no longer waiting to be collected."""
-    await tx.run("DELETE FROM claims WHERE digest_id = ANY($1) AND user_did = $2", digest_ids, user)
-    await tx.run(
-        "UPDATE claims SET state = 'seen' WHERE digest_id = ANY($1) AND state = 'released'", digest_ids
+async def claimants_of(sql: Sql, digest: Digest, limit: int) -> list[Did]:
+    return await sql.column(
+        f"SELECT user_did FROM claims WHERE digest_id = {id_of('$1')} LIMIT $2", digest, limit
     )
 
 
-async def restart_grace(tx: Tx, digests: list[str], now: int) -> None:
-    """These blobs have lost a reference."""
-    await tx.run(
-        "UPDATE blobs SET touched_at = GREATEST(touched_at, $2), uploader = NULL WHERE digest = ANY($1)",
-        digests,
-        now,
-    )
+async def end_stale_claims(db: Database, made_by: Instant) -> None:
+    """End the claims that no deletion will end, because the blob has vanished or other users reference it.
 
-
-async def on_dereferenced(tx: Tx, user: str, sizes: Mapping[str, int], now: int) -> None:
-    """One of the user's manifests no longer references these blobs."""
-    await restart_grace(tx, list(sizes), now)
-    rows = await tx.all(
-        """SELECT digest, EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id) FROM blobs b
-           WHERE digest = ANY($1)
-           AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id AND r.user_did = $2)""",
-        list(sizes),
-        user,
-    )
-    await claim(tx, user, {digest: sizes[digest] for digest, shared in rows if shared}, "seen", now)
-    await claim(tx, user, {digest: sizes[digest] for digest, shared in rows if not shared}, "released", now)
+    A claim on a referenced blob may stand for a manifest of which the hold was never told. So it ends only if it
+    was made by `made_by`, and its user's PDS has been read since.
+    """
+    query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {_STALE} ORDER BY 1 LIMIT $3"
+    after = 0
+    while ids := [row[0] for row in await db.scan(query, made_by, after, _PAGE)]:
+        async with db.write() as tx:
+            await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {_STALE}", made_by, ids)
+        after = ids[-1]

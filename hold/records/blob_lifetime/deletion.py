@@ -1,10 +1,15 @@
-"""The two-phase delete: condemn in a transaction that checks again, delete from storage, then forget.
+"""Deleting blobs. No other code deletes a user's blob from storage. It takes three steps:
 
-No lock can fence S3. So a condemned row carries the last instant at which a delete request for it could
-still take effect, and stays condemned until then unless every such request is known to have ended.
+1. A transaction applies the keep rule once more, and condemns the blobs that have no reason to stay.
+2. Storage is asked to delete them.
+3. A second transaction settles each blob by storage's answer.
 
-A run takes over the rows of an earlier run, which has ended or is dead. A release goes on beside runs, so
-the two leave each other's rows alone: a row that changes hands keeps pushes waiting until it lapses.
+A lock cannot stop a request that is already on its way to S3. So a condemned row has the last instant at which
+such a request could take effect. It stays condemned until then, unless every request is known to have ended.
+
+Two things delete: a GC run, and a user who releases their pending blobs. Only one run works at a time, so a run
+takes over the rows that an earlier run left condemned. A release can happen during a run, and the two leave each
+other's rows alone. If one took a row from the other, uploads of that blob would have to wait until it lapsed.
 """
 
 import secrets
@@ -15,23 +20,45 @@ from typing import NamedTuple
 from hold.backends.blob_stores.store import BlobStore, Deletion
 from hold.backends.db.base import Database, Tx
 from hold.base.clock import MINUTE, Clock
-from hold.records.blob_lifetime.finder import remove_rows
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import Instant, Size
 from hold.records.blob_lifetime.keep_rule import KEEP_REASON, KeepCriteria
+from hold.records.blob_lifetime.states import (
+    ALLOWED_IN,
+    ALREADY_LAPSED,
+    IS_STORED,
+    Event,
+    is_condemned_at,
+    state_of_row,
+)
+from hold.records.blob_lifetime.transitions import forget
 
 _TIME_TO_START = MINUTE
-_RELEASE = "release-"
+_BY_A_RUN = "run-"
+_BY_A_RELEASE = "release-"
+
+# The keep rule decides. The table of transitions is asked as well, so that no change to the rule can condemn a
+# referenced blob.
+_MAY_BE_CONDEMNED = f"""SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($7)
+    AND {KEEP_REASON} IS NULL AND ({state_of_row("$8")} & {ALLOWED_IN[Event.CONDEMN].value}) <> 0"""
+_NO_RELEASE_UNDER_WAY = f"(NOT {is_condemned_at('$8')} OR condemned_by NOT LIKE '{_BY_A_RELEASE}%')"
+_ONLY_THE_UPLOADERS = f"""uploader = $9 AND {IS_STORED} AND NOT EXISTS (
+    SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id AND (c.user_did <> $9 OR c.state = 'pending'))"""
 
 
 class _Condemned(NamedTuple):
-    size: int
-    earlier_until: int | None
+    size: Size
+    earlier_until: Instant | None
+    """Until when an earlier attempt to delete it could take effect."""
 
 
 @dataclass(frozen=True)
 class DeletedBatch:
-    deleted: Mapping[str, int]
-    in_doubt: Mapping[str, int]
-    errors: Mapping[str, str]
+    deleted: Mapping[Digest, Size]
+    in_doubt: Mapping[Digest, Size]
+    """These stay condemned, because a request to delete them may still take effect."""
+    errors: Mapping[Digest, str]
 
 
 class BlobDeleter:
@@ -41,24 +68,18 @@ class BlobDeleter:
         self._clock = clock
 
     async def delete(
-        self, digests: Sequence[str], criteria: KeepCriteria, *, sole_uploader: str | None = None
+        self, digests: Sequence[Digest], criteria: KeepCriteria, *, sole_uploader: Did | None = None
     ) -> DeletedBatch:
         """Delete those of one batch that still have no reason to stay.
 
         With `sole_uploader`, only blobs that this user first uploaded and that nobody else has a claim on.
         """
-        token = (_RELEASE if sole_uploader else "run-") + secrets.token_hex(8)
+        token = (_BY_A_RELEASE if sole_uploader else _BY_A_RUN) + secrets.token_hex(8)
         async with self._db.write() as tx:
             now = self._clock.now()
             start_by = now + _TIME_TO_START
             condemned = await _still_unused(tx, digests, criteria, sole_uploader, now)
-            await tx.run(
-                """UPDATE blobs SET condemned_until = GREATEST(COALESCE(condemned_until, 0), $2), condemned_by = $3
-                   WHERE digest = ANY($1)""",
-                list(condemned),
-                start_by + self._store.request_lifetime,
-                token,
-            )
+            await _condemn(tx, token, list(condemned), start_by + self._store.request_lifetime)
         if not condemned:
             return DeletedBatch({}, {}, {})
         started_at = self._clock.now()
@@ -67,50 +88,56 @@ class BlobDeleter:
             return await _settle(tx, token, condemned, outcome, started_at)
 
     async def lapse_own_deletes(self) -> None:
-        """For a sole process on disk, at start: the deletes of its last life died with it."""
+        """LAPSE, at the start of the only process that uses a disk: its earlier deletions ended when it did."""
         async with self._db.write() as tx:
-            await tx.run("UPDATE blobs SET condemned_until = 0 WHERE condemned_until IS NOT NULL")
+            await tx.run(f"UPDATE blobs SET condemned_until = $1 WHERE NOT {IS_STORED}", ALREADY_LAPSED)
 
 
 async def _still_unused(
-    tx: Tx, digests: Sequence[str], criteria: KeepCriteria, sole_uploader: str | None, now: int
-) -> dict[str, _Condemned]:
-    query = (
-        f"SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($7) AND {KEEP_REASON} IS NULL"
-    )
-    args = [*criteria.args, list(digests)]
+    tx: Tx, digests: Sequence[Digest], criteria: KeepCriteria, sole_uploader: Did | None, now: Instant
+) -> dict[Digest, _Condemned]:
+    args = (*criteria.args, list(digests), now)
     if sole_uploader:
-        query += """ AND uploader = $8 AND condemned_until IS NULL AND NOT EXISTS (
-            SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id AND (c.user_did <> $8 OR c.state = 'pending'))"""
-        args.append(sole_uploader)
+        rows = await tx.all(f"{_MAY_BE_CONDEMNED} AND {_ONLY_THE_UPLOADERS}", *args, sole_uploader)
     else:
-        query += f" AND (COALESCE(condemned_until, 0) < $8 OR condemned_by NOT LIKE '{_RELEASE}%')"
-        args.append(now)
-    return {digest: _Condemned(size, until) for digest, size, until in await tx.all(query, *args)}
+        rows = await tx.all(f"{_MAY_BE_CONDEMNED} AND {_NO_RELEASE_UNDER_WAY}", *args)
+    return {digest: _Condemned(size, until) for digest, size, until in rows}
+
+
+async def _condemn(tx: Tx, token: str, digests: list[Digest], until: Instant) -> None:
+    """CONDEMN. The token says which attempt the rows belong to."""
+    await tx.run(
+        """UPDATE blobs SET condemned_until = GREATEST(COALESCE(condemned_until, 0), $2), condemned_by = $3
+           WHERE digest = ANY($1)""",
+        digests,
+        until,
+        token,
+    )
 
 
 async def _settle(
-    tx: Tx, token: str, condemned: Mapping[str, _Condemned], outcome: Deletion, started_at: int
+    tx: Tx, token: str, condemned: Mapping[Digest, _Condemned], outcome: Deletion, started_at: Instant
 ) -> DeletedBatch:
-    # A collector that was paused finds that its rows have lapsed or changed hands, and leaves them.
+    """DELETE or LAPSE, for each blob whose requests have all ended."""
+    # If this process was paused, some rows may have been forgotten or taken over meanwhile. Those are left alone.
     query = "SELECT digest, digest_id FROM blobs WHERE digest = ANY($1) AND condemned_by = $2"
     mine = {row[0]: row[1] for row in await tx.all(query, list(condemned), token)}
     gone = set(outcome.deleted)
-    deleted, in_doubt, restored = {}, {}, []
+    deleted, in_doubt, shortened = {}, {}, []
     for digest in mine:
         size, earlier_until = condemned[digest]
         if digest in outcome.unknown:
             in_doubt[digest] = size
         elif earlier_until is not None and earlier_until >= started_at:
             in_doubt[digest] = size
-            restored.append((digest, earlier_until))
+            shortened.append((digest, earlier_until))
         elif digest in gone:
             deleted[digest] = size
         else:
-            # The delete failed, perhaps halfway. As a lapsed row, it is trusted only once storage is asked.
-            restored.append((digest, 0))
-    await tx.run_many("UPDATE blobs SET condemned_until = $2 WHERE digest = $1", restored)
+            # The deletion failed, perhaps halfway, so storage must be asked before the blob is used again.
+            shortened.append((digest, ALREADY_LAPSED))
+    await tx.run_many("UPDATE blobs SET condemned_until = $2 WHERE digest = $1", shortened)
     if deleted:
         await tx.run("DELETE FROM claims WHERE digest_id = ANY($1)", [mine[digest] for digest in deleted])
-        await remove_rows(tx, list(deleted))
+        await forget(tx, list(deleted))
     return DeletedBatch(deleted, in_doubt, {**outcome.failed, **outcome.unknown})

@@ -1,12 +1,18 @@
-"""Why a blob stays. This one rule serves the preview, the explanation, and the transaction that condemns."""
+"""The keep rule: every reason for which a blob stays. A blob may be deleted only if none applies.
 
+The same SQL serves a dry run, the explanation of one blob, and the transaction that condemns, so they agree.
+"""
+
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from hold.backends.db.base import Database, Sql
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Instant, Size
+from hold.records.blob_lifetime.states import IS_STORED, LARGEST_METADATA, is_condemned_at
 from hold.records.blob_lifetime.unreconciled import IMPORTED_FACT
-
-LARGEST_METADATA = 4 * 1024 * 1024
-"""A larger blob is not taken for a config or a manifest, unless a record charges for it."""
 
 REASONS = {
     "referenced": "a manifest references it",
@@ -18,7 +24,7 @@ REASONS = {
     "delete-in-doubt": "an earlier delete may still take effect, so it stays condemned until that has expired",
 }
 
-_IN_DOUBT = "SELECT 1 FROM gc_unreconciled u WHERE u.waived = 0 AND NOT (u.did = ANY($4))"
+_UNRECONCILED = "SELECT 1 FROM gc_unreconciled u WHERE u.waived = 0 AND NOT (u.did = ANY($4))"
 _UNKNOWN_CONFIG = (
     "SELECT 1 FROM manifests m WHERE m.config_known = 0 AND NOT (m.user_did || ' ' || m.digest = ANY($5))"
 )
@@ -27,11 +33,13 @@ _REFERENCE = (
     "SELECT 1 FROM blob_refs r WHERE NOT (r.user_did || ' ' || r.manifest = ANY($6)) AND r.digest_id ="
 )
 
-# The blobs `b` that no layer or config names, with their numbers `d`. Both tables that it walks are in that order.
-UNREFERENCED = f"""(SELECT id, digest FROM digests WHERE NOT EXISTS ({_REFERENCE} digests.id)) AS d
+# The blobs `b` that no layer or config names, joined to their rows `d` in `digests`. It starts from `digests`,
+# because that table and the index of references are both in the order of the digests' numbers.
+_UNREFERENCED = f"""(SELECT id, digest FROM digests WHERE NOT EXISTS ({_REFERENCE} digests.id)) AS d
     CROSS JOIN blobs b WHERE b.digest = d.digest"""
 
-# An expression over `blobs b`: the first reason that applies, or NULL. It takes `Criteria.args` as $1 to $6.
+# The first reason that applies to a row of `blobs b`, or NULL. It takes `KeepCriteria.args`: $1 is `touched_by`,
+# and $2 to $6 are the fields of `ReconciliationPreview` in their order, which are empty outside a dry run.
 KEEP_REASON = f"""CASE
     WHEN EXISTS ({_REFERENCE} b.digest_id) OR b.size <= {LARGEST_METADATA} AND EXISTS (
         SELECT 1 FROM manifests m WHERE m.digest = b.digest AND NOT (m.user_did || ' ' || m.digest = ANY($6))
@@ -46,10 +54,10 @@ KEEP_REASON = f"""CASE
     ) THEN 'unknown-config'
     WHEN EXISTS (
         SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id
-        AND (c.user_did = ANY($3) OR EXISTS ({_IN_DOUBT} AND u.did = c.user_did))
+        AND (c.user_did = ANY($3) OR EXISTS ({_UNRECONCILED} AND u.did = c.user_did))
     ) THEN 'owner-not-reconciled'
-    WHEN b.found = 1 AND EXISTS ({_IN_DOUBT} AND u.awaited = 1) THEN 'unknown-owner'
-    WHEN b.touched_at > $1 AND b.condemned_until IS NULL THEN 'grace'
+    WHEN b.found = 1 AND EXISTS ({_UNRECONCILED} AND u.awaited = 1) THEN 'unknown-owner'
+    WHEN b.touched_at > $1 AND {IS_STORED} THEN 'grace'
 END"""
 
 
@@ -57,21 +65,21 @@ END"""
 class ReconciliationPreview:
     """What reconciliation would have written in a dry run. Empty in a real one, which writes it."""
 
-    spared: set[str] = field(default_factory=set)
+    spared: set[Digest] = field(default_factory=set)
     """Blobs of the manifests that it would record."""
-    unreadable: set[str] = field(default_factory=set)
-    """Users that it would put in doubt."""
-    cleared: set[str] = field(default_factory=set)
-    """Users that would no longer be in doubt."""
-    settled: set[tuple[str, str]] = field(default_factory=set)
-    """Manifests, by user and digest, that would no longer have an unknown config."""
-    removed: set[tuple[str, str]] = field(default_factory=set)
+    unreadable: set[Did] = field(default_factory=set)
+    """Users who would become unreconciled."""
+    cleared: set[Did] = field(default_factory=set)
+    """Users who would no longer be unreconciled."""
+    settled: set[tuple[Did, Digest]] = field(default_factory=set)
+    """Manifests that would no longer have an unknown config."""
+    removed: set[tuple[Did, Digest]] = field(default_factory=set)
     """Manifests that would go, and whose blobs no grace would then keep."""
 
 
 @dataclass(frozen=True)
 class KeepCriteria:
-    touched_by: int
+    touched_by: Instant
     """Grace has passed for blobs last touched at or before this instant."""
     preview: ReconciliationPreview = field(default_factory=ReconciliationPreview)
 
@@ -86,3 +94,51 @@ class KeepCriteria:
             [" ".join(manifest) for manifest in preview.settled],
             [" ".join(manifest) for manifest in preview.removed],
         )
+
+
+class Amount(NamedTuple):
+    blobs: int = 0
+    size: Size = NO_BYTES
+
+
+class Tally(NamedTuple):
+    kept: list[tuple[str, Amount]]
+    """By reason. A reason may come more than once."""
+    unused: Amount
+    """No reason keeps these."""
+    in_doubt: Amount
+    """No reason keeps these either, and an earlier attempt to delete them may still take effect."""
+
+
+async def keep_reason(sql: Sql, digest: Digest, criteria: KeepCriteria) -> str | None:
+    """A key of REASONS, or None if the blob may be deleted."""
+    reason: str | None = await sql.value(
+        f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $7", *criteria.args, digest
+    )
+    return reason
+
+
+async def tally_blobs(db: Database, criteria: KeepCriteria, now: Instant) -> Tally:
+    """Apply the rule to every blob."""
+    async with db.snapshot() as snapshot:
+        [(all_blobs, all_size)] = await snapshot.all("SELECT COUNT(*), COALESCE(SUM(size), 0) FROM blobs")
+        groups = await snapshot.all(
+            f"""SELECT {KEEP_REASON}, {is_condemned_at("$7")}, COUNT(*), SUM(size)
+                FROM {_UNREFERENCED} GROUP BY 1, 2""",
+            *criteria.args,
+            now,
+        )
+    kept = [(reason, Amount(blobs, size)) for reason, _, blobs, size in groups if reason]
+    if others := all_blobs - sum(group[2] for group in groups):
+        kept.append(("referenced", Amount(others, all_size - sum(group[3] for group in groups))))
+    going = {bool(condemned): Amount(blobs, size) for reason, condemned, blobs, size in groups if not reason}
+    return Tally(kept, unused=going.get(False, Amount()), in_doubt=going.get(True, Amount()))
+
+
+async def unused_batches(db: Database, criteria: KeepCriteria, batch: int) -> AsyncIterator[list[Digest]]:
+    """The blobs that no reason keeps. Each batch is read when it is asked for."""
+    query = f"SELECT d.id, d.digest FROM {_UNREFERENCED} AND d.id > $7 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $8"
+    after = 0
+    while rows := await db.scan(query, *criteria.args, after, batch):
+        yield [digest for _, digest in rows]
+        after = rows[-1][0]

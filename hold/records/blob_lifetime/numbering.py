@@ -1,12 +1,14 @@
 """A number for each digest in use, given at first sight.
 
-Digests are random, so rows keyed by them would each dirty a page of their own. A push's blobs were uploaded
-together, so their numbers are close, and its rows share a few pages however large the tables are.
+Digests are random, so in an index keyed by digest each row of a push would land on a different page of the
+database. A push's blobs were uploaded together, so their numbers are close. In an index keyed by number its rows
+share a few pages, however large the table is.
 """
 
 from collections.abc import Collection
 
 from hold.backends.db.base import Database, Sql, Tx
+from hold.base.digest import Digest
 
 _PAGE = 1000
 _UNUSED = """NOT EXISTS (SELECT 1 FROM blobs b WHERE b.digest = digests.digest)
@@ -41,3 +43,17 @@ async def drop_unused_ids(db: Database) -> None:
         async with db.write() as tx:
             await tx.run(f"DELETE FROM digests WHERE id = ANY($1) AND {_UNUSED}", [row[1] for row in rows])
         after = rows[-1][0]
+
+
+async def misnumbered_blobs(sql: Sql) -> list[Digest]:
+    """Blobs whose row has another digest's number, up to a page of them. GC would take them for unreferenced."""
+    return await sql.column(
+        f"""SELECT digest FROM blobs b
+            WHERE NOT EXISTS (SELECT 1 FROM digests d WHERE d.id = b.digest_id AND d.digest = b.digest) LIMIT {_PAGE}"""
+    )
+
+
+async def renumber_blobs(tx: Tx) -> None:
+    while misnumbered := await misnumbered_blobs(tx):
+        numbers = await assign_ids(tx, misnumbered)
+        await tx.run_many("UPDATE blobs SET digest_id = $2 WHERE digest = $1", list(numbers.items()))

@@ -47,7 +47,7 @@ async def touch_upload(tx: Tx, upload_id: str, now: int) -> bool:
 
 
 async def mark_publishing(tx: Tx, upload_id: str, digest: str, size: int) -> None:
-    """From here until the upload is dropped, GC leaves this digest alone."""
+    """Only for `transitions.begin_publishing`. The joined parts count as one from now on."""
     await tx.run("UPDATE uploads SET publishing = $2, digest = $2 WHERE id = $1", upload_id, digest)
     await tx.run("DELETE FROM upload_parts WHERE upload_id = $1", upload_id)
     await set_part_sizes(tx, upload_id, {1: size})

@@ -1,4 +1,7 @@
-"""The marker in storage that ties it to one database. Without it, every blob would look unused."""
+"""The marker: a file in storage that names the one database that may delete from it.
+
+To any other database every blob would look unused, so nothing is deleted unless the marker is its own.
+"""
 
 import asyncio
 import secrets

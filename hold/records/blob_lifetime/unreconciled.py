@@ -1,17 +1,22 @@
-"""The users whose PDS has not been read without error. What might be theirs is kept until it has."""
+"""Unreconciled users: those whose PDS has not been read without error. Blobs that may be theirs are kept.
+
+A user is *awaited* if their PDS has not been read since a restore, an import or an adoption. Any blob from before
+that moment may be theirs. A user is *waived* if the captain has chosen not to keep blobs for them any longer.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
 from hold.backends.db.facts import write_fact
+from hold.base.did import KEY_PREFIX
 
 IMPORTED_FACT = "imported_at"
 
 # Key identities have no PDS.
-_KNOWN_USERS = """SELECT did FROM (
+_KNOWN_USERS = f"""SELECT did FROM (
     SELECT did FROM crew UNION SELECT user_did FROM usage UNION SELECT did FROM gc_unreconciled WHERE awaited = 1
-) AS known WHERE did NOT LIKE 'did:key:%'"""
+) AS known WHERE did NOT LIKE '{KEY_PREFIX}%'"""
 _DEPARTED = """awaited = 0 AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = gc_unreconciled.did)
     AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)"""
 
@@ -74,14 +79,14 @@ async def note_success(tx: Tx, user: UnreconciledUser) -> None:
 
 
 async def waive(tx: Tx, dids: Sequence[str]) -> list[str]:
-    """Stop waiting for these users, until their PDS answers again. Returns those that were in user."""
+    """Stop waiting for these users, until their PDS answers again. Returns those that were unreconciled."""
     return await tx.column(
         "UPDATE gc_unreconciled SET waived = 1 WHERE did = ANY($1) RETURNING did", list(dids)
     )
 
 
 async def departed(sql: Sql) -> list[str]:
-    """Users in doubt who are neither crew nor have records. They are no longer read."""
+    """Unreconciled users who are neither crew nor have records. They are no longer read."""
     return await sql.column(f"SELECT did FROM gc_unreconciled WHERE {_DEPARTED}")
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from hold.base.did import is_did
 from hold.base.digest import PREFIX, is_digest
 from hold.base.errors import BadRequest
-from hold.protocol.repo.syntax import is_did
 
 LAYERS = "io.atcr.hold.layer"
 MANIFESTS = "io.atcr.hold.manifest"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Sql
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
-from hold.records.blob_lifetime.numbering import find_ids
+from hold.records.blob_lifetime.numbering import find_ids, id_of
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
 from hold.records.pds.records import get_records
@@ -80,6 +80,17 @@ async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, 
 
 async def all_manifest_digests(sql: Sql, user: str) -> list[str]:
     return await sql.column("SELECT DISTINCT digest FROM manifests WHERE user_did = $1", user)
+
+
+async def manifests_using(sql: Sql, digest: str, limit: int) -> list[str]:
+    """The AT-URIs of manifests that need a blob, whoever owns them."""
+    rows = await sql.all(
+        f"""SELECT user_did, manifest FROM blob_refs WHERE digest_id = {id_of("$1")}
+           UNION ALL SELECT user_did, digest FROM manifests WHERE digest = $1 LIMIT $2""",
+        digest,
+        limit,
+    )
+    return sorted({Manifest(user, manifest).uri for user, manifest in rows})
 
 
 async def tagged_digest(sql: Sql, user: str, repository: str, tag: str) -> str | None:

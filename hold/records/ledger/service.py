@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from hold.base.clock import format_instant
-from hold.records.blob_lifetime import claims
+from hold.records.blob_lifetime import transitions
 from hold.records.ledger.index import write_index
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
 from hold.records.ledger.totals import Plan, write_totals
@@ -26,7 +26,7 @@ class Ledger:
         _write_manifest_records(change, plan.before, plan.after)
         await write_index(change.tx, plan.before, plan.after, plan.ids)
         await write_totals(change.tx, plan)
-        await _update_claims(change, plan)
+        await _tell_blob_lifetime(change, plan)
         for listener in self.listeners:
             await listener(change, plan)
 
@@ -75,13 +75,13 @@ def _write_manifest_records(change: Change, before: Manifest, after: Manifest) -
             change.put(MANIFESTS, rkey, record)
 
 
-async def _update_claims(change: Change, plan: Plan) -> None:
+async def _tell_blob_lifetime(change: Change, plan: Plan) -> None:
     tx, user, before, after = change.tx, plan.user, plan.before, plan.after
     if added := after.referenced.keys() - before.referenced.keys():
-        await claims.on_referenced(tx, user, [plan.ids[digest] for digest in added])
+        await transitions.record_references(tx, user, [plan.ids[digest] for digest in added])
     dropped = {digest: size for digest, size in before.referenced.items() if digest not in after.referenced}
     if not after.placements and before.placements:
         # A manifest protects its own bytes even when they were stored after it was recorded.
-        await claims.restart_grace(tx, [before.digest], change.now)
+        await transitions.restart_grace(tx, [before.digest], change.now)
     if dropped:
-        await claims.on_dereferenced(tx, user, dropped, change.now)
+        await transitions.record_dereferences(tx, user, dropped, change.now)

@@ -2,9 +2,9 @@
 
 from aiohttp import web
 
+from hold.base.did import is_did
 from hold.base.errors import BadRequest
 from hold.policy.quota.overrides import list_overrides
-from hold.protocol.repo.syntax import is_did
 from hold.records.crew.members import count_members, find_member
 from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin

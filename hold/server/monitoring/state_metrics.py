@@ -13,7 +13,7 @@ from hold.base.errors import Unavailable
 from hold.images.gc.report import latest_reports
 from hold.policy.quota.history import HOLD_USED, last_noted
 from hold.policy.quota.resources import PHYSICAL_STORAGE
-from hold.records.blob_lifetime.finder import physical_bytes
+from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.pds.head import read_head
 
 _ANSWER_SECONDS = 5

@@ -36,7 +36,7 @@ async def list_gc_runs(call: Call) -> Output:
 async def explain_blob(call: Call) -> Output:
     await call.admin()
     digest = parse_digest(call.input["digest"])
-    found = await call.hold.gc.explain(digest)
+    found = await call.hold.explainer.explain(digest)
     return without_none(
         digest=digest,
         reason=found.reason,

@@ -1,10 +1,10 @@
 """A user's usage and limits."""
 
 from hold.base.clock import format_instant
+from hold.base.did import is_did
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
 from hold.base.text import without_none
-from hold.protocol.repo.syntax import is_did
 from hold.records.ledger import queries
 from hold.records.ledger.totals import read_usage
 from hold.server.xrpc.call import Call

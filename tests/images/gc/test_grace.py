@@ -5,8 +5,9 @@ import pytest
 from hold.backends.blob_stores.layout import BLOBS, MARKER, UPLOADS, blob_key
 from hold.base.clock import DAY, HOUR, format_instant
 from hold.base.digest import digest_of
-from hold.records.blob_lifetime.finder import forget_all_blobs, physical_bytes
-from hold.records.blob_lifetime.keep_rule import LARGEST_METADATA
+from hold.records.blob_lifetime.states import LARGEST_METADATA
+from hold.records.blob_lifetime.totals import physical_bytes
+from hold.records.blob_lifetime.transitions import forget_all_blobs
 from tests.images.gc.helpers import (
     as_if_restored,
     blob,

@@ -1,0 +1,153 @@
+"""What each event in `states.py` writes, apart from those of a deletion. Each runs in the caller's transaction."""
+
+from collections.abc import Collection, Mapping
+
+from hold.backends.db.base import Tx
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Instant, Size
+from hold.records.blob_lifetime.claims import claim_kind, put_claims
+from hold.records.blob_lifetime.numbering import assign_ids
+from hold.records.blob_lifetime.open_uploads import mark_publishing
+from hold.records.blob_lifetime.queries import blob_row, is_referenced
+from hold.records.blob_lifetime.states import ALLOWED_IN, LAPSED, Event, is_lapsed_at, state_of
+from hold.records.blob_lifetime.totals import add_physical_bytes, count_removal, physical_bytes, removal_count
+
+
+async def begin_publishing(tx: Tx, upload_id: str, digest: Digest, size: Size, now: Instant) -> bool:
+    """PUBLISH. Returns False while an earlier copy is being deleted, as that deletion could hit the new one.
+
+    From now until the upload's row is dropped, the blob cannot be condemned. Dropping that row without calling
+    `record_upload` is the event ABANDON.
+    """
+    state = await state_of(tx, digest, now)
+    if state not in ALLOWED_IN[Event.PUBLISH]:
+        return False
+    if state is LAPSED:
+        await forget(tx, [digest])
+    await mark_publishing(tx, upload_id, digest, size)
+    return True
+
+
+async def record_upload(
+    tx: Tx, user: Did, digest: Digest, size: Size, now: Instant, *, existed: bool
+) -> None:
+    """UPLOAD. `existed` says that storage had the blob before, so the user was not the first to upload it."""
+    if await blob_row(tx, digest) is None:
+        await add_physical_bytes(tx, size)
+    await tx.run(
+        """INSERT INTO blobs (digest, size, touched_at, found, uploader, digest_id) VALUES ($1, $2, $3, $4, $5, $6)
+           ON CONFLICT (digest) DO UPDATE SET touched_at = GREATEST(blobs.touched_at, $3)""",
+        digest,
+        size,
+        now,
+        int(existed),
+        None if existed else user,
+        (await assign_ids(tx, [digest]))[digest],
+    )
+    if not await is_referenced(tx, digest, user):
+        await put_claims(tx, user, {digest: size}, "pending", now)
+
+
+async def record_found(tx: Tx, sizes: Mapping[Digest, Size], removals_before: int, now: Instant) -> bool:
+    """FIND. `removals_before` is what `removal_count` gave before storage was asked.
+
+    Returns False and writes nothing if a row has been removed since: one of these blobs may have been deleted.
+    """
+    if await removal_count(tx) != removals_before:
+        return False
+    known = set(await tx.column("SELECT digest FROM blobs WHERE digest = ANY($1)", list(sizes)))
+    ids = await assign_ids(tx, [digest for digest in sizes if digest not in known])
+    await tx.run_many(
+        "INSERT INTO blobs (digest, digest_id, size, touched_at, found) VALUES ($1, $2, $3, $4, 1)",
+        [(digest, number, sizes[digest], now) for digest, number in ids.items()],
+    )
+    await add_physical_bytes(tx, sum((sizes[digest] for digest in ids), NO_BYTES))
+    return True
+
+
+async def record_check(tx: Tx, writer: Did, digest: Digest, size: Size, now: Instant) -> bool:
+    """CHECK. Returns whether the blob is stored. If so its grace restarts, as the push will not upload it."""
+    if await state_of(tx, digest, now) not in ALLOWED_IN[Event.CHECK]:
+        return False
+    await tx.run("UPDATE blobs SET touched_at = GREATEST(touched_at, $2) WHERE digest = $1", digest, now)
+    if not await is_referenced(tx, digest):
+        await put_claims(tx, writer, {digest: size}, "pending", now)
+    elif not await is_referenced(tx, digest, writer):
+        pending = await claim_kind(tx, writer, digest) == "pending"
+        await put_claims(tx, writer, {digest: size}, "pending" if pending else "seen", now)
+    return True
+
+
+async def record_references(tx: Tx, user: Did, digest_ids: list[int]) -> None:
+    """REFERENCE, for blobs that `stored_blobs` returned in this transaction.
+
+    The user's own claims end. Other users who released these blobs no longer wait for them to be collected.
+    """
+    await tx.run("DELETE FROM claims WHERE digest_id = ANY($1) AND user_did = $2", digest_ids, user)
+    await tx.run(
+        "UPDATE claims SET state = 'seen' WHERE digest_id = ANY($1) AND state = 'released'", digest_ids
+    )
+
+
+async def record_dereferences(tx: Tx, user: Did, sizes: Mapping[Digest, Size], now: Instant) -> None:
+    """DEREFERENCE. One of the user's manifests no longer references these blobs."""
+    await restart_grace(tx, list(sizes), now)
+    rows = await tx.all(
+        """SELECT digest, EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id) FROM blobs b
+           WHERE digest = ANY($1)
+           AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id AND r.user_did = $2)""",
+        list(sizes),
+        user,
+    )
+    await put_claims(tx, user, {digest: sizes[digest] for digest, shared in rows if shared}, "seen", now)
+    await put_claims(
+        tx, user, {digest: sizes[digest] for digest, shared in rows if not shared}, "released", now
+    )
+
+
+async def release_pending(
+    tx: Tx, user: Did, now: Instant, *, keep: Collection[Digest] = ()
+) -> dict[Digest, Size]:
+    """RELEASE, for all of a user's pending blobs but those in `keep`. Returns the blobs that were released."""
+    rows = await tx.all(
+        """UPDATE claims SET state = 'released' WHERE user_did = $1 AND state = 'pending'
+           RETURNING (SELECT digest FROM digests WHERE id = digest_id), size""",
+        user,
+    )
+    await put_claims(tx, user, {digest: size for digest, size in rows if digest in keep}, "pending", now)
+    return {digest: size for digest, size in rows if digest not in keep}
+
+
+async def forget(tx: Tx, digests: list[Digest]) -> None:
+    """FORGET. The rows go, and storage is left as it is."""
+    sizes = await tx.column("DELETE FROM blobs WHERE digest = ANY($1) RETURNING size", digests)
+    await add_physical_bytes(tx, -sum(sizes, NO_BYTES))
+    await count_removal(tx)
+
+
+async def forget_lapsed(tx: Tx, digests: Collection[Digest], now: Instant) -> None:
+    """FORGET, for those of the digests that are LAPSED."""
+    query = f"SELECT digest FROM blobs WHERE digest = ANY($1) AND {is_lapsed_at('$2')}"
+    if lapsed := await tx.column(query, list(digests), now):
+        await forget(tx, lapsed)
+
+
+async def forget_all_blobs(tx: Tx) -> None:
+    """FORGET, after a restore or an import, when the rows may no longer describe storage."""
+    await tx.run("DELETE FROM blobs")
+    await add_physical_bytes(tx, -await physical_bytes(tx))
+    await count_removal(tx)
+
+
+async def restart_grace(tx: Tx, digests: list[Digest], now: Instant) -> None:
+    """For blobs that have lost a reference. Their first uploader can no longer delete them by a release."""
+    await tx.run(
+        "UPDATE blobs SET touched_at = GREATEST(touched_at, $2), uploader = NULL WHERE digest = ANY($1)",
+        digests,
+        now,
+    )
+
+
+async def restart_every_grace(tx: Tx, now: Instant) -> None:
+    await tx.run("UPDATE blobs SET touched_at = GREATEST(touched_at, $1)", now)
