@@ -10,7 +10,8 @@ import aiohttp
 import orjson
 
 from hold.backends.blob_stores.layout import blob_key
-from hold.base.digest import digest_of
+from hold.base.did import Did
+from hold.base.digest import Digest, digest_of
 from tests.support.callers import descriptor
 
 LAYERS = 10
@@ -22,18 +23,18 @@ BLOBS = LAYERS + 2
 _PUTS_AT_ONCE = 16
 
 
-def random_blobs(count: int) -> dict[str, bytes]:
+def random_blobs(count: int) -> dict[Digest, bytes]:
     return {digest_of(data): data for data in (os.urandom(BLOB_BYTES) for _ in range(count))}
 
 
-def by_key(blobs: Mapping[str, bytes]) -> dict[str, bytes]:
+def by_key(blobs: Mapping[Digest, bytes]) -> dict[str, bytes]:
     return {blob_key(digest): data for digest, data in blobs.items()}
 
 
 class Image:
     """Its blobs are the layers, a config and the manifest."""
 
-    def __init__(self, user: str, repository: str) -> None:
+    def __init__(self, user: Did, repository: str) -> None:
         self.user, self.repository = user, repository
         self.blobs = random_blobs(LAYERS + 1)
         *layers, config = self.blobs.values()

@@ -12,6 +12,7 @@ import orjson
 
 from bench.figures import require
 from bench.images import LAYERS, Image
+from hold.base.did import Did
 
 
 class Post(NamedTuple):
@@ -37,7 +38,7 @@ async def post_all(posts: Sequence[Post], clients: int) -> tuple[float, list[Any
         return len(posts) / (perf_counter() - started), list(map(orjson.loads, answers))
 
 
-def notifications(callers: Mapping[str, Any], images: Iterable[Image]) -> list[Post]:
+def notifications(callers: Mapping[Did, Any], images: Iterable[Image]) -> list[Post]:
     """One token for each user, as an AppView has."""
     tokens = {user: caller.token() for user, caller in callers.items()}
     return [

@@ -11,6 +11,7 @@ from bench.load import Post, notifications, notify_all, post_all
 from bench.site import Site
 from bench.stage import Stage
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did
 from hold.records.ledger.model import LAYERS
 
 CLIENTS = 16
@@ -38,7 +39,7 @@ async def measure(stage: Stage) -> AsyncIterator[Figure]:
         )
 
 
-async def total_used(callers: dict[str, Any]) -> int:
+async def total_used(callers: dict[Did, Any]) -> int:
     return sum([await caller.used() for caller in callers.values()])
 
 

@@ -10,6 +10,9 @@ from typing import Any
 from bench.images import RECORDS, DiskShelf, Image, Shelf, by_key
 from hold.app import Hold, open_hold
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import Size
 from hold.images.manifests.push import parse_push
 from hold.protocol.identity.keyfiles import load_or_create_key
 from hold.records.blob_lifetime.transitions import record_upload
@@ -47,10 +50,10 @@ class Site:
         self.shelf = shelf or DiskShelf(self.settings.blob_dir)
 
     @property
-    def owners(self) -> list[str]:
+    def owners(self) -> list[Did]:
         return [self.users[0]] * 10 + self.users[1:]
 
-    async def fill(self, records: int) -> list[str]:
+    async def fill(self, records: int) -> list[Digest]:
         """Push images until there are so many layer and manifest records. Returns the manifests' digests."""
         count, owners = -(-records // RECORDS), self.owners
         digests = []
@@ -66,7 +69,7 @@ class Site:
         os.sync()
         return digests
 
-    async def stage(self, users: Sequence[str], count: int) -> list[Image]:
+    async def stage(self, users: Sequence[Did], count: int) -> list[Image]:
         """Images of these users in turn, as they are after their uploads and before notifyManifest."""
         images = _images(users, range(count))
         async with self._opened() as hold:
@@ -82,7 +85,7 @@ class Site:
         finally:
             await process.stop()
 
-    def callers(self, process: Any) -> dict[str, Any]:
+    def callers(self, process: Any) -> dict[Did, Any]:
         return {key.public.did_key: Caller(process, key) for key in self.keys}
 
     def _new_config(self) -> Any:
@@ -100,8 +103,10 @@ class Site:
         async with hold.db.write() as tx:
             for image in images:
                 for digest, data in image.blobs.items():
-                    await record_upload(tx, image.user, digest, len(data), hold.clock.now(), existed=False)
+                    await record_upload(
+                        tx, image.user, digest, Size(len(data)), hold.clock.now(), existed=False
+                    )
 
 
-def _images(owners: Sequence[str], numbers: range) -> list[Image]:
+def _images(owners: Sequence[Did], numbers: range) -> list[Image]:
     return [Image(owners[number % len(owners)], f"app{number % _REPOSITORIES}") for number in numbers]

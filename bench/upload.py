@@ -9,7 +9,7 @@ from typing import Any
 from bench.figures import Figure, Samples, require, timed
 from bench.stage import Stage
 from hold.backends.blob_stores.layout import blob_key
-from hold.base.digest import PREFIX
+from hold.base.digest import PREFIX, Digest, digest_from_hex
 
 _BLOCK = 1024 * 1024
 _BLOCKS_IN_A_PART = {"one part": 1024, "parts of 16 MB": 16}
@@ -46,17 +46,17 @@ async def measure(stage: Stage) -> AsyncIterator[Figure]:
         )
 
 
-def _hash_and_write(blocks: Sequence[bytes], path: Path) -> str:
+def _hash_and_write(blocks: Sequence[bytes], path: Path) -> Digest:
     hasher = hashlib.sha256()
     with path.open("wb", buffering=0) as file:
         for block in blocks:
             hasher.update(block)
             file.write(block)
         os.fsync(file.fileno())
-    return PREFIX + hasher.hexdigest()
+    return digest_from_hex(hasher.hexdigest())
 
 
-async def _upload(caller: Any, blocks: Sequence[bytes], digest: str, part_blocks: int) -> None:
+async def _upload(caller: Any, blocks: Sequence[bytes], digest: Digest, part_blocks: int) -> None:
     async def part(start: int) -> AsyncIterator[bytes]:
         for block in blocks[start : start + part_blocks]:
             yield block

@@ -17,6 +17,7 @@ from hold.backends.db.base import Database, Tx
 from hold.backends.db.connect import open_database
 from hold.backends.scheduler import Scheduler
 from hold.base.clock import DAY, HOUR, MINUTE, Clock
+from hold.base.did import Did
 from hold.base.errors import SetupError, Unavailable
 from hold.images.gc.collector import NOT_ADOPTED, GarbageCollector
 from hold.images.gc.explain import BlobExplainer
@@ -88,7 +89,7 @@ from hold.settings.tiers import load_tiers
 log = structlog.get_logger()
 
 
-def hold_did(settings: Settings) -> str:
+def hold_did(settings: Settings) -> Did:
     return settings.database.did or did_web_of(settings.server.url)
 
 

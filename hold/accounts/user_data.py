@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats, counts_of
 from hold.images.uploads.service import Uploads
@@ -21,10 +22,10 @@ from hold.records.ledger.queries import all_manifest_digests, layer_records, man
 class PrivateData(Protocol):
     """A service that keeps something about users outside the public repo."""
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         """As ATProto JSON."""
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         """Returns a sentence for each thing that stays. It can be repeated."""
 
 
@@ -46,7 +47,7 @@ class Accounts:
     uploads: Uploads
     private: Mapping[str, PrivateData]
     """By topic, in the order of erasure."""
-    before_deletion: list[Callable[[str], Awaitable[None]]] = field(default_factory=list)
+    before_deletion: list[Callable[[Did], Awaitable[None]]] = field(default_factory=list)
     """Each is told of the user first, and may refuse by raising."""
 
     async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
@@ -75,7 +76,7 @@ class Accounts:
                 "privateData": private,
             }
 
-    async def delete(self, user: str) -> Deletion:
+    async def delete(self, user: Did) -> Deletion:
         """Each step can be repeated, so a call that failed halfway is finished by the next."""
         for prepare in self.before_deletion:
             await prepare(user)
@@ -90,7 +91,7 @@ class Accounts:
             kept += await data.erase_user(user)
         return Deletion(crew_deleted, removal.layers, stats, kept)
 
-    async def _kept(self, user: str) -> list[str]:
+    async def _kept(self, user: Did) -> list[str]:
         kept = []
         if await find_member(self.db, user):
             kept.append("The captain's crew record.")

@@ -10,6 +10,7 @@ import structlog
 from hold.backends.db.base import Database
 from hold.base.clock import MINUTE, SECOND, Clock
 from hold.base.errors import Unavailable
+from hold.base.quantities import EPOCH, NO_TIME, Duration, Instant
 
 log = structlog.get_logger()
 
@@ -29,7 +30,7 @@ def logging_faults(work: str) -> Iterator[None]:
         log.exception("background work failed", work=work)
 
 
-async def sleep_or_wake(clock: Clock, until: int, woken: asyncio.Event) -> None:
+async def sleep_or_wake(clock: Clock, until: Instant, woken: asyncio.Event) -> None:
     """Wait for an instant or an event, whichever comes first."""
 
     async def alarm() -> None:
@@ -46,7 +47,7 @@ async def sleep_or_wake(clock: Clock, until: int, woken: asyncio.Event) -> None:
 @dataclass(frozen=True)
 class Job:
     name: str
-    interval: int
+    interval: Duration
     run: Callable[[], Awaitable[object]]
 
 
@@ -56,7 +57,7 @@ class Scheduler:
         self._clock = clock
         self.jobs: dict[str, Job] = {}
 
-    def add(self, name: str, interval: int, run: Callable[[], Awaitable[object]]) -> None:
+    def add(self, name: str, interval: Duration, run: Callable[[], Awaitable[object]]) -> None:
         self.jobs[name] = Job(name, interval, run)
 
     async def register(self) -> None:
@@ -67,8 +68,10 @@ class Scheduler:
                 [(name, self._clock.now()) for name in self.jobs],
             )
 
-    async def due_at(self, name: str) -> int | None:
-        last_run_at: int | None = await self._db.value("SELECT last_run_at FROM jobs WHERE name = $1", name)
+    async def due_at(self, name: str) -> Instant | None:
+        last_run_at: Instant | None = await self._db.value(
+            "SELECT last_run_at FROM jobs WHERE name = $1", name
+        )
         return (
             None if name not in self.jobs or last_run_at is None else last_run_at + self.jobs[name].interval
         )
@@ -85,12 +88,12 @@ class Scheduler:
                 wait = min(job.interval, _RETRY)
             await self._clock.sleep(wait)
 
-    async def _time_left(self, job: Job) -> int:
-        left = (await self.due_at(job.name) or 0) - self._clock.now()
+    async def _time_left(self, job: Job) -> Duration:
+        left = (await self.due_at(job.name) or EPOCH) - self._clock.now()
         # A last run far in the future was timed by a wrong clock, and must not put the job off until then.
-        return 0 if left > 2 * job.interval else left
+        return NO_TIME if left > 2 * job.interval else left
 
-    async def _run_if_due(self, job: Job) -> int:
+    async def _run_if_due(self, job: Job) -> Duration:
         """Returns how long to wait before asking again."""
         if (left := await self._time_left(job)) > 0:
             return min(left, job.interval)
@@ -103,4 +106,4 @@ class Scheduler:
                 # Written afterwards, so that a run that was killed is due again at once.
                 async with self._db.write() as tx:
                     await tx.run("UPDATE jobs SET last_run_at = $1 WHERE name = $2", started_at, job.name)
-        return 0
+        return NO_TIME

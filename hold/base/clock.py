@@ -4,14 +4,14 @@ import asyncio
 import time
 from datetime import UTC, datetime, timedelta
 
-from hold.base.quantities import Duration, Instant
+from hold.base.quantities import EPOCH, Duration, Instant
 
 SECOND = Duration(1000)
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_START_OF_1970 = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 _EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
@@ -26,8 +26,13 @@ class Clock:
         await asyncio.sleep(duration / SECOND)
 
 
+def start_of_day(day: int) -> Instant:
+    """Days are counted from the start of 1970, in UTC."""
+    return EPOCH + day * DAY
+
+
 def to_datetime(instant: Instant) -> datetime:
-    return _EPOCH + instant * _MILLISECOND
+    return _START_OF_1970 + instant * _MILLISECOND
 
 
 def format_instant(instant: Instant) -> str:
@@ -40,4 +45,4 @@ def parse_instant(text: str) -> Instant:
     moment = moment.replace(tzinfo=moment.tzinfo or UTC)
     if not _EARLIEST <= moment <= _LATEST:
         raise ValueError(f"{text[:80]!r} is outside the years 1 to 9999 in UTC")
-    return Instant((moment - _EPOCH) // _MILLISECOND)
+    return Instant((moment - _START_OF_1970) // _MILLISECOND)

@@ -25,5 +25,10 @@ def parse_digest(text: str) -> Digest:
     return text
 
 
+def digest_from_hex(hex_digits: str) -> Digest:
+    """For digits that a hash function gave, or that a pattern has already checked."""
+    return Digest(PREFIX + hex_digits)
+
+
 def digest_of(data: bytes) -> Digest:
-    return Digest(PREFIX + hashlib.sha256(data).hexdigest())
+    return digest_from_hex(hashlib.sha256(data).hexdigest())

@@ -52,3 +52,7 @@ else:
 NO_BYTES = Size(0)
 NO_TIME = Duration(0)
 EPOCH = Instant(0)
+
+KB = Size(1024)
+MB = 1024 * KB
+GB = 1024 * MB

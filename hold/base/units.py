@@ -8,6 +8,7 @@ import re
 from fractions import Fraction
 
 from hold.base.clock import DAY, HOUR, MINUTE, SECOND
+from hold.base.quantities import NO_TIME, Duration, Size
 
 MAX_SIZE = 2**53 - 1  # the largest integer that an ATProto record can hold
 MAX_DURATION = 36_500 * DAY
@@ -43,7 +44,7 @@ _DURATION_UNITS = {
 }
 
 
-def parse_size(value: str | int) -> int:
+def parse_size(value: str | int) -> Size:
     """Read `5 gb`, `1.5GiB` or a count of bytes. A fraction of a byte is dropped."""
     text = _tidy(value, "size")
     match = _SIZE.fullmatch(text.lower())
@@ -57,10 +58,10 @@ def parse_size(value: str | int) -> int:
     size = int(number * _SIZE_UNITS[unit])
     if size > MAX_SIZE:
         raise ValueError(f"{text!r} is too large; the largest size is {MAX_SIZE} bytes")
-    return size
+    return Size(size)
 
 
-def parse_limit(value: str | int) -> int | None:
+def parse_limit(value: str | int) -> Size | None:
     """Read a size, or `unlimited` as None. Nothing else means no limit: 0 is zero bytes."""
     if isinstance(value, str) and value.strip().lower() == UNLIMITED:
         return None
@@ -77,13 +78,13 @@ def parse_count_limit(value: str | int) -> int | None:
     return int(text)
 
 
-def parse_duration(value: str | int) -> int:
+def parse_duration(value: str | int) -> Duration:
     """Read `1h30m`, `7d` or `90 seconds` as milliseconds."""
     text = _tidy(value, "duration")
     if re.fullmatch(_NUMBER, text):
         if Fraction(text):
             raise ValueError(f"{text!r} is ambiguous without a unit; write {text}s, {text}m or {text}h")
-        return 0
+        return NO_TIME
     if re.fullmatch(rf"{_NUMBER} ?M", text):
         raise ValueError(f"{text!r} is ambiguous; write m for minutes, or months as days")
     total = sum(_duration_terms(text))
@@ -91,7 +92,7 @@ def parse_duration(value: str | int) -> int:
         raise ValueError(f"{text!r} is not a whole number of milliseconds")
     if total > MAX_DURATION:
         raise ValueError(f"{text!r} is too long; the longest duration is {format_duration(MAX_DURATION)}")
-    return int(total)
+    return Duration(int(total))
 
 
 def format_size(size: int | None) -> str:
@@ -108,7 +109,7 @@ def format_size(size: int | None) -> str:
     return f"{scaled:.1f} PB"
 
 
-def format_duration(duration: int) -> str:
+def format_duration(duration: Duration) -> str:
     """Write milliseconds exactly, in the form that parse_duration reads: `1h30m`."""
     text, rest = "-" if duration < 0 else "", abs(duration)
     for unit, length in (("d", DAY), ("h", HOUR), ("m", MINUTE), ("s", SECOND), ("ms", 1)):

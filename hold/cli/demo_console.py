@@ -11,7 +11,9 @@ from aiohttp import web
 
 from hold.app import Hold
 from hold.base.clock import DAY, Clock
+from hold.base.did import Did
 from hold.base.logs import configure_logging
+from hold.base.quantities import Instant
 from hold.cli.output import report, say
 from hold.cli.sample_month import DAYS, SETTINGS, SampleMonth
 from hold.cli.throwaway import throwaway_hold
@@ -21,7 +23,7 @@ class _Rewound(Clock):
     def __init__(self, days: int) -> None:
         self.days = days
 
-    def now(self) -> int:
+    def now(self) -> Instant:
         return super().now() - self.days * DAY
 
 
@@ -40,7 +42,7 @@ async def serve_demo_console() -> None:
 
 
 @asynccontextmanager
-async def demo_hold() -> AsyncIterator[tuple[Hold, str]]:
+async def demo_hold() -> AsyncIterator[tuple[Hold, Did]]:
     """The hold, and the DID of the member with the most to see."""
     clock = _Rewound(DAYS)
     async with _neighbour() as neighbour:

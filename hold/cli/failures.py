@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import click
 
+from hold.base.clock import SECOND
 from hold.base.errors import HoldError, SetupError
 from hold.base.text import printable
 from hold.base.units import format_duration
@@ -30,7 +31,7 @@ def _describe(error: Exception) -> str | None:
     from hold.client.oci.errors import ImageError
 
     if isinstance(error, XrpcError) and error.retry_after:
-        return f"{error} (try again in {format_duration(round(min(error.retry_after, 1e9)) * 1000)})"
+        return f"{error} (try again in {format_duration(round(min(error.retry_after, 1e9)) * SECOND)})"
     if isinstance(error, ClientError | ImageError | SetupError):
         return str(error)
     if isinstance(error, HoldError):

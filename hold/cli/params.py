@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from hold.base.clock import Clock, format_instant, parse_instant
-from hold.base.did import is_did
-from hold.base.digest import PREFIX, is_digest
+from hold.base.did import Did, is_did
+from hold.base.digest import PREFIX, Digest, is_digest
 from hold.base.units import parse_duration, parse_size
 from hold.client.oci.reference import parse_reference
 
@@ -26,13 +26,13 @@ class Parsed(click.ParamType[Any]):
             self.fail(str(error), param, ctx)
 
 
-def _did(text: str) -> str:
+def _did(text: str) -> Did:
     if not is_did(text):
         raise ValueError(f"{text[:80]!r} is not a DID, such as did:plc:... or did:key:...")
     return text
 
 
-def _digest(text: str) -> str:
+def _digest(text: str) -> Digest:
     digest = PREFIX + text.removeprefix(PREFIX)
     if not is_digest(digest):
         raise ValueError(f"{text[:80]!r} is not 'sha256:' and 64 lower-case hex digits")

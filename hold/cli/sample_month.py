@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from hold.accounts.signin.known_handles import note_handle
 from hold.app import Hold
 from hold.base.clock import DAY
+from hold.base.quantities import KB, MB
 from hold.cli.throwaway import sample_image, sample_layer
 from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
 from hold.client.oci.push import push_image
@@ -35,7 +36,6 @@ SETTINGS: dict[str, Any] = {
     },
 }
 
-_KB, _MB = 1024, 1024**2
 _PARTNER = "example-ci"
 
 
@@ -50,11 +50,11 @@ class _Team(NamedTuple):
 
 
 _TEAMS = (
-    _Team("web", "bosun", ("storefront", "checkout", "admin-ui"), 2, 1600 * _KB),
-    _Team("data", "quartermaster", ("etl", "notebook"), 3, 2700 * _KB),
-    _Team("api", "bosun", ("gateway", "billing"), 4, 1100 * _KB),
-    _Team("mobile", "deckhand", ("builder",), 7, 1720 * _KB),
-    _Team("docs", "deckhand", ("site",), 10, 400 * _KB),
+    _Team("web", "bosun", ("storefront", "checkout", "admin-ui"), 2, 1600 * KB),
+    _Team("data", "quartermaster", ("etl", "notebook"), 3, 2700 * KB),
+    _Team("api", "bosun", ("gateway", "billing"), 4, 1100 * KB),
+    _Team("mobile", "deckhand", ("builder",), 7, 1720 * KB),
+    _Team("docs", "deckhand", ("site",), 10, 400 * KB),
 )
 
 
@@ -67,7 +67,7 @@ class SampleMonth:
         self._dids = {name: key.public.did_key for name, key in self._keys.items()}
         self._clients: dict[str, HoldClient] = {}
         self._pushed: dict[tuple[str, int], tuple[str, str]] = {}
-        self._base = self._layer("base", 2 * _MB)
+        self._base = self._layer("base", 2 * MB)
         self.featured = self._dids["web"]
 
     async def play(self, day: int) -> None:
@@ -98,15 +98,15 @@ class SampleMonth:
             captain, PrivateKey.generate().public.did_key, role="mirror", permissions=["blob:read"]
         )
         for name, purpose, limit, teams in (
-            ("product", "The teams that ship to customers", 60 * _MB, ("web", "api", "mobile")),
-            ("research", "Pipelines and notebooks", 40 * _MB, ("data",)),
+            ("product", "The teams that ship to customers", 60 * MB, ("web", "api", "mobile")),
+            ("research", "Pipelines and notebooks", 40 * MB, ("data",)),
         ):
             edit = PoolEdit(purpose, limits={STORAGE: limit}, members=[dids[team] for team in teams])
             await hold.quota_admin.put_pool(captain, name, edit)
         for subject, override in (
             (
                 dids["web"],
-                Override(STORAGE, "max", 30 * _MB, "", "release month", hold.clock.now() + 45 * DAY),
+                Override(STORAGE, "max", 30 * MB, "", "release month", hold.clock.now() + 45 * DAY),
             ),
             (dids["docs"], Override(REPOSITORIES, "set", 2, "", "one site and a preview")),
         ):
@@ -128,7 +128,7 @@ class SampleMonth:
 
     async def _finish(self) -> None:
         hold = self._hold
-        await self._clients["web"].upload_blob(self._layer("unfinished", 1500 * _KB))
+        await self._clients["web"].upload_blob(self._layer("unfinished", 1500 * KB))
         if hold.billing:
             await hold.billing.gifts.grant_package(
                 self._captain, self.featured, "roomy", hold.clock.now() + 60 * DAY

@@ -3,6 +3,7 @@
 import click
 
 from hold.base.clock import SECOND, Clock, format_instant
+from hold.base.quantities import Duration
 from hold.cli.connection import hold_options, key_option, new_client, signing_key
 from hold.cli.options import json_option
 from hold.cli.output import report
@@ -19,7 +20,7 @@ from hold.protocol.identity.tokens import mint_token, parse_token
 @key_option
 @hold_options
 @json_option
-def command(method: str | None, lifetime: int) -> None:
+def command(method: str | None, lifetime: Duration) -> None:
     """Print a token signed with your key, for `Authorization: Bearer`.
 
     Without METHOD it can push and pull. An admin method needs a token of its own, as from `hold token runGc`.

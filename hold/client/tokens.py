@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from hold.base.clock import MINUTE, SECOND
+from hold.base.did import Did
+from hold.base.quantities import Instant
 from hold.protocol.identity.tokens import mint_token
 from hold.protocol.repo.keys import PrivateKey
 
@@ -24,11 +26,11 @@ class KeyTokens:
         self, key: PrivateKey, *, issuer: str | None = None, now: Callable[[], float] = time.time
     ) -> None:
         self._key = key
-        self._issuer = issuer
+        self._issuer = None if issuer is None else Did(issuer)  # The hold checks it.
         self._now = now
 
     async def token(self, audience: str, method: str) -> str:
-        now = int(self._now() * SECOND)
+        now = Instant(int(self._now() * SECOND))
         return mint_token(
             self._key, audience=audience, now=now, issuer=self._issuer, method=method, lifetime=_LIFETIME
         )

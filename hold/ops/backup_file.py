@@ -15,14 +15,16 @@ import orjson
 
 from hold import __version__
 from hold.backends.db.base import Row
+from hold.base.did import Did
 from hold.base.errors import SetupError
+from hold.base.quantities import MB, Instant
 from hold.ops.tables import PAGE, Table
 from hold.protocol.repo.keys import PrivateKey
 
 _FORMAT = "hold-backup-1"
 _END = {"end": True}
-_LONGEST_LINE = 16 * 1024 * 1024
-_PAGE_BYTES = 4 * 1024 * 1024
+_LONGEST_LINE = 16 * MB
+_PAGE_BYTES = 4 * MB
 _JSON_TYPES = {"TEXT": str, "BLOB": str, "BIGINT": int}
 
 
@@ -33,8 +35,8 @@ class DamagedBackup(SetupError):
 
 @dataclass(frozen=True)
 class Header:
-    did: str
-    made_at: int
+    did: Did
+    made_at: Instant
     migrations: Sequence[int]
     signing_key: PrivateKey
     operator_key: PrivateKey | None
@@ -148,7 +150,9 @@ def _parse_header(fields: dict[str, Any]) -> Header:
         } if 0 <= made_at < 2**47 and all(type(version) is int for version in migrations):
             try:
                 operator = PrivateKey.load(operator_key.encode()) if operator_key else None
-                return Header(did, made_at, migrations, PrivateKey.load(signing_key.encode()), operator)
+                return Header(
+                    Did(did), Instant(made_at), migrations, PrivateKey.load(signing_key.encode()), operator
+                )
             except ValueError as error:
                 raise DamagedBackup(error) from None
     raise DamagedBackup("its header lacks a field")

@@ -10,6 +10,7 @@ from hold.backends.db.base import Sql, Tx
 from hold.backends.db.connect import open_database
 from hold.backends.db.facts import write_fact
 from hold.base.clock import Clock
+from hold.base.did import PLC_PREFIX, Did
 from hold.base.errors import SetupError
 from hold.ops.derived import DERIVED_TABLES, DerivedTables
 from hold.ops.findings import Findings
@@ -82,7 +83,7 @@ class _Blocks(Mapping[bytes, mst.Node]):
         return int(self._run("SELECT COUNT(*) FROM car").fetchone()[0])
 
 
-async def _unpack(file: BinaryIO, did: str, scratch: Scratch) -> Commit:
+async def _unpack(file: BinaryIO, did: Did, scratch: Scratch) -> Commit:
     """Leaves the records that the commit reaches in the scratch database."""
     root, stream = read_car(file)
     blocks = _Blocks(scratch)
@@ -195,7 +196,7 @@ class _Import:
         frame = frames.identity_frame(seq, change.timestamp, hold.did, hold.handle)
         await append_event(change.tx, seq, change.now, frame)
         await write_head(change.tx, change.head._replace(pruned_seq=seq - 1))
-        todo = ": publish it in the did:plc document" if hold.did.startswith("did:plc:") else ""
+        todo = ": publish it in the did:plc document" if hold.did.startswith(PLC_PREFIX) else ""
         self._warn(
             "the file's signature was not verified, for want of the former key. "
             f"The repo is now signed with {hold.key.public.did_key}{todo}"

@@ -11,7 +11,9 @@ from hold.backends.db.connect import open_database
 from hold.backends.db.facts import read_fact
 from hold.backends.db.migrate import bundled_migrations, pending_versions
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import SetupError
+from hold.base.quantities import Instant
 from hold.ops.check_blobs import BlobCheck
 from hold.ops.derived import DERIVED_TABLES, DerivedTables
 from hold.ops.findings import DERIVED, LISTED, Findings
@@ -64,7 +66,7 @@ async def check(
     return findings
 
 
-def signature_fault(head: Head, did: str, key: PublicKey) -> str | None:
+def signature_fault(head: Head, did: Did, key: PublicKey) -> str | None:
     try:
         commit = decode_commit(head.block)
     except RepoError as error:
@@ -78,7 +80,7 @@ def signature_fault(head: Head, did: str, key: PublicKey) -> str | None:
     return None
 
 
-async def _check_database(db: Database, did: str, key: PublicKey, clock: Clock, findings: Findings) -> None:
+async def _check_database(db: Database, did: Did, key: PublicKey, clock: Clock, findings: Findings) -> None:
     async with db.snapshot() as sql:
         head = await read_head(sql)
         if fault := signature_fault(head, did, key):
@@ -102,7 +104,7 @@ async def _check_database(db: Database, did: str, key: PublicKey, clock: Clock, 
             findings.add("firehose", f"the log lacks events between {head.pruned_seq + 1} and {head.seq}")
 
 
-async def _derive(derived: DerivedTables, sql: Sql, head: Head, now: int, findings: Findings) -> bool:
+async def _derive(derived: DerivedTables, sql: Sql, head: Head, now: Instant, findings: Findings) -> bool:
     """Returns whether the stored records are the signed ones. If not, nothing can be said of the rest."""
     await derived.keep_numbering(sql)
     if await derived.read_records(sql, head.rev, now, findings) != head.root:

@@ -5,6 +5,7 @@ from contextlib import aclosing
 
 from hold.backends.blob_stores.store import BlobPage, BlobStore
 from hold.backends.db.base import Database
+from hold.base.digest import Digest
 from hold.base.errors import NotFound
 from hold.ops.findings import LISTED, Findings
 from hold.ops.tables import PAGE
@@ -51,7 +52,7 @@ class BlobCheck:
                 return
             after = rows[-1][0]
 
-    async def _look_again(self, digest: str) -> None:
+    async def _look_again(self, digest: Digest) -> None:
         if self._findings.counts["blob"] >= LISTED:
             # The check has failed by now, and a lost bucket should not cost a request for each blob.
             self._findings.add("blob", digest)
@@ -68,7 +69,7 @@ class BlobCheck:
             fault = "is missing from storage" if size is None else f"has {size} bytes, not {recorded}"
             self._findings.add("blob", f"{digest} {fault}; {Manifest(user, manifest).uri} needs it")
 
-    async def _hash(self, digest: str) -> None:
+    async def _hash(self, digest: Digest) -> None:
         try:
             found = await self._store.rehash(digest)
         except NotFound:

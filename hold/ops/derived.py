@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import NamedTuple
 
 from hold.backends.db.base import Row, Sql, Tx
+from hold.base.quantities import Instant
 from hold.ops.findings import Findings, Kind
 from hold.ops.indexing import Indexer
 from hold.ops.scratch import Scratch
@@ -78,7 +79,7 @@ class DerivedTables:
         """Call it first, so that digests keep the numbers that other tables know them by."""
         await self.tables["digests"].copy(sql, self._scratch)
 
-    async def read_records(self, sql: Sql, rev: str, now: int, findings: Findings) -> bytes:
+    async def read_records(self, sql: Sql, rev: str, now: Instant, findings: Findings) -> bytes:
         """One pass that hashes the records, indexes them and builds their tree. Returns its root."""
         indexer, tree = Indexer(self._scratch, now), self.tree_builder(rev)
         async for rows in self.tables["repo_records"].narrowed(["cid", "block"]).pages(sql):

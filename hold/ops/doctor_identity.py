@@ -6,6 +6,7 @@ import aiohttp
 
 from hold.app import hold_did
 from hold.base.clock import SECOND, Clock
+from hold.base.did import Did
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
 from hold.protocol.identity.document import DidDocument, did_web_of, read_document
 from hold.protocol.identity.outbound import DEFAULT_TIMEOUT, Outbound, OutboundError
@@ -39,7 +40,7 @@ async def try_identity(settings: Settings, clock: Clock, key: PrivateKey | None)
     return found
 
 
-async def _try_public_url(outbound: Outbound, did: str, url: str, key: PrivateKey | None) -> Diagnosis:
+async def _try_public_url(outbound: Outbound, did: Did, url: str, key: PrivateKey | None) -> Diagnosis:
     address = f"{url}/.well-known/did.json"
     try:
         reply = await outbound.request("GET", address, trusted=True)
@@ -55,7 +56,7 @@ async def _try_public_url(outbound: Outbound, did: str, url: str, key: PrivateKe
     return passed("did document", f"{address} names this hold and its key")
 
 
-async def _try_directory(resolver: DidResolver, did: str, url: str, key: PrivateKey | None) -> Diagnosis:
+async def _try_directory(resolver: DidResolver, did: Did, url: str, key: PrivateKey | None) -> Diagnosis:
     """A configured DID is resolved somewhere else than at the public URL."""
     try:
         fault = _mismatch(await resolver.resolve(did), url, key)

@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from hold.base.quantities import NO_BYTES, Size
+
 Kind = Literal["database", "signature", "record", "tree", "index", "total", "firehose", "blob"]
 
 DERIVED: frozenset[Kind] = frozenset({"tree", "index", "total", "firehose"})
@@ -17,7 +19,7 @@ class Findings:
     records: int = 0
     unindexed_records: int = 0
     blobs: int = 0
-    hashed_bytes: int = 0
+    hashed_bytes: Size = NO_BYTES
     repaired: int = 0
     counts: Counter[Kind] = field(default_factory=Counter)
     faults: list[tuple[Kind, str]] = field(default_factory=list)

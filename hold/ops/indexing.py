@@ -11,8 +11,9 @@ import orjson
 
 from hold.base.clock import format_instant, parse_instant
 from hold.base.did import is_did
-from hold.base.digest import is_digest
+from hold.base.digest import Digest, is_digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import EPOCH, Instant
 from hold.images.manifests import stats
 from hold.ops.scratch import Scratch
 from hold.ops.tables import PAGE
@@ -23,7 +24,7 @@ from hold.records.crew import members
 from hold.records.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_MANIFEST, parse_manifest_uri
 
 _LARGEST_BLOB = 2**44
-_UNKNOWN_TIME = format_instant(0)
+_UNKNOWN_TIME = format_instant(EPOCH)
 _MANIFEST_COLUMNS = "user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at"
 # References are gathered in the order of the records and sorted once, which is far quicker than placing each.
 _FROM_REFERENCES = (
@@ -46,7 +47,7 @@ _is_user = lru_cache(maxsize=1024)(is_did)
 class Indexer:
     """Takes records in the order of their paths. Those that a later one replaces go to the table `repeats`."""
 
-    def __init__(self, scratch: Scratch, now: int) -> None:
+    def __init__(self, scratch: Scratch, now: Instant) -> None:
         self._connection = scratch.connection
         self._run = scratch.connection.execute
         self._references: list[tuple[Any, ...]] = []
@@ -168,7 +169,7 @@ class Indexer:
         self._run("INSERT INTO repeats VALUES (?)", (f"{collection}/{loser}",))
         return loser != rkey
 
-    def _instant(self, text: Any) -> int:
+    def _instant(self, text: Any) -> Instant:
         try:
             instant = parse_instant(str(text))
         except ValueError:
@@ -185,7 +186,7 @@ def _is_blob(digest: Any, size: Any) -> bool:
     return type(digest) is str and is_digest(digest) and type(size) is int and 0 <= size <= _LARGEST_BLOB
 
 
-def _manifest_named(uri: Any) -> str:
+def _manifest_named(uri: Any) -> Digest:
     try:
         return parse_manifest_uri(str(uri))[1]
     except BadRequest:

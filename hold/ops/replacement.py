@@ -7,7 +7,9 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import SetupError, Unavailable
+from hold.base.quantities import NO_TIME
 from hold.images.gc.report import Report
 from hold.images.gc.survey import StorageSurvey
 from hold.ops.local import opened_store
@@ -25,7 +27,7 @@ from hold.settings import Settings
 
 @dataclass
 class Outcome:
-    did: str
+    did: Did
     seq: int = 0
     records: int = 0
     crew: int = 0
@@ -73,7 +75,7 @@ class RepoReplacement:
 
     async def survey(self) -> list[str]:
         """Learn what storage holds now, so that the physical bytes are right. Returns warnings."""
-        report = Report("request", True, 0, self.clock.now())
+        report = Report("request", True, NO_TIME, self.clock.now())
         try:
             async with opened_store(self.settings, self.key, self.clock) as store:
                 await StorageSurvey(self.db, store, BlobFinder(self.db, store, self.clock)).run(report)

@@ -13,6 +13,8 @@ import orjson
 from hold.backends.db.base import Database, Row, Sql, Tx
 from hold.backends.db.newest_first import Page, newest_first
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did
+from hold.base.quantities import Duration, Instant
 from hold.base.text import without_none
 from hold.base.units import format_duration
 
@@ -21,7 +23,9 @@ _PRUNE_BATCH = 5000
 _BILLING = "action LIKE 'billing.%'"
 
 
-async def audit(tx: Tx, at: int, actor: str | None, action: str, subject: str | None, **detail: Any) -> None:
+async def audit(
+    tx: Tx, at: Instant, actor: Did | None, action: str, subject: str | None, **detail: Any
+) -> None:
     """`actor` is None when the hold itself acts. `subject` is the DID that the entry is about."""
     await tx.run(
         """INSERT INTO audit_log (id, at, actor, action, subject, detail)
@@ -36,7 +40,7 @@ async def audit(tx: Tx, at: int, actor: str | None, action: str, subject: str | 
 
 class Reader(Protocol):
     @property
-    def did(self) -> str: ...
+    def did(self) -> Did: ...
 
     @property
     def is_admin(self) -> bool: ...
@@ -49,15 +53,15 @@ class AuditFilter:
     actor: str | None = None
     subject: str | None = None
     action: str | None = None
-    since: int | None = None
-    until: int | None = None
+    since: Instant | None = None
+    until: Instant | None = None
 
 
 @dataclass(frozen=True)
 class AuditLog:
     db: Database
     clock: Clock
-    retention: int
+    retention: Duration
 
     async def page(
         self,
@@ -96,11 +100,11 @@ class AuditLog:
             async with self.db.write() as tx:
                 deleted = await tx.run(f"DELETE FROM audit_log WHERE id IN ({expired})", cutoff, _PRUNE_BATCH)
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         rows = await sql.all(f"{_SELECT} WHERE actor = $1 OR subject = $1 ORDER BY id", user)
         return list(map(_to_json, rows))
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         """What one person did to another, or to the hold, stays: neither may cover the other's tracks."""
         about = "FROM audit_log WHERE subject = $1"
         personal = f"{about} AND (actor IS NULL OR actor = $1) AND NOT {_BILLING}"

@@ -10,6 +10,7 @@ from hold.app import Hold, open_hold
 from hold.backends.blob_stores.disk import DiskStore
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
+from hold.base.quantities import KB
 from hold.server.console.site import add_console
 from hold.server.monitoring.readiness import READINESS, Readiness
 from hold.server.traffic import TRAFFIC, Traffic, log_request
@@ -53,7 +54,7 @@ _XRPC_MODULES = (
     sync,
     uploads,
 )
-_READ_BUFFER = 512 * 1024
+_READ_BUFFER = 512 * KB
 
 
 def make_application(hold: Hold) -> web.Application:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from hold.base.clock import DAY, HOUR
-from hold.settings.fields import Choice, Count, Interval, Items, LocalPath, Secret, Section, check_url
+from hold.settings.fields import Choice, Count, IntervalField, Items, LocalPath, Secret, Section, check_url
 
 SECRET_PREFIX = "whsec_"
 
@@ -62,7 +62,7 @@ class AlertSettings(Section):
     smtp: SmtpSettings = SmtpSettings()
     thresholds: Percentages = (80, 90, 95)
     operator_thresholds: Percentages = (60, 80, 90, 95)
-    refusal_window: Interval = HOUR
+    refusal_window: IntervalField = HOUR
 
     @field_validator("webhook_url")
     @classmethod
@@ -90,7 +90,7 @@ class AlertSettings(Section):
 
 
 class AuditSettings(Section):
-    retention: Interval = 365 * DAY
+    retention: IntervalField = 365 * DAY
 
 
 def _decoded(secret: str) -> bytes:

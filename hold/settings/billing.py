@@ -6,8 +6,20 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from hold.base.clock import HOUR
+from hold.base.quantities import GB
 from hold.base.units import MAX_SIZE
-from hold.settings.fields import BaseUrl, Choice, Count, Interval, Limit, Named, Secret, Section, Size, Url
+from hold.settings.fields import (
+    BaseUrl,
+    Choice,
+    Count,
+    IntervalField,
+    LimitField,
+    Named,
+    Secret,
+    Section,
+    SizeField,
+    Url,
+)
 from hold.settings.quota import UserLimits
 
 MAX_AMOUNT = 99_999_999  # Stripe takes eight digits
@@ -32,11 +44,11 @@ def _currency(text: str) -> str:
 Amount = Annotated[int, Field(ge=0, le=MAX_AMOUNT), BeforeValidator(_whole)]
 Price = Annotated[Amount, Field(ge=1)]
 Description = Annotated[str, Field(max_length=200)]
-Room = Annotated[Size, Field(ge=1)]
+Room = Annotated[SizeField, Field(ge=1)]
 
 
 class PackageLimits(UserLimits):
-    storage: Limit = None
+    storage: LimitField = None
 
 
 class Package(Section):
@@ -56,7 +68,7 @@ class Package(Section):
 
 class ExtraStorage(Section):
     price: Price | None = None
-    unit: Room = 1024**3
+    unit: Room = GB
     min_quantity: Count = 1
     max_quantity: Count = 10_000
 
@@ -98,7 +110,7 @@ class BillingSettings(Section):
     stripe_webhook_secret: Secret | None = None
     stripe_api_base: BaseUrl | None = None
     return_url: Url | None = None
-    sync_interval: Interval = HOUR
+    sync_interval: IntervalField = HOUR
     currency: Annotated[str, AfterValidator(_currency)] = "usd"
     packages: Named[Package] = Field(default_factory=dict)
     extra_storage: ExtraStorage = ExtraStorage()

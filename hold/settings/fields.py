@@ -11,7 +11,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
-from hold.base.did import is_did
+from hold.base.did import KEY_PREFIX, PLC_PREFIX, WEB_PREFIX, Did, is_did
+from hold.base.quantities import Duration, Size
 from hold.base.units import MAX_SIZE, parse_duration, parse_limit, parse_size
 
 T = TypeVar("T")
@@ -23,8 +24,8 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True)
 
 
-def check_did(text: str) -> str:
-    if not (is_did(text) and text.startswith(("did:plc:", "did:web:", "did:key:"))):
+def check_did(text: str) -> Did:
+    if not (is_did(text) and text.startswith((PLC_PREFIX, WEB_PREFIX, KEY_PREFIX))):
         raise ValueError("expected a DID (did:plc:..., did:web:... or did:key:...), not a handle or URL")
     return text
 
@@ -63,17 +64,17 @@ def by_name(value: Any) -> Any:
     return entries
 
 
-def _duration(value: Any) -> int:
+def _duration(value: Any) -> Duration:
     return parse_duration(f"{value}ms" if type(value) is int else value)
 
 
-def _limit(value: Any) -> int | None:
+def _limit(value: Any) -> Size | None:
     if value is None:
         raise ValueError("the limit is empty; write a size or `unlimited`")
     return parse_limit(value)
 
 
-def _longer_than_zero(duration: int) -> int:
+def _longer_than_zero(duration: Duration) -> Duration:
     if duration == 0:
         raise ValueError("must be longer than 0s")
     return duration
@@ -100,12 +101,12 @@ def _lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
-Size = Annotated[int, BeforeValidator(parse_size)]
-Limit = Annotated[int | None, BeforeValidator(_limit)]
-Duration = Annotated[int, BeforeValidator(_duration)]
-Interval = Annotated[Duration, AfterValidator(_longer_than_zero)]
+SizeField = Annotated[Size, BeforeValidator(parse_size)]
+LimitField = Annotated[Size | None, BeforeValidator(_limit)]
+DurationField = Annotated[Duration, BeforeValidator(_duration)]
+IntervalField = Annotated[DurationField, AfterValidator(_longer_than_zero)]
 Count = Annotated[int, Field(ge=1, le=MAX_SIZE), BeforeValidator(_digits_only)]
-Did = Annotated[str, AfterValidator(check_did)]
+DidField = Annotated[Did, AfterValidator(check_did)]
 Url = Annotated[str, AfterValidator(check_url)]
 BaseUrl = Annotated[str, AfterValidator(check_base_url)]
 Secret = SecretStr

@@ -8,7 +8,16 @@ from pydantic import BeforeValidator, PrivateAttr
 from hold.base.clock import HOUR, MINUTE, SECOND
 from hold.settings.alerts import AlertSettings, AuditSettings
 from hold.settings.billing import BillingSettings
-from hold.settings.fields import BaseUrl, Choice, Count, Did, Duration, Interval, LocalPath, Section
+from hold.settings.fields import (
+    BaseUrl,
+    Choice,
+    Count,
+    DidField,
+    DurationField,
+    IntervalField,
+    LocalPath,
+    Section,
+)
 from hold.settings.monitoring import MonitoringSettings
 from hold.settings.pulls import PullSettings, RateLimitSettings
 from hold.settings.quota import QuotaSettings
@@ -24,7 +33,7 @@ LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidat
 
 
 class RegistrationSettings(Section):
-    owner_did: Did | None = None
+    owner_did: DidField | None = None
     allow_all_crew: bool = False
 
 
@@ -35,24 +44,24 @@ class IdentitySettings(Section):
 
 
 class FirehoseSettings(Section):
-    retention: Interval = 72 * HOUR
-    stall_timeout: Interval = 30 * SECOND
+    retention: IntervalField = 72 * HOUR
+    stall_timeout: IntervalField = 30 * SECOND
     max_subscribers: Count = 1000
 
 
 class UploadSettings(Section):
     max_open: Count = 100
-    expiry: Interval = 24 * HOUR
+    expiry: IntervalField = 24 * HOUR
 
 
 class StatsSettings(Section):
-    flush_interval: Interval = 5 * MINUTE
+    flush_interval: IntervalField = 5 * MINUTE
 
 
 class GcSettings(Section):
     enabled: bool = True
-    interval: Interval = 24 * HOUR
-    grace: Duration = 24 * HOUR
+    interval: IntervalField = 24 * HOUR
+    grace: DurationField = 24 * HOUR
     reconcile_concurrency: Count = 8
     keep_reports: Count = 100
 

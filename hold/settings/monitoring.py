@@ -1,9 +1,10 @@
 """The `monitoring` section."""
 
-from hold.settings.fields import Duration, Section
+from hold.base.quantities import NO_TIME
+from hold.settings.fields import DurationField, Section
 from hold.settings.server import ListenAddress
 
 
 class MonitoringSettings(Section):
     metrics_addr: ListenAddress | None = None
-    drain_delay: Duration = 0
+    drain_delay: DurationField = NO_TIME

@@ -6,7 +6,8 @@ from urllib.parse import urlsplit
 from pydantic import Field, field_validator
 
 from hold.base.clock import DAY, HOUR, MINUTE, SECOND
-from hold.settings.fields import Choice, Count, Duration, Interval, Secret, Section
+from hold.base.quantities import Duration
+from hold.settings.fields import Choice, Count, DurationField, IntervalField, Secret, Section
 from hold.settings.quota import CountLimit
 
 Policy = Literal["off", "reject", "delay"]
@@ -18,11 +19,11 @@ class PullSettings(Section):
     policy: Choice[Policy] = "off"
     anonymous: CountLimit = 100
     authenticated: CountLimit = 200
-    window: Interval = 6 * HOUR
+    window: IntervalField = 6 * HOUR
     reminder_from: Count = 200
-    short_delay: Duration = 5 * SECOND
+    short_delay: DurationField = 5 * SECOND
     short_delay_pulls: Count = 30
-    long_delay: Duration = 60 * SECOND
+    long_delay: DurationField = 60 * SECOND
     max_waiting: Count = 1000
     max_waiting_per_client: Count = 10
     ipv4_prefix: Annotated[Count, Field(le=32)] = 32
@@ -31,7 +32,7 @@ class PullSettings(Section):
 
     @field_validator("window")
     @classmethod
-    def _fits_retention(cls, window: int) -> int:
+    def _fits_retention(cls, window: Duration) -> Duration:
         if not SECOND <= window <= _LONGEST_WINDOW:
             raise ValueError("must be from 1s to 6d, so that the hash of an address is gone within 7 days")
         return window
@@ -48,7 +49,7 @@ class RateLimitSettings(Section):
     """Each count is for one client address, in `window`."""
 
     enabled: bool = True
-    window: Interval = MINUTE
+    window: IntervalField = MINUTE
     exports: Count = 120
     firehose: Count = 1000
     lookups: Count = 300

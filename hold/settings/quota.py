@@ -4,8 +4,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from hold.base.quantities import MB
 from hold.base.units import parse_count_limit
-from hold.settings.fields import Choice, Count, Interval, Limit, LocalPath, Named, Section, Size
+from hold.settings.fields import (
+    Choice,
+    Count,
+    IntervalField,
+    LimitField,
+    LocalPath,
+    Named,
+    Section,
+    SizeField,
+)
 
 Mode = Literal["disabled", "soft", "hard"]
 CountLimit = Annotated[int | None, BeforeValidator(parse_count_limit)]
@@ -18,11 +28,11 @@ def _without_percent_sign(value: Any) -> Any:
 class UserLimits(Section):
     """Limits on one user besides storage. A key that is left out is inherited, and in the end unlimited."""
 
-    repository_storage: Limit = None
-    blob_size: Limit = None
+    repository_storage: LimitField = None
+    blob_size: LimitField = None
     repositories: CountLimit = None
     manifests: CountLimit = None
-    downloads: Limit = None
+    downloads: LimitField = None
 
     def given(self) -> dict[str, int | None]:
         return {name: getattr(self, name) for name in self.model_fields_set}
@@ -30,12 +40,12 @@ class UserLimits(Section):
 
 class HoldLimits(UserLimits):
     crew: CountLimit = None
-    physical_storage: Limit = None
+    physical_storage: LimitField = None
 
 
 class TierSettings(Section):
     # No default: a tier whose quota is missing or misspelt must not become unlimited.
-    quota: Limit
+    quota: LimitField
     mode: Choice[Mode] | None = None
     limits: UserLimits = UserLimits()
     unlimited_pulls: bool = False
@@ -83,13 +93,13 @@ class QuotaSettings(TierFile):
     enabled: bool = True
     mode: Choice[Mode] = "hard"
     grace_percent: Annotated[int, Field(ge=0, le=1000), BeforeValidator(_without_percent_sign)] = 0
-    grace_period: Interval | None = None
+    grace_period: IntervalField | None = None
     # Kept as text, because only the tier table can tell a tier's name from a mistyped size.
     default_limit: str | None = Field(default=None, coerce_numbers_to_str=True)
     file: LocalPath | None = None
     check_uploads: bool = True
     uncollected_multiple: Count = 3
-    free_metadata: Size = 256 * 1024**2
+    free_metadata: SizeField = 256 * MB
 
     @model_validator(mode="after")
     def _one_source_of_tiers(self) -> Self:

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, PlainValidator
 
 from hold.base.clock import SECOND
-from hold.settings.fields import BaseUrl, Did, Duration, Items, Section, check_base_url, check_did
+from hold.settings.fields import BaseUrl, DidField, DurationField, Items, Section, check_base_url, check_did
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]*)):([0-9]{1,5})")
 
@@ -49,14 +49,14 @@ class ServerSettings(Section):
     addr: ListenAddress = "127.0.0.1:8080"
     public_url: Annotated[BaseUrl, AfterValidator(_check_origin)] | None = None
     public: bool = False
-    appview_did: Did | None = None
+    appview_did: DidField | None = None
     trusted_proxies: Items[Annotated[IPv4Network | IPv6Network, PlainValidator(_network)]] = ()
     relays: Items[BaseUrl] = ()
     previous_ids: Items[Annotated[str, AfterValidator(_check_former_id)]] = ()
     region: str | None = None
-    successor: Did | None = None
+    successor: DidField | None = None
     strict_lxm: bool = False
-    shutdown_timeout: Duration = 30 * SECOND
+    shutdown_timeout: DurationField = 30 * SECOND
 
     @property
     def host(self) -> str | None:

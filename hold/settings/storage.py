@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
-from hold.settings.fields import BaseUrl, Choice, Did, LocalPath, Secret, Section
+from hold.base.did import PLC_PREFIX, is_key_identity
+from hold.settings.fields import BaseUrl, Choice, DidField, LocalPath, Secret, Section
 
 _SQLITE = "sqlite:///"
 _POSTGRES = ("postgres://", "postgresql://")
@@ -41,7 +42,7 @@ class StorageSettings(Section):
 
 class DatabaseSettings(Section):
     url: Secret | None = None
-    did: Did | None = None
+    did: DidField | None = None
     did_method: Choice[Literal["web", "plc"]] | None = None
     key_path: LocalPath | None = None
 
@@ -56,9 +57,9 @@ class DatabaseSettings(Section):
 
     @model_validator(mode="after")
     def _did_fits_method(self) -> Self:
-        if self.did and self.did.startswith("did:key:"):
+        if self.did and is_key_identity(self.did):
             raise ValueError("did must be a did:plc or did:web, because a did:key cannot name a server")
-        if self.did_method == "plc" and not (self.did or "").startswith("did:plc:"):
+        if self.did_method == "plc" and not (self.did or "").startswith(PLC_PREFIX):
             raise ValueError("did_method is plc, so set did to an existing did:plc; the hold creates none")
         return self
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hold.base.errors import SetupError
+from hold.base.quantities import Size
 from hold.base.units import parse_limit
 from hold.settings.draft import Draft
 from hold.settings.quota import Mode, QuotaSettings, TierFile
@@ -13,7 +14,7 @@ from hold.settings.quota import Mode, QuotaSettings, TierFile
 @dataclass(frozen=True)
 class Tier:
     name: str
-    quota: int | None
+    quota: Size | None
     mode: Mode | None = None
     limits: Mapping[str, int | None] = field(default_factory=dict)
     unlimited_pulls: bool = False
@@ -23,7 +24,7 @@ class Tier:
 class TierTable:
     tiers: tuple[Tier, ...] = ()
     default: Tier | None = None
-    default_limit: int | None = None
+    default_limit: Size | None = None
     limits: Mapping[str, int | None] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list, compare=False)
 
@@ -67,7 +68,7 @@ def _read_file(path: Path) -> tuple[TierFile, list[str]]:
     return content, draft.warnings
 
 
-def _default_limit(text: str | None, content: TierFile) -> int | None:
+def _default_limit(text: str | None, content: TierFile) -> Size | None:
     if text is None:
         return None
     # Names come first, so that a tier called `unlimited` keeps the quota it was given.

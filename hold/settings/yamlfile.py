@@ -14,9 +14,10 @@ from typing import Any
 import yaml
 
 from hold.base.errors import SetupError
+from hold.base.quantities import KB
 from hold.base.units import format_size
 
-MAX_BYTES = 256 * 1024
+MAX_BYTES = 256 * KB
 MAX_VALUES = 50_000
 MAX_DEPTH = 20
 

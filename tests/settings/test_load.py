@@ -9,7 +9,7 @@ from hold.base.errors import SetupError
 from hold.settings import Settings, load_settings
 from hold.settings.aliases import KEY_ALIASES, VARIABLE_ALIASES
 from hold.settings.draft import Draft
-from hold.settings.fields import Section, Size
+from hold.settings.fields import Section, SizeField
 from hold.settings.schema import ANY_NAME, all_keys, dotted
 from tests.support.needs import ROOT
 
@@ -132,7 +132,7 @@ def test_an_unknown_key_warns(load, text, hint):
 
 def test_keys_are_checked_inside_lists_of_models():
     class Package(Section):
-        size: Size = 0
+        size: SizeField = 0
 
     class Shop(Section):
         packages: tuple[Package, ...] = ()

@@ -10,11 +10,13 @@ from yarl import URL
 
 from hold.accounts.signin.proofs import dpop_proof
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest, HoldError, Unavailable
+from hold.base.quantities import KB
 from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
 
-_MAX_REPLY_BYTES = 64 * 1024
+_MAX_REPLY_BYTES = 64 * KB
 _ENDPOINTS = ("pushed_authorization_request_endpoint", "authorization_endpoint", "token_endpoint")
 
 
@@ -35,7 +37,7 @@ class Authorities:
     resolver: DidResolver
     clock: Clock
 
-    async def of(self, did: str) -> Authority:
+    async def of(self, did: Did) -> Authority:
         """From the DID's document to its PDS, and from there to the server that the PDS names."""
         try:
             pds = (await self.resolver.resolve(did, fresh=True)).pds_url

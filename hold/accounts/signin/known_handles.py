@@ -9,14 +9,14 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.db.search import containing
-from hold.base.did import is_did
+from hold.base.did import Did, is_did
 from hold.base.errors import BadRequest
 from hold.protocol.identity.handles import HandleResolver, tidy_handle
 from hold.protocol.repo.syntax import is_handle
 from hold.records.crew.members import Member, find_member, list_members
 
 
-async def note_handle(tx: Tx, user: str, handle: str) -> None:
+async def note_handle(tx: Tx, user: Did, handle: str) -> None:
     await tx.run("DELETE FROM known_handles WHERE user_did = $1 OR handle = $2", user, handle)
     await tx.run("INSERT INTO known_handles (user_did, handle) VALUES ($1, $2)", user, handle)
 
@@ -26,7 +26,7 @@ class KnownHandles:
     db: Database
     handles: HandleResolver
 
-    async def identify(self, text: str) -> tuple[str, str | None]:
+    async def identify(self, text: str) -> tuple[Did, str | None]:
         """The DID that a handle or DID names, and the handle if one was given."""
         if is_did(text):
             return text, None
@@ -36,7 +36,7 @@ class KnownHandles:
             raise BadRequest("HandleNotFound", message)
         return await self.handles.resolve(handle), handle
 
-    async def resolve(self, text: str) -> str:
+    async def resolve(self, text: str) -> Did:
         """Like `identify`, and remembers the handle."""
         user, handle = await self.identify(text)
         if handle:
@@ -68,10 +68,10 @@ class KnownHandles:
                     found[did] = member
         return [found[did] for did in sorted(found)[:limit]]
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         return await sql.column("SELECT handle FROM known_handles WHERE user_did = $1", user)
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM known_handles WHERE user_did = $1", user)
         return []

@@ -18,6 +18,7 @@ from hold.accounts.signin.proofs import new_dpop_key, pkce_challenge
 from hold.accounts.signin.sessions import Sessions, hash_of, new_secret
 from hold.backends.db.base import Database
 from hold.base.clock import MINUTE, Clock
+from hold.base.did import Did
 
 METADATA_PATH = "/oauth-client-metadata.json"
 CALLBACK_PATH = "/oauth/callback"
@@ -49,7 +50,7 @@ def client_at(public_url: str) -> Client | None:
 
 @dataclass(frozen=True)
 class _Attempt:
-    did: str
+    did: Did
     handle: str | None
     issuer: str
     verifier: str

@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from yarl import URL
 
 from hold.base.clock import SECOND
+from hold.base.quantities import Instant
 from hold.protocol.identity.tokens import base64url, sign_jwt
 from hold.protocol.repo.keys import PrivateKey
 
@@ -20,7 +21,7 @@ def new_dpop_key() -> str:
     return f"{ec.generate_private_key(ec.SECP256R1()).private_numbers().private_value:x}"
 
 
-def dpop_proof(secret: str, url: str, nonce: str | None, now: int) -> str:
+def dpop_proof(secret: str, url: str, nonce: str | None, now: Instant) -> str:
     """For one POST to `url`."""
     key = ec.derive_private_key(int(secret, 16), ec.SECP256R1())
     point = key.public_key().public_numbers()

@@ -8,7 +8,9 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import DAY, MINUTE, Clock, format_instant
+from hold.base.did import Did
 from hold.base.errors import BadRequest, Forbidden
+from hold.base.quantities import Duration, Instant
 from hold.records.audit import audit
 from hold.records.crew.access import Actor
 
@@ -35,7 +37,7 @@ class Sessions:
     clock: Clock
     public_url: str
 
-    async def make_link(self, actor: Actor, lifetime: int = LINK_LIFETIME) -> tuple[str, int]:
+    async def make_link(self, actor: Actor, lifetime: Duration = LINK_LIFETIME) -> tuple[str, Instant]:
         """Returns the URL, and when it expires."""
         if actor.is_anonymous:
             raise Forbidden("Forbidden", "a key identity counts as anonymous until it is crew")
@@ -43,7 +45,7 @@ class Sessions:
             code, expires_at = await self._issue(tx, _LINK, actor.did, lifetime)
         return f"{self.public_url}{LINK_PATH}?code={code}", expires_at
 
-    async def user_of_link(self, code: str) -> str:
+    async def user_of_link(self, code: str) -> Did:
         """Leaves the link unused, so that a program that previews it does no harm."""
         return await self._require_link(self.db, code)
 
@@ -54,19 +56,19 @@ class Sessions:
             await tx.run("DELETE FROM console_secrets WHERE hash = $1", hash_of(code))
             return await self.open_within(tx, user, "link")
 
-    async def open_within(self, tx: Tx, user: str, method: str) -> str:
+    async def open_within(self, tx: Tx, user: Did, method: str) -> str:
         await audit(tx, self.clock.now(), user, "console.signed_in", user, method=method)
         secret, _ = await self._issue(tx, _SESSION, user, SESSION_LIFETIME)
         return secret
 
-    async def user_of(self, secret: str) -> str | None:
+    async def user_of(self, secret: str) -> Did | None:
         return await self._owner(self.db, _SESSION, secret)
 
     async def close(self, secret: str) -> None:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM console_secrets WHERE hash = $1", hash_of(secret))
 
-    async def close_all(self, user: str) -> None:
+    async def close_all(self, user: Did) -> None:
         """Unused links go too."""
         async with self.db.write() as tx:
             await tx.run("DELETE FROM console_secrets WHERE user_did = $1", user)
@@ -75,7 +77,7 @@ class Sessions:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM console_secrets WHERE expires_at <= $1", self.clock.now())
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         rows = await sql.all(
             "SELECT kind, created_at, expires_at FROM console_secrets WHERE user_did = $1 ORDER BY created_at",
             user,
@@ -85,11 +87,11 @@ class Sessions:
             for kind, created_at, expires_at in rows
         ]
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         await self.close_all(user)
         return []
 
-    async def _issue(self, tx: Tx, kind: str, user: str, lifetime: int) -> tuple[str, int]:
+    async def _issue(self, tx: Tx, kind: str, user: Did, lifetime: Duration) -> tuple[str, Instant]:
         secret, now = new_secret(), self.clock.now()
         await tx.run(
             """DELETE FROM console_secrets WHERE user_did = $1 AND kind = $2 AND hash NOT IN (
@@ -106,7 +108,7 @@ class Sessions:
         )
         return secret, now + lifetime
 
-    async def _require_link(self, sql: Sql, code: str) -> str:
+    async def _require_link(self, sql: Sql, code: str) -> Did:
         user = await self._owner(sql, _LINK, code)
         if user is None:
             raise BadRequest(
@@ -114,8 +116,8 @@ class Sessions:
             )
         return user
 
-    async def _owner(self, sql: Sql, kind: str, secret: str) -> str | None:
-        user: str | None = await sql.value(
+    async def _owner(self, sql: Sql, kind: str, secret: str) -> Did | None:
+        user: Did | None = await sql.value(
             "SELECT user_did FROM console_secrets WHERE hash = $1 AND kind = $2 AND expires_at > $3",
             hash_of(secret),
             kind,

@@ -39,8 +39,9 @@ from hold.backends.blob_stores.store import (
     StoredBlob,
 )
 from hold.base.clock import MINUTE, Clock
-from hold.base.digest import PREFIX, is_digest, parse_digest
+from hold.base.digest import PREFIX, Digest, is_digest, parse_digest
 from hold.base.errors import SetupError
+from hold.base.quantities import Instant, Size
 
 T = TypeVar("T")
 
@@ -69,7 +70,7 @@ class DiskStore(BlobStore):
         self._joiners = ThreadPoolExecutor(_JOINERS, thread_name_prefix="join")
         self._deleters = ThreadPoolExecutor(_DELETERS, thread_name_prefix="delete")
 
-    def path(self, digest: str) -> Path:
+    def path(self, digest: Digest) -> Path:
         return self._root / layout.blob_key(digest)
 
     async def open(self) -> None:
@@ -86,12 +87,12 @@ class DiskStore(BlobStore):
         self._joiners.shutdown(wait=False)
         self._deleters.shutdown(wait=False)
 
-    async def size(self, digest: str) -> int | None:
+    async def size(self, digest: Digest) -> Size | None:
         path = self.path(digest)
         status = await self._run(path.stat)
-        return status.st_size if status and stat.S_ISREG(status.st_mode) else None
+        return Size(status.st_size) if status and stat.S_ISREG(status.st_mode) else None
 
-    async def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+    async def read(self, digest: Digest) -> AsyncGenerator[bytes, None]:
         path = self.path(digest)
         file = await self._run(lambda: path.open("rb", buffering=0))
         if file is None:
@@ -100,7 +101,7 @@ class DiskStore(BlobStore):
             while block := await off_loop(lambda: file.read(BLOCK)):
                 yield block
 
-    async def download_url(self, digest: str, method: DownloadMethod) -> str:
+    async def download_url(self, digest: Digest, method: DownloadMethod) -> str:
         return self._signer.sign(method, f"/blobs/{parse_digest(digest)}")
 
     async def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
@@ -108,7 +109,7 @@ class DiskStore(BlobStore):
         while page := await off_loop(lambda: next(pages, None)):
             yield page
 
-    async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
+    async def delete(self, digests: Sequence[Digest], start_by: Instant) -> Deletion:
         paths = [(digest, f"{self._root}/{layout.blob_key(digest)}") for digest in digests]
         shares = filter(None, (paths[first::_DELETERS] for first in range(_DELETERS)))
         results = await asyncio.gather(
@@ -137,7 +138,7 @@ class DiskStore(BlobStore):
 
         def commit() -> Part:
             directory.commit_part(draft, number, follows, hasher.hexdigest())
-            return Part(number, draft.size, hasher.hexdigest())
+            return Part(number, Size(draft.size), hasher.hexdigest())
 
         try:
             await consume(chunks, hasher.update, draft.write)
@@ -170,7 +171,7 @@ class DiskStore(BlobStore):
 
         await self._run(remove)
 
-    async def sweep_uploads(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+    async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         def sweep() -> int:
             swept = 0
             for path in self._uploads.iterdir():
@@ -257,7 +258,7 @@ class DiskStore(BlobStore):
         self._require_layout()
         yield BlobPage(after, layout.LAST_DIGEST, blobs)
 
-    def _delete(self, paths: Sequence[tuple[str, str]], start_by: int) -> dict[str, str]:
+    def _delete(self, paths: Sequence[tuple[Digest, str]], start_by: Instant) -> dict[Digest, str]:
         """Returns the failures. Nothing is synced: a blob that a power cut brings back is collected again."""
         failed = {}
         for digest, path in paths:
@@ -287,5 +288,5 @@ def _scan_shard(path: Path) -> list[StoredBlob]:
                 except _ABSENT:
                     continue
                 if stat.S_ISREG(status.st_mode):
-                    blobs.append(StoredBlob(digest, status.st_size))
+                    blobs.append(StoredBlob(digest, Size(status.st_size)))
     return blobs

@@ -11,7 +11,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-BLOCK = 1024 * 1024
+from hold.base.quantities import MB, Instant
+
+BLOCK = MB
 
 
 @contextmanager
@@ -28,12 +30,12 @@ def sync_directory(path: Path) -> None:
         os.fsync(descriptor)
 
 
-def set_modified(path: Path, instant: int) -> None:
+def set_modified(path: Path, instant: Instant) -> None:
     os.utime(path, ns=(instant * 1_000_000, instant * 1_000_000))
 
 
-def modified_at(status: os.stat_result) -> int:
-    return status.st_mtime_ns // 1_000_000
+def modified_at(status: os.stat_result) -> Instant:
+    return Instant(status.st_mtime_ns // 1_000_000)
 
 
 def remove_tree(path: Path) -> None:

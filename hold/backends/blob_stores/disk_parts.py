@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from hold.backends.blob_stores.disk_files import Draft, Extension, read_blocks, sync_directory
 from hold.backends.blob_stores.store import Part
+from hold.base.quantities import Size
 
 
 class StoredPart(NamedTuple):
@@ -29,7 +30,7 @@ class StoredPart(NamedTuple):
 def _stored(path: Path) -> StoredPart:
     number, follows, etag, *place = path.name.split(".")
     offset, size = map(int, place) if place else (None, path.stat().st_size)
-    return StoredPart(path, follows, Part(int(number), size or 0, etag), offset)
+    return StoredPart(path, follows, Part(int(number), Size(size or 0), etag), offset)
 
 
 def _is_in_run(name: str) -> bool:

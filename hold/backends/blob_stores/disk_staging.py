@@ -25,7 +25,8 @@ from hold.backends.blob_stores.disk_files import (
 from hold.backends.blob_stores.disk_parts import PartFiles, StoredPart
 from hold.backends.blob_stores.layout import missing_part, unknown_upload
 from hold.backends.blob_stores.store import Assembled, Part
-from hold.base.digest import PREFIX
+from hold.base.digest import PREFIX, Digest, digest_from_hex
+from hold.base.quantities import Instant, Size
 
 _NOTHING = hashlib.sha256().hexdigest()
 _JOINED = "joined."
@@ -38,7 +39,7 @@ class StagingDirectory:
         self.path = path
         self._parts = PartFiles(path / "parts")
 
-    def create(self, now: int) -> None:
+    def create(self, now: Instant) -> None:
         self.path.mkdir(exist_ok=True)
         try:
             self._parts.path.mkdir(exist_ok=True)
@@ -69,7 +70,7 @@ class StagingDirectory:
             return []
         return [stored.part for _, stored in sorted(self._parts.by_number().items())]
 
-    def joined_path(self, digest: str) -> Path:
+    def joined_path(self, digest: Digest) -> Path:
         return self.path / (_JOINED + digest.removeprefix(PREFIX))
 
     def assemble(self, wanted: Sequence[tuple[int, str]]) -> Assembled:
@@ -92,7 +93,7 @@ class StagingDirectory:
     def _joined(self) -> Assembled | None:
         for path in self.path.iterdir():
             if path.name.startswith(_JOINED):
-                return Assembled(PREFIX + path.name.removeprefix(_JOINED), path.stat().st_size)
+                return Assembled(digest_from_hex(path.name.removeprefix(_JOINED)), Size(path.stat().st_size))
         return None
 
     def _select(self, wanted: Sequence[tuple[int, str]]) -> list[StoredPart]:
@@ -104,7 +105,7 @@ class StagingDirectory:
 
     def _join(self, parts: Sequence[StoredPart]) -> None:
         known = _chained_hash(parts)
-        if known and self._parts.rename_whole(parts, self.joined_path(known)):
+        if known and self._parts.rename_whole(parts, self.joined_path(digest_from_hex(known))):
             return
         hasher = hashlib.sha256()
         with closing(Draft(self.path)) as draft:

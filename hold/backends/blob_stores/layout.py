@@ -2,7 +2,7 @@
 
 import re
 
-from hold.base.digest import PREFIX, parse_digest
+from hold.base.digest import PREFIX, Digest, digest_from_hex, parse_digest
 from hold.base.errors import BadRequest, NotFound, Unavailable
 
 BLOBS = "docker/registry/v2/blobs/sha256/"
@@ -17,15 +17,15 @@ _BLOB_KEY = re.compile(re.escape(BLOBS) + r"([0-9a-f]{2})/(\1[0-9a-f]{62})/data"
 _UPLOAD_ID = re.compile(r"[0-9a-f]{1,128}")
 
 
-def blob_key(digest: str) -> str:
+def blob_key(digest: Digest) -> str:
     hex_digits = parse_digest(digest).removeprefix(PREFIX)
     return f"{BLOBS}{hex_digits[:2]}/{hex_digits}/data"
 
 
-def digest_at(key: str) -> str | None:
+def digest_at(key: str) -> Digest | None:
     """The digest whose blob has this key, or None for any other key."""
     match = _BLOB_KEY.fullmatch(key)
-    return PREFIX + match[2] if match else None
+    return digest_from_hex(match[2]) if match else None
 
 
 def upload_key(upload_id: str) -> str:
@@ -48,7 +48,7 @@ def missing_part(number: int) -> BadRequest:
     return BadRequest("MissingParts", f"part {number} is not stored, or has another etag")
 
 
-def missing_blob(digest: str) -> NotFound:
+def missing_blob(digest: Digest) -> NotFound:
     return NotFound("BlobNotFound", f"{digest} is not stored")
 
 

@@ -24,6 +24,8 @@ from hold.backends.blob_stores.store import (
     Staging,
 )
 from hold.base.clock import MINUTE, Clock
+from hold.base.digest import Digest
+from hold.base.quantities import Instant, Size
 
 
 class S3Store(BlobStore):
@@ -42,15 +44,15 @@ class S3Store(BlobStore):
     async def close(self) -> None:
         await self._client.close()
 
-    async def size(self, digest: str) -> int | None:
+    async def size(self, digest: Digest) -> Size | None:
         reply = await self._client.call_if_present("head_object", Key=layout.blob_key(digest))
         if reply is None:
             return None
         if "ContentLength" not in reply:
             raise malformed("head_object")
-        return int(reply["ContentLength"])
+        return Size(int(reply["ContentLength"]))
 
-    async def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+    async def read(self, digest: Digest) -> AsyncGenerator[bytes, None]:
         reply = await self._client.call_if_present("get_object", Key=layout.blob_key(digest))
         if reply is None:
             raise layout.missing_blob(digest)
@@ -58,7 +60,7 @@ class S3Store(BlobStore):
             async for chunk in chunks:
                 yield chunk
 
-    async def download_url(self, digest: str, method: DownloadMethod) -> str:
+    async def download_url(self, digest: Digest, method: DownloadMethod) -> str:
         operation = "head_object" if method == "HEAD" else "get_object"
         url = await self._client.presign(operation, Key=layout.blob_key(digest))
         if not self._pull_zone:
@@ -69,7 +71,7 @@ class S3Store(BlobStore):
     def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
         return list_blobs(self._client)
 
-    async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
+    async def delete(self, digests: Sequence[Digest], start_by: Instant) -> Deletion:
         return await delete_blobs(self._client, digests, start_by)
 
     async def begin_upload(self, upload_id: str) -> Staging:
@@ -98,7 +100,7 @@ class S3Store(BlobStore):
     async def discard(self, upload: Staging) -> None:
         await self._staging.discard(upload)
 
-    async def sweep_uploads(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+    async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         return await self._staging.sweep(started_before, keep, dry_run=dry_run)
 
     async def read_marker(self) -> str | None:

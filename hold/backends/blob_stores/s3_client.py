@@ -29,6 +29,7 @@ from hold.backends.blob_stores.s3_options import S3Options
 from hold.backends.blob_stores.store import URL_LIFETIME
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError, Unavailable
+from hold.base.quantities import Instant
 
 T = TypeVar("T")
 Reply = dict[str, Any]
@@ -57,7 +58,7 @@ class S3Client:
         self.options = options
         self._clock = clock
         self._resources = AsyncExitStack()
-        self._start_by: ContextVar[int | None] = ContextVar("start_by", default=None)
+        self._start_by: ContextVar[Instant | None] = ContextVar("start_by", default=None)
         self._sdk: Any = None
         self._public_sdk: Any = None
 
@@ -82,7 +83,7 @@ class S3Client:
     async def close(self) -> None:
         await self._resources.aclose()
 
-    async def attempt(self, operation: str, *, start_by: int | None = None, **params: Any) -> Reply:
+    async def attempt(self, operation: str, *, start_by: Instant | None = None, **params: Any) -> Reply:
         """One request, which is not sent if it was signed after `start_by`. Raises S3Fault."""
         token = self._start_by.set(start_by)
         try:

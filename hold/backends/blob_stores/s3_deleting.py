@@ -10,12 +10,14 @@ from contextlib import suppress
 from hold.backends.blob_stores.layout import blob_key, storage_fault
 from hold.backends.blob_stores.s3_client import TRY_LATER, S3Client, S3Fault, malformed, parse_xml, safe_code
 from hold.backends.blob_stores.store import Deletion
+from hold.base.digest import Digest
+from hold.base.quantities import Instant
 
 _OPERATION = "delete_objects"
 _WORTH_RETRYING = TRY_LATER | {"InternalError"}
 
 
-async def delete_blobs(client: S3Client, digests: Sequence[str], start_by: int) -> Deletion:
+async def delete_blobs(client: S3Client, digests: Sequence[Digest], start_by: Instant) -> Deletion:
     digest_at = {blob_key(digest): digest for digest in digests}
     pending = list(digest_at)
     failed: dict[str, str] = {}
@@ -46,7 +48,7 @@ async def delete_blobs(client: S3Client, digests: Sequence[str], start_by: int) 
     )
 
 
-async def _request(client: S3Client, keys: Sequence[str], start_by: int) -> dict[str, str]:
+async def _request(client: S3Client, keys: Sequence[str], start_by: Instant) -> dict[str, str]:
     """The error code for each key that the store did not delete."""
     batch = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
     reply = await client.attempt(_OPERATION, start_by=start_by, Delete=batch)

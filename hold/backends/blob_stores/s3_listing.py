@@ -10,15 +10,16 @@ from hold.backends.blob_stores import layout
 from hold.backends.blob_stores.s3_client import Reply, S3Client, malformed, parse_xml
 from hold.backends.blob_stores.store import BlobPage, StoredBlob
 from hold.base.clock import parse_instant
-from hold.base.digest import PREFIX
+from hold.base.digest import PREFIX, Digest
+from hold.base.quantities import Instant, Size
 
 _OPERATION = "list_objects_v2"
 
 
 class StoredObject(NamedTuple):
     key: str
-    size: int
-    modified_at: int
+    size: Size
+    modified_at: Instant
 
 
 class ObjectPage(NamedTuple):
@@ -68,7 +69,7 @@ async def list_blobs(client: S3Client) -> AsyncGenerator[BlobPage, None]:
 async def _list_digit(
     client: S3Client, digit: str, after: str, through: str
 ) -> AsyncGenerator[BlobPage, None]:
-    start_after = layout.blob_key(after) if after.startswith(PREFIX + digit) else ""
+    start_after = layout.blob_key(Digest(after)) if after.startswith(PREFIX + digit) else ""
     async for objects in list_objects(client, layout.BLOBS + digit, start_after):
         page = _blob_page(objects, after, through)
         if page.through > after:
@@ -100,7 +101,7 @@ def _parse_page(reply: Reply, prefix: str) -> ObjectPage:
         key = unquote_plus(key) if encoded else key
         try:
             size, modified = (
-                int(entry.findtext("Size", "")),
+                Size(int(entry.findtext("Size", ""))),
                 parse_instant(entry.findtext("LastModified", "")),
             )
         except ValueError:

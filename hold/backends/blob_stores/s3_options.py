@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 
 from hold.base.clock import MINUTE, SECOND
+from hold.base.quantities import GB, Duration, Size
+
+_FIRST_BACKOFF = Duration(200)
 
 
 @dataclass(frozen=True)
@@ -15,11 +18,11 @@ class S3Options:
     access_key: str | None = field(default=None, repr=False)  # None: the SDK's usual chain
     secret_key: str | None = field(default=None, repr=False)
 
-    copy_limit: int = 5 * 1024**3  # the most that one copy request may carry
-    connect_timeout: int = 5 * SECOND
-    read_timeout: int = 30 * SECOND  # of silence
-    copy_timeout: int = 15 * MINUTE  # of silence, while the store joins or copies an object
+    copy_limit: Size = 5 * GB  # the most that one copy request may carry
+    connect_timeout: Duration = 5 * SECOND
+    read_timeout: Duration = 30 * SECOND  # of silence
+    copy_timeout: Duration = 15 * MINUTE  # of silence, while the store joins or copies an object
     attempts: int = 4
-    backoff: int = 200  # the longest wait before the second attempt; it doubles each time
+    backoff: Duration = _FIRST_BACKOFF  # the longest wait before the second attempt; it doubles each time
     list_concurrency: int = 4
     list_page_size: int = 1000

@@ -20,11 +20,12 @@ from hold.backends.blob_stores.s3_client import Reply, S3Client, S3Fault, conten
 from hold.backends.blob_stores.s3_listing import list_objects
 from hold.backends.blob_stores.store import Assembled, Part, Staging
 from hold.base.clock import SECOND
-from hold.base.digest import PREFIX
+from hold.base.digest import digest_from_hex
 from hold.base.errors import BadRequest
+from hold.base.quantities import MB, Instant, Size
 
 _COPY_NOTE = "hold-copy-"
-_COPY_PART = 512 * 1024**2
+_COPY_PART = 512 * MB
 _COPIES_AT_ONCE = 4
 
 
@@ -45,7 +46,7 @@ class S3Staging:
         hasher = hashlib.md5(usedforsecurity=False)
         with tempfile.SpooledTemporaryFile(BLOCK) as spool:
             await consume(chunks, hasher.update, spool.write)
-            size = spool.tell()
+            size = Size(spool.tell())
 
             async def send() -> Reply:
                 await off_loop(lambda: spool.seek(0))
@@ -72,7 +73,7 @@ class S3Staging:
         hasher = hashlib.sha256()
         async with aclosing(stream(reply)) as chunks:
             size = await consume(chunks, hasher.update)
-        return Assembled(PREFIX + hasher.hexdigest(), size, reply["ETag"])
+        return Assembled(digest_from_hex(hasher.hexdigest()), Size(size), reply["ETag"])
 
     async def copy_to(self, key: str, upload: Staging, blob: Assembled) -> None:
         source: Reply = {"CopySource": {"Bucket": self._client.options.bucket, "Key": _data_key(upload.id)}}
@@ -94,7 +95,7 @@ class S3Staging:
             for staged in page.objects:
                 await self._remove(staged.key)
 
-    async def sweep(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+    async def sweep(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         swept = set()
 
         def take(key: str, started: float) -> bool:
@@ -147,7 +148,7 @@ class S3Staging:
             if fault.code != "NoSuchUpload":  # which is the answer when an earlier attempt got through
                 raise _blame_caller(fault) from None
 
-    async def _copy_in_parts(self, key: str, upload: Staging, size: int, source: Reply) -> None:
+    async def _copy_in_parts(self, key: str, upload: Staging, size: Size, source: Reply) -> None:
         target = {"Key": key, "UploadId": await self._create_multipart(key)}
         step = min(self._client.options.copy_limit, max(_COPY_PART, -(-size // layout.MAX_PART_NUMBER)))
 

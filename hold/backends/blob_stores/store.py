@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from hold.base.clock import MINUTE
-from hold.base.digest import PREFIX
+from hold.base.digest import Digest, digest_from_hex
+from hold.base.quantities import Duration, Instant, Size
 
 URL_LIFETIME = 15 * MINUTE
 DELETE_BATCH = 1000
@@ -22,8 +23,8 @@ DownloadMethod = Literal["GET", "HEAD"]
 
 
 class StoredBlob(NamedTuple):
-    digest: str
-    size: int
+    digest: Digest
+    size: Size
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,14 @@ class Staging:
 @dataclass(frozen=True)
 class Part:
     number: int
-    size: int
+    size: Size
     etag: str  # without quotes
 
 
 @dataclass(frozen=True)
 class Assembled:
-    digest: str
-    size: int
+    digest: Digest
+    size: Size
     version: str = field(default="", compare=False)  # the store's own name for the bytes that it hashed
 
 
@@ -61,16 +62,16 @@ class Assembled:
 class Deletion:
     """Each digest is in exactly one field."""
 
-    deleted: Sequence[str] = ()  # gone, and no request for it is still under way
-    failed: Mapping[str, str] = field(default_factory=dict)  # the reason; no request is still under way
-    unknown: Mapping[str, str] = field(default_factory=dict)  # the reason; a request may yet take effect
+    deleted: Sequence[Digest] = ()  # gone, and no request for it is still under way
+    failed: Mapping[Digest, str] = field(default_factory=dict)  # the reason; no request is still under way
+    unknown: Mapping[Digest, str] = field(default_factory=dict)  # the reason; a request may yet take effect
 
 
 class BlobStore(ABC):
     location: str
     """Where the blobs are, for people: a directory or an s3:// URL."""
 
-    request_lifetime: int
+    request_lifetime: Duration
     """How long after it was signed a delete request can still take effect."""
 
     @abstractmethod
@@ -81,15 +82,15 @@ class BlobStore(ABC):
     async def close(self) -> None: ...
 
     @abstractmethod
-    async def size(self, digest: str) -> int | None:
+    async def size(self, digest: Digest) -> Size | None:
         """The stored size, or None if the blob is absent."""
 
     @abstractmethod
-    def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+    def read(self, digest: Digest) -> AsyncGenerator[bytes, None]:
         """Stream a blob. Raises NotFound if it is absent."""
 
     @abstractmethod
-    async def download_url(self, digest: str, method: DownloadMethod) -> str:
+    async def download_url(self, digest: Digest, method: DownloadMethod) -> str:
         """A URL that is valid for that method for URL_LIFETIME, and supports Range."""
 
     @abstractmethod
@@ -97,7 +98,7 @@ class BlobStore(ABC):
         """Pages of bounded size, in any order. Keys that are not blob paths are left out."""
 
     @abstractmethod
-    async def delete(self, digests: Sequence[str], start_by: int) -> Deletion:
+    async def delete(self, digests: Sequence[Digest], start_by: Instant) -> Deletion:
         """Delete up to DELETE_BATCH blobs; an absent one counts as deleted. Raises no storage fault.
 
         No request that was signed after `start_by` is sent, so nothing can be deleted by this call after
@@ -137,7 +138,7 @@ class BlobStore(ABC):
         """Remove all that is staged for an upload. It can be repeated."""
 
     @abstractmethod
-    async def sweep_uploads(self, started_before: int, keep: frozenset[str], *, dry_run: bool) -> int:
+    async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         """Remove what is staged under the uploads prefix by anyone, except the upload ids in `keep`.
 
         Returns how many uploads that was.
@@ -150,11 +151,11 @@ class BlobStore(ABC):
     @abstractmethod
     async def write_marker(self, text: str) -> None: ...
 
-    async def rehash(self, digest: str) -> StoredBlob:
+    async def rehash(self, digest: Digest) -> StoredBlob:
         """What the bytes under a digest really are. Raises NotFound."""
         hasher, size = hashlib.sha256(), 0
         async with aclosing(self.read(digest)) as chunks:
             async for chunk in chunks:
                 await asyncio.to_thread(hasher.update, chunk)
                 size += len(chunk)
-        return StoredBlob(PREFIX + hasher.hexdigest(), size)
+        return StoredBlob(digest_from_hex(hasher.hexdigest()), Size(size))

@@ -19,18 +19,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from hold.base.quantities import GB, KB
 from hold.base.units import format_size
 from hold.client.blob import CHUNK_SIZE, Opener
 from hold.client.oci.errors import ImageError
 from hold.client.oci.manifest import MAX_JSON_SIZE
 
 MAX_MEMBERS = 100_000
-MAX_UNPACKED_SIZE = 256 * 1024**3
+MAX_UNPACKED_SIZE = 256 * GB
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
-_MAX_HEADER_SIZE = 64 * 1024
+_MAX_HEADER_SIZE = 64 * KB
 _MAX_NAME_LENGTH = 1024
 _MAX_LINKS = 16
 

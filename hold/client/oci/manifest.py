@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hold.base.digest import digest_of, is_digest
+from hold.base.quantities import MB
 from hold.base.units import MAX_SIZE
 from hold.client.oci.errors import ImageError
 
@@ -17,7 +18,7 @@ OCI_CONFIG = "application/vnd.oci.image.config.v1+json"
 OCI_LAYER = "application/vnd.oci.image.layer.v1.tar"
 REF_NAME = "org.opencontainers.image.ref.name"
 
-MAX_JSON_SIZE = 4 * 1024**2  # what the distribution spec asks registries to accept
+MAX_JSON_SIZE = 4 * MB  # what the distribution spec asks registries to accept
 MAX_DESCRIPTORS = 2000
 MAX_MANIFESTS = 2000
 MAX_DEPTH = 8

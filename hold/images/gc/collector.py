@@ -9,8 +9,9 @@ import structlog
 from hold.backends.blob_stores.store import DELETE_BATCH
 from hold.backends.db.base import Database, Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import HoldError, Unavailable
-from hold.base.quantities import EPOCH
+from hold.base.quantities import EPOCH, GB, NO_BYTES, Duration, Size
 from hold.base.units import format_size
 from hold.images.gc.reconcile import Reconciler
 from hold.images.gc.report import Report, mark_interrupted, open_report, save_report
@@ -35,7 +36,7 @@ from hold.settings.model import GcSettings
 log = structlog.get_logger()
 
 SIZEABLE_BLOBS = 100
-SIZEABLE_BYTES = 10 * 1024**3
+SIZEABLE_BYTES = 10 * GB
 NOT_ADOPTED = (
     "this storage already held blobs, or belongs to another database. Check that no other hold uses it and "
     "that this one has all its records, then run `hold gc adopt`"
@@ -77,10 +78,10 @@ class GarbageCollector:
 
     async def run(
         self,
-        actor: str | None = None,
+        actor: Did | None = None,
         *,
         dry_run: bool = False,
-        grace: int | None = None,
+        grace: Duration | None = None,
         reconcile: bool = True,
     ) -> Report:
         """`actor` is None for a scheduled run. A fault ends the run and is in its report."""
@@ -176,9 +177,11 @@ class GarbageCollector:
             is_first = False
             swept = await self._deleter.delete(digests, criteria)
             report.deleted_blobs += len(swept.deleted)
-            report.reclaimed_bytes += sum(swept.deleted.values())
+            report.reclaimed_bytes += sum(swept.deleted.values(), NO_BYTES)
             if swept.in_doubt:
-                report.add_kept("delete-in-doubt", len(swept.in_doubt), sum(swept.in_doubt.values()))
+                report.add_kept(
+                    "delete-in-doubt", len(swept.in_doubt), sum(swept.in_doubt.values(), NO_BYTES)
+                )
             for digest, cause in swept.errors.items():
                 report.add_error(f"{digest} was not deleted: {cause}")
             if len(swept.errors) == DELETE_BATCH:
@@ -205,7 +208,7 @@ class GarbageCollector:
             ended.set()
             await saver
 
-    async def _close(self, report: Report, actor: str | None) -> None:
+    async def _close(self, report: Report, actor: Did | None) -> None:
         report.finished_at = self._clock.now()
         summary = {
             "run": report.id,
@@ -225,7 +228,7 @@ class GarbageCollector:
                 await listener(tx, report)
 
 
-def _refuse_mass_deletion(report: Report, blobs: int, size: int) -> None:
+def _refuse_mass_deletion(report: Report, blobs: int, size: Size) -> None:
     sizeable = report.scanned_blobs >= SIZEABLE_BLOBS or report.scanned_bytes >= SIZEABLE_BYTES
     if sizeable and (2 * blobs > report.scanned_blobs or 2 * size > report.scanned_bytes):
         raise _Halt(

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Database
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import Duration, Instant, Size
 from hold.images.gc.collector import NOT_ADOPTED
 from hold.records.blob_lifetime.claims import claimants_of
 from hold.records.blob_lifetime.finder import BlobFinder
@@ -20,10 +23,10 @@ _LISTED = 20
 class Explanation:
     reason: str
     message: str
-    size: int | None = None
-    collectable_at: int | None = None
+    size: Size | None = None
+    collectable_at: Instant | None = None
     manifests: Sequence[str] = ()
-    claimants: Sequence[str] = ()
+    claimants: Sequence[Did] = ()
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,9 @@ class BlobExplainer:
     clock: Clock
     finder: BlobFinder
     marker: StorageMarker
-    grace: int
+    grace: Duration
 
-    async def explain(self, digest: str) -> Explanation:
+    async def explain(self, digest: Digest) -> Explanation:
         # This comes before `locate`, which would restart the grace of a blob whose deletion failed.
         row = await blob_row(self.db, digest)
         if row and not row.is_stored:

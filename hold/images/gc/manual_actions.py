@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from hold.backends.blob_stores.store import DELETE_BATCH
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
+from hold.base.did import Did, is_key_identity
+from hold.base.digest import Digest
 from hold.base.errors import BadRequest, Unavailable
+from hold.base.quantities import NO_BYTES, Duration, Size
 from hold.images.gc.reconcile import Reconciler
 from hold.images.gc.report import Report
 from hold.images.uploads.service import Uploads
@@ -26,16 +29,16 @@ class ManualGcActions:
     reconciler: Reconciler
     deleter: BlobDeleter
     uploads: Uploads
-    grace: int
+    grace: Duration
 
-    async def reconcile_user(self, user: str, *, by_admin: bool = False) -> Report:
+    async def reconcile_user(self, user: Did, *, by_admin: bool = False) -> Report:
         """Users who ask for themselves are held to their limits, or asking would be a way round them."""
-        if not user.startswith("did:key:") and not await unreconciled.is_known(self.db, user):
+        if not is_key_identity(user) and not await unreconciled.is_known(self.db, user):
             raise BadRequest("UserNotFound", f"{user} is not crew and has no records here")
         report, _ = await self._reconcile(user, by_admin=by_admin)
         return report
 
-    async def release_pending(self, user: str, *, by_admin: bool = False) -> tuple[int, int]:
+    async def release_pending(self, user: Did, *, by_admin: bool = False) -> tuple[Size, int]:
         """Returns the bytes released, open uploads included, and how many blobs could be deleted at once."""
         aborted = await self.uploads.abort_all(user)
         if not await has_claims(self.db, user, "pending"):
@@ -51,9 +54,9 @@ class ManualGcActions:
             batch = digests[start : start + DELETE_BATCH]
             swept = await self.deleter.delete(batch, KeepCriteria(self.clock.now()), sole_uploader=user)
             deleted += len(swept.deleted)
-        return aborted + sum(released.values()), deleted
+        return aborted + sum(released.values(), NO_BYTES), deleted
 
-    async def adopt(self, actor: str) -> bool:
+    async def adopt(self, actor: Did) -> bool:
         """Returns False if the storage was already this database's."""
         if await self.marker.is_ours():
             return False
@@ -63,16 +66,16 @@ class ManualGcActions:
         await self.marker.claim()
         return True
 
-    async def waive(self, actor: str, users: Sequence[str]) -> None:
+    async def waive(self, actor: Did, users: Sequence[Did]) -> None:
         async with self.db.write() as tx:
             if unknown := sorted(set(users) - set(await unreconciled.waive(tx, users))):
                 raise BadRequest("UserNotFound", f"GC is not waiting for {unknown[0]}")
             for user in set(users):
                 await audit(tx, self.clock.now(), actor, "gc.waived", user)
 
-    async def _reconcile(self, user: str, *, by_admin: bool) -> tuple[Report, set[str]]:
+    async def _reconcile(self, user: Did, *, by_admin: bool) -> tuple[Report, set[Digest]]:
         """Also returns the blobs of the manifests that a limit refused."""
-        refused: set[str] = set()
+        refused: set[Digest] = set()
         report = Report("request", False, self.grace, self.clock.now())
         async with self.db.exclusive(f"reconcile:{user}") as mine:
             if not mine:

@@ -13,8 +13,10 @@ import structlog
 
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
-from hold.base.digest import PREFIX, is_digest
+from hold.base.did import WEB_PREFIX, Did, is_key_identity
+from hold.base.digest import PREFIX, Digest, is_digest
 from hold.base.errors import BadRequest, Unavailable
+from hold.base.quantities import Instant
 from hold.images.gc.report import Report
 from hold.images.gc.user_pds import PdsError, UserPds, UserRecord
 from hold.images.manifests.push import Push, parse_push
@@ -59,7 +61,7 @@ class HoldNames:
 def _comparable(name: str) -> str:
     """A did:web and the URL that it stands for compare equal."""
     name = name.strip().lower().replace("%3a", ":").rstrip("/")
-    for prefix in ("did:web:", "https://", "http://"):
+    for prefix in (WEB_PREFIX, "https://", "http://"):
         name = name.removeprefix(prefix)
     return name.removesuffix(":443")
 
@@ -71,7 +73,7 @@ def _blobs_named(record: Mapping[str, Any]) -> set[str]:
     return {str(blob.get("digest")) for blob in blobs if isinstance(blob, dict)}
 
 
-def _cause(user: str, error: Exception) -> str:
+def _cause(user: Did, error: Exception) -> str:
     """Whatever one user's PDS provokes is that user's failure, not the run's."""
     if isinstance(error, PdsError):
         return str(error).replace("\0", "")
@@ -113,10 +115,10 @@ class Reconciler:
         return preview
 
     async def one(
-        self, user: str, report: Report, preview: ReconciliationPreview, refused: set[str] | None = None
+        self, user: Did, report: Report, preview: ReconciliationPreview, refused: set[Digest] | None = None
     ) -> None:
         """With `refused`, the user's limits apply, and it gets the blobs of each manifest that they refuse."""
-        if user.startswith("did:key:"):
+        if is_key_identity(user):
             return
         report.reconciled.users += 1
         waiting = await unreconciled.find_unreconciled(self.db, user)
@@ -137,7 +139,7 @@ class Reconciler:
 
     async def _note_failure(
         self,
-        user: str,
+        user: Did,
         cause: str,
         report: Report,
         preview: ReconciliationPreview,
@@ -155,10 +157,10 @@ class Reconciler:
 
     async def _reconcile(
         self,
-        user: str,
+        user: Did,
         report: Report,
         preview: ReconciliationPreview,
-        refused: set[str] | None,
+        refused: set[Digest] | None,
         *,
         awaited: bool,
     ) -> None:
@@ -175,9 +177,10 @@ class Reconciler:
         )
         unreadable = None
         async for record in pds.manifests():
-            digest = str(record.value.get("digest"))
-            absent -= {digest, PREFIX + record.rkey}
-            known = ours.get(digest)
+            claimed = str(record.value.get("digest"))
+            absent -= {claimed, PREFIX + record.rkey}
+            digest = claimed if is_digest(claimed) else None
+            known = ours.get(digest) if digest else None
             lacking = not known.complete if known else may_add and self.names.named_by(record.value)
             recorded = False
             if lacking:
@@ -189,7 +192,7 @@ class Reconciler:
                     unreadable = PdsError(f"its manifest record {record.rkey[:80]!r} is invalid: {error}")
             # No PDS has the placeholder, but its layers may be all that keeps this record's blobs.
             needed = unnamed.keys() & _blobs_named(record.value) if unnamed else None
-            if needed and known:
+            if needed and digest and known:
                 needed -= (await load_manifest(self.db, user, digest)).referenced.keys()
             if needed and not (recorded and self.names.named_by(record.value)):
                 absent.discard(UNNAMED_MANIFEST)
@@ -206,7 +209,7 @@ class Reconciler:
         else:
             await self._remove(user, confirmed, renewed_by, report)
 
-    async def _ours(self, user: str, renewed_by: int) -> dict[str, _Ours]:
+    async def _ours(self, user: Did, renewed_by: Instant) -> dict[Digest, _Ours]:
         rows = await self.db.scan(
             """SELECT digest, MIN(config_known), MIN(rkey), COUNT(*),
                       COUNT(CASE WHEN direct = 0 AND renewed_at <= $2 THEN 1 END)
@@ -223,11 +226,11 @@ class Reconciler:
     async def _record(
         self,
         pds: UserPds,
-        user: str,
+        user: Did,
         record: UserRecord,
         report: Report,
         preview: ReconciliationPreview,
-        refused: set[str] | None,
+        refused: set[Digest] | None,
         *,
         known: bool,
     ) -> bool:
@@ -248,7 +251,7 @@ class Reconciler:
         report.reconciled.skipped += not recorded
         return recorded
 
-    async def _recover(self, push: Push, report: Report, refused: set[str] | None, *, known: bool) -> bool:
+    async def _recover(self, push: Push, report: Report, refused: set[Digest] | None, *, known: bool) -> bool:
         if refused is None:
             return await self.recorder.recover(push, only_if_known=known, within_limits=False)
         try:
@@ -258,7 +261,7 @@ class Reconciler:
             refused.update([push.digest, *(blob.digest for blob in push.blobs)])
             return False
 
-    def _as_push(self, user: str, record: Mapping[str, Any]) -> Push:
+    def _as_push(self, user: Did, record: Mapping[str, Any]) -> Push:
         notification = {
             "userDid": user,
             "repository": record.get("repository"),
@@ -269,7 +272,7 @@ class Reconciler:
         return parse_push(notification)
 
     async def _preview_removal(
-        self, user: str, gone: Mapping[str, _Ours], report: Report, preview: ReconciliationPreview
+        self, user: Did, gone: Mapping[Digest, _Ours], report: Report, preview: ReconciliationPreview
     ) -> None:
         links = await self.db.scan("SELECT parent, child FROM manifest_children WHERE user_did = $1", user)
         going = {digest for digest, manifest in gone.items() if manifest.wholly_removable}
@@ -281,7 +284,7 @@ class Reconciler:
         if report.grace == 0:
             preview.removed |= manifests
 
-    async def _remove(self, user: str, digests: list[str], renewed_by: int, report: Report) -> None:
+    async def _remove(self, user: Did, digests: list[Digest], renewed_by: Instant, report: Report) -> None:
         # A child can go only after its index, so go round until nothing more does.
         while removed := {d for d in digests if await self.remover.remove_if_stale(user, d, renewed_by)}:
             report.reconciled.removed += len(removed)

@@ -6,7 +6,9 @@ from typing import Any
 import orjson
 
 from hold.backends.db.base import Sql, Tx
-from hold.base.clock import format_instant
+from hold.base.clock import SECOND, format_instant
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.base.text import without_none
 
 _LISTED = 100
@@ -28,23 +30,23 @@ class Reconciled:
 class Report:
     trigger: str
     dry_run: bool
-    grace: int
-    started_at: int
+    grace: Duration
+    started_at: Instant
     id: int = 0
     status: str = "running"
     phase: str = "starting"
     reason: str | None = None
-    finished_at: int | None = None
+    finished_at: Instant | None = None
     scanned_blobs: int = 0
-    scanned_bytes: int = 0
+    scanned_bytes: Size = NO_BYTES
     deleted_blobs: int = 0
-    reclaimed_bytes: int = 0
+    reclaimed_bytes: Size = NO_BYTES
     aborted_uploads: int = 0
     recounted_users: int = 0
     reconciled: Reconciled = field(default_factory=Reconciled)
-    kept: dict[str, tuple[int, int]] = field(default_factory=dict)
+    kept: dict[str, tuple[int, Size]] = field(default_factory=dict)
     missing_count: int = 0
-    missing: list[str] = field(default_factory=list)
+    missing: list[Digest] = field(default_factory=list)
     error_count: int = 0
     errors: list[str] = field(default_factory=list)
 
@@ -53,13 +55,13 @@ class Report:
         if len(self.errors) < _LISTED:
             self.errors.append(message)
 
-    def add_missing(self, digest: str) -> None:
+    def add_missing(self, digest: Digest) -> None:
         self.missing_count += 1
         if len(self.missing) < _LISTED:
             self.missing.append(digest)
 
-    def add_kept(self, reason: str, blobs: int, size: int) -> None:
-        had_blobs, had_size = self.kept.get(reason, (0, 0))
+    def add_kept(self, reason: str, blobs: int, size: Size) -> None:
+        had_blobs, had_size = self.kept.get(reason, (0, NO_BYTES))
         self.kept[reason] = (had_blobs + blobs, had_size + size)
 
     def to_json(self) -> dict[str, Any]:
@@ -69,7 +71,7 @@ class Report:
             "status": self.status,
             "trigger": self.trigger,
             "dryRun": self.dry_run,
-            "graceSeconds": self.grace // 1000,
+            "graceSeconds": self.grace // SECOND,
             "phase": self.phase,
             "reason": self.reason,
             "startedAt": format_instant(self.started_at),

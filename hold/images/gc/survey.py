@@ -4,6 +4,7 @@ from contextlib import aclosing
 
 from hold.backends.blob_stores.store import BlobPage, BlobStore
 from hold.backends.db.base import Database
+from hold.base.quantities import NO_BYTES
 from hold.images.gc.report import Report
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.queries import missing_blobs, rows_between
@@ -29,7 +30,7 @@ class StorageSurvey:
     async def _compare(self, page: BlobPage, removals: int, report: Report) -> None:
         listed = {blob.digest: blob.size for blob in page.blobs}
         report.scanned_blobs += len(listed)
-        report.scanned_bytes += sum(listed.values())
+        report.scanned_bytes += sum(listed.values(), NO_BYTES)
         after = page.after
         unknown = dict(listed)
         while rows := await rows_between(self._db, after, page.through, _PAGE):

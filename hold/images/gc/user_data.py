@@ -6,6 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import format_instant
+from hold.base.did import Did
 from hold.records.blob_lifetime.claims import claims_of, has_claims
 from hold.records.blob_lifetime.unreconciled import find_unreconciled
 
@@ -14,7 +15,7 @@ from hold.records.blob_lifetime.unreconciled import find_unreconciled
 class GcData:
     db: Database
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         claims = [
             {"digest": digest, "size": size, "state": state, "at": format_instant(at)}
             for digest, size, state, at in await claims_of(sql, user)
@@ -22,7 +23,7 @@ class GcData:
         waiting = await find_unreconciled(sql, user)
         return {"claims": claims, **({"unreconciled": waiting._asdict()} if waiting else {})}
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         kept = []
         if await has_claims(self.db, user):
             kept.append("Which blobs you uploaded, checked or used, until they are collected.")

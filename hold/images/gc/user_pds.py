@@ -6,13 +6,15 @@ from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 
 from hold.base.clock import MINUTE, SECOND, Clock
+from hold.base.did import Did
+from hold.base.quantities import EPOCH, MB, Duration
 from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
 from hold.records.ledger.model import USER_MANIFESTS
 
 _PAGE = 100
 _MAX_PAGES = 5000
-_MAX_PAGE_BYTES = 16 * 1024 * 1024
+_MAX_PAGE_BYTES = 16 * MB
 _ATTEMPTS = 5
 _LONGEST_WAIT = 5 * MINUTE
 _TIME_PER_USER = 30 * MINUTE
@@ -31,7 +33,7 @@ class UserRecord:
 
 
 class UserPds:
-    def __init__(self, outbound: Outbound, clock: Clock, did: str, url: str) -> None:
+    def __init__(self, outbound: Outbound, clock: Clock, did: Did, url: str) -> None:
         self._outbound = outbound
         self._clock = clock
         self._did = did
@@ -39,7 +41,7 @@ class UserPds:
         self._deadline = clock.now() + _TIME_PER_USER
 
     @classmethod
-    async def find(cls, resolver: DidResolver, outbound: Outbound, clock: Clock, did: str) -> "UserPds":
+    async def find(cls, resolver: DidResolver, outbound: Outbound, clock: Clock, did: Did) -> "UserPds":
         try:
             # Afresh: after a move, the former PDS would truthfully say that it has nothing.
             document = await resolver.resolve(did, fresh=True)
@@ -101,7 +103,7 @@ class UserPds:
             await self._clock.sleep(wait)
         raise PdsError("it is limiting our requests")
 
-    def _asked_wait(self, reply: Reply) -> int | None:
+    def _asked_wait(self, reply: Reply) -> Duration | None:
         """Either header may hold seconds, a date, or a Unix time as the reference PDS sends."""
         for header in ("Retry-After", "RateLimit-Reset"):
             text = reply.headers.get(header, "")
@@ -111,8 +113,9 @@ class UserPds:
                 seconds = mktime_tz(date)
             else:
                 continue
-            origin = self._clock.now() if seconds >= _LEAST_UNIX_TIME else 0
-            return max(SECOND, seconds * SECOND - origin)
+            if seconds >= _LEAST_UNIX_TIME:
+                return max(SECOND, EPOCH + seconds * SECOND - self._clock.now())
+            return max(SECOND, seconds * SECOND)
         return None
 
 

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
+from hold.base.digest import Digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import KB, Instant, Size
 from hold.images.manifests.push import Push
 from hold.records.ledger.model import NO_REPOSITORY, Layer, Manifest, Placement
 
-FREE_BLOB_SIZE = 64 * 1024
+FREE_BLOB_SIZE = 64 * KB
 MAX_LAYERS = 4000
 MAX_CHILDREN = 2000
 MAX_TAGS = 1000
@@ -15,7 +17,7 @@ _MAX_UNCHARGED = 16
 
 
 def with_layers(
-    manifest: Manifest, sizes: Mapping[str, int], now: int, new_key: Callable[[], str]
+    manifest: Manifest, sizes: Mapping[Digest, Size], now: Instant, new_key: Callable[[], str]
 ) -> Manifest:
     added = tuple(
         Layer(new_key(), digest, size) for digest, size in sizes.items() if digest not in manifest.charged
@@ -32,11 +34,11 @@ def with_layers(
 def with_push(
     before: Manifest,
     push: Push,
-    stored: Mapping[str, int],
+    stored: Mapping[Digest, Size],
     *,
-    free_room: int,
-    already_free: Collection[str],
-    now: int,
+    free_room: Size,
+    already_free: Collection[Digest],
+    now: Instant,
     new_key: Callable[[], str],
 ) -> Manifest:
     """Blobs that are not in `stored` are left out. `already_free` ones stay free when there is no room."""

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from hold.base.digest import parse_digest
+from hold.base.did import Did
+from hold.base.digest import Digest, parse_digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import Size
 
 
 class Descriptor(NamedTuple):
-    digest: str
-    claimed_size: int | None
+    digest: Digest
+    claimed_size: Size | None
     media_type: str
     foreign: bool = False
     """Clients fetch it from elsewhere, so it need not be stored here."""
@@ -18,13 +20,13 @@ class Descriptor(NamedTuple):
 
 @dataclass(frozen=True)
 class Push:
-    user: str
+    user: Did
     repository: str
-    digest: str
+    digest: Digest
     media_type: str
     config: Descriptor | None
     layers: tuple[Descriptor, ...]
-    children: tuple[str, ...]
+    children: tuple[Digest, ...]
     tag: str | None = None
     direct: bool = False
     partner: str | None = None

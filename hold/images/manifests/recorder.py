@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from hold.backends.db.base import Sql
+from hold.base.did import Did
+from hold.base.digest import Digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import Size
 from hold.images.manifests.edits import FREE_BLOB_SIZE, with_layers, with_push, without_tag
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.stats import count_push
@@ -43,7 +46,7 @@ class ManifestRecorder:
         finder: BlobFinder,
         quota: QuotaEnforcer,
         partners: Partners,
-        free_metadata: int,
+        free_metadata: Size,
     ) -> None:
         self._repo = repo
         self._ledger = ledger
@@ -86,7 +89,7 @@ class ManifestRecorder:
 
         return await self._with_blobs(push.blobs, push.digest, self._repo.write, record)
 
-    async def add_layer(self, user: str, manifest: str, layer: Descriptor) -> tuple[str, bytes]:
+    async def add_layer(self, user: Did, manifest: Digest, layer: Descriptor) -> tuple[str, bytes]:
         """Returns the key and CID of the layer record, which may have been there before."""
 
         async def record(change: Change, stored: StoredBlobs) -> tuple[str, bytes]:
@@ -106,7 +109,7 @@ class ManifestRecorder:
     async def _with_blobs(
         self,
         blobs: Sequence[Descriptor],
-        manifest: str,
+        manifest: Digest,
         write: Callable[[], AbstractAsyncContextManager[Change]],
         record: Callable[[Change, StoredBlobs], Awaitable[T]],
     ) -> T:

@@ -4,7 +4,10 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from hold.backends.db.base import Database, Sql
+from hold.base.did import Did
+from hold.base.digest import Digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.images.manifests.edits import without_layer, without_placements
 from hold.records.audit import audit
 from hold.records.ledger.index import load_manifest
@@ -19,8 +22,8 @@ from hold.records.pds.writer import Change, Repo
 class Removal:
     layers: int = 0
     manifests: int = 0
-    freed: int = 0
-    kept_by: list[str] = field(default_factory=list)
+    freed: Size = NO_BYTES
+    kept_by: list[Digest] = field(default_factory=list)
 
 
 class ManifestRemover:
@@ -31,9 +34,9 @@ class ManifestRemover:
 
     async def remove(
         self,
-        actor: str,
-        user: str,
-        digest: str,
+        actor: Did,
+        user: Did,
+        digest: Digest,
         repository: str | None,
         *,
         children: bool = False,
@@ -59,7 +62,7 @@ class ManifestRemover:
             return removal
 
     async def remove_within(
-        self, change: Change, user: str, digest: str, repository: str | None, *, children: bool = False
+        self, change: Change, user: Did, digest: Digest, repository: str | None, *, children: bool = False
     ) -> Removal:
         """From one repository, or from all. With `children`, untagged children that nothing names go too."""
         removal = Removal()
@@ -79,7 +82,7 @@ class ManifestRemover:
                 orphans.extend((grandchild, removed) for grandchild in child.children)
         return removal
 
-    async def remove_if_stale(self, user: str, digest: str, renewed_by: int) -> bool:
+    async def remove_if_stale(self, user: Did, digest: Digest, renewed_by: Instant) -> bool:
         """Remove the placements that are not direct and that no push has renewed since."""
         async with self._repo.write() as change:
             manifest = await load_manifest(change.tx, user, digest)
@@ -91,7 +94,7 @@ class ManifestRemover:
             removed, _ = await self._remove_unnamed(change, manifest, stale, Removal())
             return bool(removed)
 
-    async def remove_layer_within(self, change: Change, user: str, digest: str, rkey: str) -> None:
+    async def remove_layer_within(self, change: Change, user: Did, digest: Digest, rkey: str) -> None:
         """One layer record can go alone only while its manifest is known by nothing but layer records."""
         manifest = await load_manifest(change.tx, user, digest)
         if NO_REPOSITORY not in manifest.placements or await _parents(change.tx, manifest):
@@ -99,7 +102,7 @@ class ManifestRemover:
         after = without_layer(manifest, rkey)
         await self._replace(change, manifest, after if after.layers else Manifest(user, digest), Removal())
 
-    async def remove_all(self, user: str) -> Removal:
+    async def remove_all(self, user: Did) -> Removal:
         """One transaction for each manifest, so that other users' pushes go on meanwhile."""
         removal = Removal()
         async with self._db.snapshot() as snapshot:
@@ -112,7 +115,7 @@ class ManifestRemover:
 
     async def _remove_unnamed(
         self, change: Change, manifest: Manifest, asked: Collection[str], removal: Removal
-    ) -> tuple[set[str], list[str]]:
+    ) -> tuple[set[str], list[Digest]]:
         """Returns the repositories it was removed from, and the indexes that kept it in the others."""
         parents = await _parents(change.tx, manifest) if asked else []
         removable = set(asked) - {repository for _, repository in parents}
@@ -127,10 +130,10 @@ class ManifestRemover:
         await self._ledger.apply(change, plan)
         removal.layers += len(before.layers) - len(after.layers)
         removal.manifests += len(before.placements) - len(after.placements)
-        removal.freed += sum(plan.lost.values())
+        removal.freed += sum(plan.lost.values(), NO_BYTES)
 
 
-async def _parents(sql: Sql, manifest: Manifest) -> list[tuple[str, str]]:
+async def _parents(sql: Sql, manifest: Manifest) -> list[tuple[Digest, str]]:
     """Each index that names the manifest, with its repository."""
     rows = await sql.all(
         """SELECT m.digest, m.repository FROM manifest_children c

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did
 from hold.base.text import without_none
 from hold.protocol.repo.syntax import hashed_key
 from hold.records.pds.writer import MAX_OPS, Change, Repo
@@ -14,7 +15,7 @@ _COLUMNS = "owner_did, repository, rkey, pulls, pushes, last_pull, last_push, up
 
 
 class Counts(NamedTuple):
-    owner: str
+    owner: Did
     repository: str
     rkey: str
     pulls: int = 0
@@ -36,14 +37,14 @@ class Counts(NamedTuple):
         return without_none(**fields)
 
 
-async def _find(sql: Sql, owner: str, repository: str) -> Counts | None:
+async def _find(sql: Sql, owner: Did, repository: str) -> Counts | None:
     row = await sql.one(
         f"SELECT {_COLUMNS} FROM stats WHERE owner_did = $1 AND repository = $2", owner, repository
     )
     return Counts(*row) if row else None
 
 
-def _first(owner: str, repository: str) -> Counts:
+def _first(owner: Did, repository: str) -> Counts:
     return Counts(owner, repository, hashed_key(f"{owner}/{repository}"))
 
 
@@ -62,18 +63,18 @@ async def _publish(change: Change, counts: Counts) -> None:
     await index_counts(change.tx, counts)
 
 
-async def count_push(change: Change, owner: str, repository: str) -> None:
+async def count_push(change: Change, owner: Did, repository: str) -> None:
     counts = await _find(change.tx, owner, repository) or _first(owner, repository)
     now = change.timestamp
     await _publish(change, counts._replace(pushes=counts.pushes + 1, last_push=now, updated_at=now))
 
 
-async def counts_of(sql: Sql, owner: str) -> list[Counts]:
+async def counts_of(sql: Sql, owner: Did) -> list[Counts]:
     rows = await sql.all(f"SELECT {_COLUMNS} FROM stats WHERE owner_did = $1 ORDER BY repository", owner)
     return [Counts(*row) for row in rows]
 
 
-async def delete_counts(change: Change, owner: str, rkey: str) -> None:
+async def delete_counts(change: Change, owner: Did, rkey: str) -> None:
     change.delete(COLLECTION, rkey)
     await change.tx.run("DELETE FROM stats WHERE owner_did = $1 AND rkey = $2", owner, rkey)
 
@@ -84,7 +85,7 @@ class RepositoryStats:
         self._repo = repo
         self._clock = clock
 
-    async def count_pull(self, owner: str, repository: str) -> bool:
+    async def count_pull(self, owner: Did, repository: str) -> bool:
         """Returns False, writing nothing, if the repository is unknown."""
         async with self._db.write() as tx:
             counts = await _find(tx, owner, repository)
@@ -110,7 +111,7 @@ class RepositoryStats:
             if len(rows) < MAX_OPS:
                 return
 
-    async def delete_all(self, owner: str) -> int:
+    async def delete_all(self, owner: Did) -> int:
         async with self._repo.write() as change:
             rkeys = await change.tx.column("DELETE FROM stats WHERE owner_did = $1 RETURNING rkey", owner)
             for rkey in rkeys:

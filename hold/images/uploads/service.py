@@ -3,7 +3,7 @@
 import asyncio
 import re
 import secrets
-from collections import Counter
+from collections import defaultdict
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
@@ -13,8 +13,10 @@ from hold.backends.blob_stores.layout import check_part_number
 from hold.backends.blob_stores.store import Assembled, BlobStore, Part
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
-from hold.base.digest import PREFIX, digest_of, parse_digest
+from hold.base.did import Did
+from hold.base.digest import PREFIX, Digest, digest_of, parse_digest
 from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
+from hold.base.quantities import GB, MB, NO_BYTES, Size
 from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime import open_uploads
@@ -26,10 +28,10 @@ from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
 
-MAX_PART_SIZE = 5 * 1024**3
+MAX_PART_SIZE = 5 * GB
 
 _TEMPORARY_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9_][A-Za-z0-9_.:/=+-]*")
-_RECHECK_BYTES = 8 * 1024 * 1024
+_RECHECK_BYTES = 8 * MB
 _COLLECTION_POLLS = 100
 _COLLECTION_POLL_SECONDS = 0.05
 
@@ -51,13 +53,13 @@ class Uploads:
         self._clock = clock
         self._settings = settings
 
-    async def start(self, user: str, name: str, size: int | None) -> str:
+    async def start(self, user: Did, name: str, size: Size | None) -> str:
         digest = _announced_digest(name)
         upload = Upload(secrets.token_hex(16), user, "", digest, self._clock.now())
         if size is None and digest and (known := await blob_row(self._db, digest)):
             size = known.size
         async with self._quota.recording_refusals():
-            await self._admit(self._db, upload, size or 0)
+            await self._admit(self._db, upload, size or NO_BYTES)
         await self._require_free_slot(self._db, user)
         staging = await self._store.begin_upload(upload.id)
         try:
@@ -70,7 +72,7 @@ class Uploads:
             raise
         return upload.id
 
-    async def find(self, upload_id: str, user: str | None) -> Upload:
+    async def find(self, upload_id: str, user: Did | None) -> Upload:
         """`user` is None when a signed URL vouches for the caller."""
         upload = await open_uploads.find_upload(self._db, upload_id)
         if upload is None or user not in (None, upload.user) or self._has_expired(upload):
@@ -81,22 +83,24 @@ class Uploads:
         check_part_number(number)
         await self._refresh(upload)
         async with self._quota.recording_refusals(), self._db.write() as tx:
-            await self._admit(tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values()))
+            await self._admit(
+                tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
+            )
             await open_uploads.touch_upload(tx, upload.id, self._clock.now())
         return await self._store.part_url(upload.staging, number)
 
     async def write_part(
-        self, upload: Upload, number: int, chunks: AsyncIterable[bytes], length: int | None
+        self, upload: Upload, number: int, chunks: AsyncIterable[bytes], length: Size | None
     ) -> Part:
         """Room is reserved before the bytes are taken, so parallel parts cannot pass the limit together."""
         check_part_number(number)
-        before = (await open_uploads.part_sizes(self._db, upload.id)).get(number, 0)
-        await self._reserve(upload, number, length or 0)
+        before = (await open_uploads.part_sizes(self._db, upload.id)).get(number, NO_BYTES)
+        await self._reserve(upload, number, length or NO_BYTES)
 
         async def counted() -> AsyncIterator[bytes]:
-            reserved, received = length or 0, 0
+            reserved, received = length or NO_BYTES, NO_BYTES
             async for chunk in chunks:
-                received += len(chunk)
+                received += Size(len(chunk))
                 if received > reserved + _RECHECK_BYTES:
                     await self._reserve(upload, number, reserved := received)
                 yield chunk
@@ -110,7 +114,7 @@ class Uploads:
                 await open_uploads.set_part_sizes(tx, upload.id, {number: before})
             raise
 
-    async def complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
+    async def complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
         """A refusal by quota or a wrong hash drops the upload. After any other error it can be tried again.
 
         Joining the parts cannot be undone, so whatever can be refused without it is refused first.
@@ -134,12 +138,12 @@ class Uploads:
         async with self._sole_use(upload):
             await self._drop(upload)
 
-    async def abort_all(self, user: str) -> int:
+    async def abort_all(self, user: Did) -> Size:
         """Returns the pending bytes that this frees."""
         before = await open_uploads.staged_bytes(self._db, user)
         for upload in await open_uploads.uploads_of(self._db, user):
             await self._abort_if_idle(upload)
-        return max(0, before - await open_uploads.staged_bytes(self._db, user))
+        return max(NO_BYTES, before - await open_uploads.staged_bytes(self._db, user))
 
     async def sweep(self, *, dry_run: bool = False) -> int:
         """Abort the uploads that have expired, and then, largest first, those that their owner has no room for."""
@@ -149,12 +153,12 @@ class Uploads:
         sizes = {upload: await self._size(upload, ask_storage=upload not in expired) for upload in uploads}
         aborted = 0
         # An upload that should go but stays, in a dry run or while it is busy, is not held against the rest.
-        excused: Counter[str] = Counter()
+        excused: defaultdict[Did, Size] = defaultdict(lambda: NO_BYTES)
         for upload in sorted(uploads, key=lambda upload: (upload not in expired, -sizes[upload])):
             if upload in expired or await self._is_oversized(upload, sizes[upload] - excused[upload.user]):
                 gone = not dry_run and await self._abort_if_idle(upload)
                 aborted += gone or dry_run
-                excused[upload.user] += 0 if gone else sizes[upload]
+                excused[upload.user] += NO_BYTES if gone else sizes[upload]
         return aborted
 
     async def sweep_strays(self, *, dry_run: bool) -> int:
@@ -165,10 +169,12 @@ class Uploads:
             self._clock.now() - self._settings.expiry, known, dry_run=dry_run
         )
 
-    async def _complete(self, upload: Upload, digest: str, parts: Sequence[tuple[int, str]]) -> Assembled:
+    async def _complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
         sizes = await self._refresh(upload)
         # Refuse before the costly hashing where the sizes already tell.
-        await self._admit(self._db, upload, sum(sizes.get(number, 0) for number, _ in parts))
+        await self._admit(
+            self._db, upload, sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
+        )
         blob = await self._store.assemble(upload.staging, parts)
         if blob.digest != digest:
             await self._drop(upload)
@@ -197,21 +203,23 @@ class Uploads:
             await asyncio.sleep(_COLLECTION_POLL_SECONDS)
         raise Unavailable("CompletionFailed", f"an unused copy of {blob.digest} is being deleted: try again")
 
-    async def _admit(self, sql: Sql, upload: Upload, size: int) -> None:
+    async def _admit(self, sql: Sql, upload: Upload, size: Size) -> None:
         had = await open_uploads.size_already_had(sql, upload.user, upload.digest)
         if had is None or size > had:
             await self._quota.admit_upload(sql, upload.user, upload.id, size, upload.digest)
 
-    async def _reserve(self, upload: Upload, number: int, size: int) -> None:
+    async def _reserve(self, upload: Upload, number: int, size: Size) -> None:
         if size > MAX_PART_SIZE:
             raise TooLarge("PayloadTooLarge", f"a part can have at most {MAX_PART_SIZE} bytes")
         async with self._quota.recording_refusals(), self._db.write() as tx:
             if not await open_uploads.touch_upload(tx, upload.id, self._clock.now()):
                 raise _no_such_upload()
             await open_uploads.set_part_sizes(tx, upload.id, {number: size})
-            await self._admit(tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values()))
+            await self._admit(
+                tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
+            )
 
-    async def _refresh(self, upload: Upload) -> Mapping[int, int]:
+    async def _refresh(self, upload: Upload) -> Mapping[int, Size]:
         """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""
         stored = {part.number: part.size for part in await self._store.list_parts(upload.staging)}
         known = await open_uploads.part_sizes(self._db, upload.id)
@@ -220,11 +228,11 @@ class Uploads:
                 await open_uploads.set_part_sizes(tx, upload.id, grown)
         return known | grown | stored
 
-    async def _size(self, upload: Upload, *, ask_storage: bool) -> int:
+    async def _size(self, upload: Upload, *, ask_storage: bool) -> Size:
         parts = await (self._refresh(upload) if ask_storage else open_uploads.part_sizes(self._db, upload.id))
-        return sum(parts.values())
+        return sum(parts.values(), NO_BYTES)
 
-    async def _is_oversized(self, upload: Upload, size: int) -> bool:
+    async def _is_oversized(self, upload: Upload, size: Size) -> bool:
         if size > 0:
             try:
                 await self._admit(self._db, upload, size)
@@ -235,7 +243,7 @@ class Uploads:
     def _has_expired(self, upload: Upload) -> bool:
         return upload.touched_at + self._settings.expiry <= self._clock.now()
 
-    async def _require_free_slot(self, sql: Sql, user: str) -> None:
+    async def _require_free_slot(self, sql: Sql, user: Did) -> None:
         limit = self._settings.max_open
         if sum(not self._has_expired(upload) for upload in await open_uploads.uploads_of(sql, user)) >= limit:
             raise RateLimited("TooManyUploads", f"you have {limit} open uploads: complete or abort one first")
@@ -264,7 +272,7 @@ class Uploads:
             log.warning("staged bytes are left for GC to remove", upload=upload.id, cause=error.message)
 
 
-def _announced_digest(name: str) -> str | None:
+def _announced_digest(name: str) -> Digest | None:
     if name.startswith(PREFIX):
         return parse_digest(name)
     if not _TEMPORARY_NAME.fullmatch(name):

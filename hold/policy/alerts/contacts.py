@@ -14,7 +14,9 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import DAY, HOUR, Clock, format_instant
+from hold.base.did import Did
 from hold.base.errors import BadRequest, Forbidden
+from hold.base.quantities import Instant
 from hold.policy.alerts.addresses import mailbox_of, webhook_host_of
 from hold.policy.alerts.counters import Allowance
 from hold.policy.alerts.model import CONFIRMATION, EMAIL, WEBHOOK, Alert, Destination
@@ -40,7 +42,7 @@ class Contact:
     channel: str
     address: str
     confirmed: bool
-    set_at: int
+    set_at: Instant
 
     def to_json(self) -> dict[str, Any]:
         """As `io.atcr.hold.getAlertContacts#contact`."""
@@ -56,7 +58,7 @@ class Contacts:
         self._clock = clock
         self._allow_private = allow_private
 
-    async def of(self, user: str) -> list[Contact]:
+    async def of(self, user: Did) -> list[Contact]:
         return await _contacts_of(self._db, user)
 
     async def put(self, actor: Actor, channel: str, address: str) -> tuple[Contact, str | None]:
@@ -118,10 +120,10 @@ class Contacts:
                 self._clock.now() - CODE_LIFETIME,
             )
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         return [contact.to_json() for contact in await _contacts_of(sql, user)]
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         async with self._db.write() as tx:
             await tx.run("DELETE FROM alert_contacts WHERE user_did = $1", user)
             counted = await CODES_PER_USER.is_counting(tx, self._clock.now(), user)
@@ -145,7 +147,7 @@ def require_crew(actor: Actor) -> None:
         raise Forbidden("Forbidden", f"{actor.did} is not crew")
 
 
-async def destination_of(sql: Sql, user: str, channel: str) -> Destination | None:
+async def destination_of(sql: Sql, user: Did, channel: str) -> Destination | None:
     row = await sql.one(
         "SELECT address, secret FROM alert_contacts WHERE user_did = $1 AND channel = $2 AND confirmed = 1",
         user,
@@ -154,7 +156,9 @@ async def destination_of(sql: Sql, user: str, channel: str) -> Destination | Non
     return Destination(*row) if row else None
 
 
-async def confirmation_for(sql: Sql, now: int, user: str, channel: str) -> tuple[Destination, Alert] | None:
+async def confirmation_for(
+    sql: Sql, now: Instant, user: Did, channel: str
+) -> tuple[Destination, Alert] | None:
     """The address that is waiting, and the message with its code."""
     waiting = await _waiting(sql, now, user, channel)
     if waiting is None:
@@ -172,10 +176,10 @@ async def confirmation_for(sql: Sql, now: int, user: str, channel: str) -> tuple
 class _Waiting:
     destination: Destination
     code: str
-    set_at: int
+    set_at: Instant
 
 
-async def _waiting(sql: Sql, now: int, user: str, channel: str) -> _Waiting | None:
+async def _waiting(sql: Sql, now: Instant, user: Did, channel: str) -> _Waiting | None:
     row = await sql.one(
         """SELECT address, secret, code, set_at FROM alert_contacts
            WHERE user_did = $1 AND channel = $2 AND confirmed = 0 AND set_at > $3""",
@@ -186,7 +190,7 @@ async def _waiting(sql: Sql, now: int, user: str, channel: str) -> _Waiting | No
     return _Waiting(Destination(*row[:2]), *row[2:]) if row else None
 
 
-async def _contacts_of(sql: Sql, user: str) -> list[Contact]:
+async def _contacts_of(sql: Sql, user: Did) -> list[Contact]:
     rows = await sql.all(
         """SELECT channel, address, confirmed, set_at FROM alert_contacts WHERE user_did = $1
            ORDER BY channel, confirmed DESC""",
@@ -197,7 +201,7 @@ async def _contacts_of(sql: Sql, user: str) -> list[Contact]:
     ]
 
 
-async def _promote(tx: Tx, user: str, channel: str) -> None:
+async def _promote(tx: Tx, user: Did, channel: str) -> None:
     await tx.run(
         "DELETE FROM alert_contacts WHERE user_did = $1 AND channel = $2 AND confirmed = 1", user, channel
     )
@@ -208,7 +212,7 @@ async def _promote(tx: Tx, user: str, channel: str) -> None:
     )
 
 
-async def _count_wrong_guess(tx: Tx, user: str, channel: str) -> int:
+async def _count_wrong_guess(tx: Tx, user: Did, channel: str) -> int:
     """Returns how many guesses are left."""
     guesses: int = await tx.value(
         """UPDATE alert_contacts SET guesses = guesses + 1
@@ -221,7 +225,7 @@ async def _count_wrong_guess(tx: Tx, user: str, channel: str) -> int:
     return MAX_GUESSES - guesses
 
 
-async def _drop_unconfirmed(tx: Tx, user: str, channel: str) -> None:
+async def _drop_unconfirmed(tx: Tx, user: Did, channel: str) -> None:
     await tx.run(
         "DELETE FROM alert_contacts WHERE user_did = $1 AND channel = $2 AND confirmed = 0", user, channel
     )

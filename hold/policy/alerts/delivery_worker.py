@@ -13,12 +13,13 @@ import structlog
 from hold.backends.db.base import Database, Sql
 from hold.backends.scheduler import logging_faults, sleep_or_wake
 from hold.base.clock import SECOND, Clock
+from hold.base.did import is_did
 from hold.base.errors import Unavailable
+from hold.base.quantities import Instant
 from hold.policy.alerts.contacts import confirmation_for, destination_of
 from hold.policy.alerts.model import (
     CONFIRMATION,
     EMAIL,
-    OPERATOR,
     SEND_TIMEOUT,
     WEBHOOK,
     Destination,
@@ -88,13 +89,13 @@ class DeliveryWorker:
                     leased.append(await self._address(tx, now, await lease(tx, now, seq)))
         return leased
 
-    async def _address(self, sql: Sql, now: int, delivery: Delivery) -> _Addressed:
+    async def _address(self, sql: Sql, now: Instant, delivery: Delivery) -> _Addressed:
         """Looked up at each attempt, so that putting an address right rescues what is waiting for it."""
-        if delivery.recipient == OPERATOR:
+        if not is_did(user := delivery.recipient):
             return delivery, self._operator.get(delivery.channel)
         if delivery.message.alert.kind != CONFIRMATION:
-            return delivery, await destination_of(sql, delivery.recipient, delivery.channel)
-        if found := await confirmation_for(sql, now, delivery.recipient, delivery.channel):
+            return delivery, await destination_of(sql, user, delivery.channel)
+        if found := await confirmation_for(sql, now, user, delivery.channel):
             destination, alert = found
             return replace(delivery, message=replace(delivery.message, alert=alert)), destination
         return delivery, None

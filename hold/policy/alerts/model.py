@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from hold.base.clock import SECOND
+from hold.base.quantities import NO_TIME, Duration, Instant
 from hold.settings.alerts import AlertSettings
 
 WEBHOOK = "webhook"
@@ -35,14 +36,14 @@ class Destination:
 @dataclass(frozen=True)
 class Message:
     id: str
-    created_at: int
+    created_at: Instant
     alert: Alert
 
 
 class Undelivered(Exception):
     """The recipient may read this message, so it holds no secret."""
 
-    def __init__(self, message: str, *, temporary: bool, retry_after: int = 0) -> None:
+    def __init__(self, message: str, *, temporary: bool, retry_after: Duration = NO_TIME) -> None:
         super().__init__(message)
         self.temporary = temporary
         self.retry_after = retry_after

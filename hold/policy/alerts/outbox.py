@@ -9,6 +9,7 @@ import orjson
 from hold.backends.db.base import Database, Row, Sql
 from hold.backends.db.newest_first import Page, newest_first
 from hold.base.clock import DAY, HOUR, Clock, format_instant
+from hold.base.did import Did
 from hold.base.errors import BadRequest
 from hold.policy.alerts.contacts import require_crew
 from hold.policy.alerts.counters import Allowance, prune_counters
@@ -106,10 +107,10 @@ class Outbox:
         async with self.db.write() as tx:
             await prune_counters(tx, now)
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         return list(map(_to_json, await sql.all(f"{_SELECT} WHERE recipient = $1 ORDER BY seq", user)))
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM alert_deliveries WHERE recipient = $1", user)
         # The content is compact JSON, so a DID in quotes is a whole value.

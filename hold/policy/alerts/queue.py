@@ -12,6 +12,7 @@ import orjson
 
 from hold.backends.db.base import Sql, Tx
 from hold.base.clock import DAY, HOUR, MINUTE, SECOND
+from hold.base.quantities import Instant
 from hold.base.text import printable
 from hold.policy.alerts.model import OPERATOR, SEND_TIMEOUT, Alert, Message, Undelivered
 
@@ -38,11 +39,13 @@ class Delivery:
     channel: str
     recipient: str
     attempt: int
-    leased_until: int
+    leased_until: Instant
     message: Message
 
 
-async def enqueue(tx: Tx, now: int, recipient: str, channels: Collection[str], alert: Alert) -> str | None:
+async def enqueue(
+    tx: Tx, now: Instant, recipient: str, channels: Collection[str], alert: Alert
+) -> str | None:
     """Returns the alert's id, or None if it has nowhere to go."""
     if not channels:
         return None
@@ -59,7 +62,7 @@ async def enqueue(tx: Tx, now: int, recipient: str, channels: Collection[str], a
     return alert_id
 
 
-async def next_due(sql: Sql, now: int, pool: Pool) -> int | None:
+async def next_due(sql: Sql, now: Instant, pool: Pool) -> int | None:
     seq: int | None = await sql.value(
         f"""SELECT seq FROM alert_deliveries d
             WHERE status = 'pending' AND channel = $1 AND due_at <= $2
@@ -74,7 +77,7 @@ async def next_due(sql: Sql, now: int, pool: Pool) -> int | None:
     return seq
 
 
-async def lease(tx: Tx, now: int, seq: int) -> Delivery:
+async def lease(tx: Tx, now: Instant, seq: int) -> Delivery:
     [(alert_id, channel, recipient, kind, content, created_at, attempt)] = await tx.all(
         """UPDATE alert_deliveries SET leased = 1, due_at = $2, attempts = attempts + 1 WHERE seq = $1
            RETURNING id, channel, recipient, kind, content, created_at, attempts""",
@@ -85,7 +88,7 @@ async def lease(tx: Tx, now: int, seq: int) -> Delivery:
     return Delivery(seq, channel, recipient, attempt, now + LEASE, message)
 
 
-async def settle(tx: Tx, now: int, delivery: Delivery, failure: Undelivered | None) -> str:
+async def settle(tx: Tx, now: Instant, delivery: Delivery, failure: Undelivered | None) -> str:
     """Returns the new status. If the lease has passed to another sender, that one's word counts."""
     if failure is None:
         status, due_at = "delivered", now
@@ -106,6 +109,6 @@ async def settle(tx: Tx, now: int, delivery: Delivery, failure: Undelivered | No
     return status
 
 
-async def end_leases(tx: Tx, now: int) -> None:
+async def end_leases(tx: Tx, now: Instant) -> None:
     """Only for a process that knows that nobody is sending."""
     await tx.run("UPDATE alert_deliveries SET leased = 0, due_at = $1 WHERE leased = 1", now)

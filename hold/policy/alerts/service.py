@@ -4,6 +4,8 @@ from typing import Protocol
 
 from hold.backends.db.base import Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.quantities import Duration
 from hold.policy.alerts.counters import count
 from hold.policy.alerts.model import OPERATOR, Alert, operator_destinations
 from hold.policy.alerts.queue import enqueue
@@ -25,7 +27,7 @@ class Alerts:
         self._clock = clock
         self._operator_channels = tuple(operator_destinations(settings))
 
-    async def to_user(self, tx: Tx, user: str, alert: Alert) -> str | None:
+    async def to_user(self, tx: Tx, user: Did, alert: Alert) -> str | None:
         """Returns the alert's id, or None if the user has no confirmed contact."""
         channels = await tx.column(
             "SELECT channel FROM alert_contacts WHERE user_did = $1 AND confirmed = 1", user
@@ -36,7 +38,7 @@ class Alerts:
         """Returns the alert's id, or None if the settings name no destination."""
         return await enqueue(tx, self._clock.now(), OPERATOR, self._operator_channels, alert)
 
-    async def once(self, tx: Tx, key: str, window: int) -> bool:
+    async def once(self, tx: Tx, key: str, window: Duration) -> bool:
         """True at most once per window for a key."""
         return await count(tx, self._clock.now(), f"once:{key}", 1, window) == 0
 

@@ -3,6 +3,8 @@
 import orjson
 
 from hold.base.clock import SECOND, Clock, format_instant, to_datetime
+from hold.base.did import Did
+from hold.base.quantities import NO_TIME
 from hold.policy.alerts.model import SEND_TIMEOUT, Destination, Message, Undelivered
 from hold.protocol.identity.outbound import Outbound, OutboundError
 
@@ -10,7 +12,7 @@ _GONE = 410
 
 
 class WebhookSender:
-    def __init__(self, outbound: Outbound, clock: Clock, hold_did: str) -> None:
+    def __init__(self, outbound: Outbound, clock: Clock, hold_did: Did) -> None:
         self._outbound = outbound
         self._clock = clock
         self._hold_did = hold_did
@@ -34,7 +36,7 @@ class WebhookSender:
             raise Undelivered(
                 f"the receiver answered with status {reply.status}",
                 temporary=reply.status != _GONE,
-                retry_after=int(wait) * SECOND if wait.isdecimal() and len(wait) < 10 else 0,
+                retry_after=int(wait) * SECOND if wait.isdecimal() and len(wait) < 10 else NO_TIME,
             )
 
     def _body(self, message: Message) -> bytes:

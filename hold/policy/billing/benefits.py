@@ -8,7 +8,9 @@ import structlog
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant, Size
 from hold.base.units import MAX_SIZE, format_size
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.billing.views import Json, view
@@ -21,18 +23,18 @@ from hold.settings.billing import Package
 
 log = structlog.get_logger()
 
-NEVER = MAX_SIZE
+NEVER = Instant(MAX_SIZE)
 
 
 class Benefit(NamedTuple):
     id: str
-    user_did: str
+    user_did: Did
     origin: Literal["subscription", "operator", "credits"]
-    created_at: int
-    ends_at: int
-    expires_at: int | None = None
+    created_at: Instant
+    ends_at: Instant
+    expires_at: Instant | None = None
     package: str | None = None
-    bytes: int | None = None
+    bytes: Size | None = None
     status: str | None = None
     renews: int = 0
     customer: str | None = None
@@ -45,7 +47,7 @@ class Benefit(NamedTuple):
             f"{'storage boost' if self.origin == 'credits' else 'extra storage'} of {format_size(self.bytes)}"
         )
 
-    def to_json(self, now: int) -> Json:
+    def to_json(self, now: Instant) -> Json:
         return view(
             id=self.id,
             origin=self.origin,
@@ -62,7 +64,7 @@ class Benefit(NamedTuple):
 _COLUMNS = ", ".join(Benefit._fields)
 
 
-async def benefits_of(sql: Sql, user: str, condition: str = "1 = 1", *values: object) -> list[Benefit]:
+async def benefits_of(sql: Sql, user: Did, condition: str = "1 = 1", *values: object) -> list[Benefit]:
     """Oldest first. The condition's arguments start at $2."""
     query = f"SELECT {_COLUMNS} FROM billing_benefits WHERE user_did = $1 AND ({condition})"
     return [Benefit(*row) for row in await sql.all(f"{query} ORDER BY created_at, id", user, *values)]
@@ -86,7 +88,7 @@ class Benefits:
     usage_tracker: UsageTracker
     alerts: Alerts
 
-    async def grants(self, sql: Sql, user: str, now: int) -> Sequence[Grant]:
+    async def grants(self, sql: Sql, user: Did, now: Instant) -> Sequence[Grant]:
         grants = []
         for benefit in await benefits_of(sql, user, "ends_at > $2", now):
             if benefit.bytes:
@@ -96,17 +98,17 @@ class Benefits:
                 grants.append(Grant(benefit.title, package.tier, raised))
         return grants
 
-    async def grantees(self, sql: Sql, now: int) -> Collection[str]:
+    async def grantees(self, sql: Sql, now: Instant) -> Collection[Did]:
         return await sql.column("SELECT DISTINCT user_did FROM billing_benefits WHERE ends_at > $1", now)
 
     def tiers_granted(self) -> Collection[str]:
         return {package.tier for package in self.packages.values() if package.tier}
 
-    async def require_limited_storage(self, sql: Sql, user: str) -> None:
+    async def require_limited_storage(self, sql: Sql, user: Did) -> None:
         if resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value is None:
             raise BadRequest("NothingToGain", "your storage is already unlimited")
 
-    async def first_credits(self, tx: Tx, user: str, name: str) -> int:
+    async def first_credits(self, tx: Tx, user: Did, name: str) -> int:
         """Note that the user has taken a package. Returns its credits the first time, and 0 ever after."""
         first = await tx.run(
             "INSERT INTO billing_packages_taken (user_did, package) VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -115,7 +117,7 @@ class Benefits:
         )
         return self.packages[name].credits if first and name in self.packages else 0
 
-    async def announce(self, tx: Tx, user: str) -> None:
+    async def announce(self, tx: Tx, user: Did) -> None:
         """Call it in any transaction that changes a user's benefits."""
         now = self.clock.now()
         changed = "(announced = 0 AND ends_at > $2) OR (announced = 1 AND ends_at <= $2)"

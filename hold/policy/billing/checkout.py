@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Database
 from hold.base.clock import HOUR, Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest, Unavailable
 from hold.policy.alerts.counters import Allowance
 from hold.policy.billing.benefits import benefits_of
@@ -55,7 +56,7 @@ class Checkout:
                 return await self.stripe.portal_url(customer, return_url or self.return_url)
         raise BadRequest("NoCustomer", "you have not bought anything here, so there is nothing to manage")
 
-    async def stop_charging(self, user: str) -> None:
+    async def stop_charging(self, user: Did) -> None:
         """Checkouts are closed first, so that none can start a subscription afterwards."""
         try:
             for customer in await customers_of(self.db, user):
@@ -76,7 +77,7 @@ class Checkout:
         async with self.db.write() as tx:
             await _VISITS.spend(tx, self.clock.now(), actor.did)
 
-    async def _require_not_subscribed(self, user: str, customer: str, offer: Offer) -> None:
+    async def _require_not_subscribed(self, user: Did, customer: str, offer: Offer) -> None:
         """Neither an older tab nor a late webhook may let someone pay twice for one package."""
         for session in await self.stripe.open_checkouts(customer):
             if (sale := sale_of(session)) and (sale.kind, sale.name) == (offer.kind, offer.name):

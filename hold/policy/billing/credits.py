@@ -3,7 +3,9 @@
 from typing import Literal
 
 from hold.backends.db.base import Row, Sql, Tx
+from hold.base.did import Did
 from hold.base.errors import Forbidden
+from hold.base.quantities import Instant
 from hold.policy.billing.views import Json, view
 
 EntryKind = Literal["bought", "package", "granted", "spent", "refunded", "taken_back", "restored"]
@@ -11,12 +13,14 @@ EntryKind = Literal["bought", "package", "granted", "spent", "refunded", "taken_
 SELECT_ENTRIES = "SELECT id, at, amount, balance, kind, note FROM credit_ledger"
 
 
-async def balance_of(sql: Sql, user: str) -> int:
+async def balance_of(sql: Sql, user: Did) -> int:
     last = "SELECT balance FROM credit_ledger WHERE user_did = $1 ORDER BY id DESC LIMIT 1"
     return int(await sql.value(last, user) or 0)
 
 
-async def post(tx: Tx, now: int, user: str, amount: int, kind: EntryKind, note: str, reference: str) -> int:
+async def post(
+    tx: Tx, now: Instant, user: Did, amount: int, kind: EntryKind, note: str, reference: str
+) -> int:
     """Returns the entry's id. Writers take turns, on every replica, so the balance read here is current."""
     balance = await balance_of(tx, user)
     if balance + amount < 0:
@@ -31,7 +35,7 @@ async def post(tx: Tx, now: int, user: str, amount: int, kind: EntryKind, note: 
     return entry
 
 
-async def reverse(tx: Tx, now: int, user: str, payment: str, owed: int, note: str) -> int:
+async def reverse(tx: Tx, now: Instant, user: Did, payment: str, owed: int, note: str) -> int:
     """Bring what is taken back of a payment's credits to `owed`, as far as they are unspent.
 
     Returns by how many credits that changed the balance.

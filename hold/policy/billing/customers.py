@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
-from hold.base.did import is_did
+from hold.base.did import Did, is_did
 from hold.policy.billing.benefits import Benefits, save_benefit
 from hold.policy.billing.invoices import record_payment
 from hold.policy.billing.statement import read_statement
 from hold.policy.billing.stripe_api import Missing, StripeApi
 
 
-async def customers_of(sql: Sql, user: str) -> list[str]:
+async def customers_of(sql: Sql, user: Did) -> list[str]:
     """Oldest first. A user gets another when one is deleted at Stripe, or is lost in a restore."""
     return await sql.column(
         "SELECT id FROM stripe_customers WHERE user_did = $1 ORDER BY created_at, id", user
@@ -24,15 +24,15 @@ class Customers:
     clock: Clock
     stripe: StripeApi
     benefits: Benefits
-    hold_did: str
+    hold_did: Did
 
-    async def find(self, user: str) -> str | None:
+    async def find(self, user: Did) -> str | None:
         for customer in await customers_of(self.db, user):
             if (found := await self.stripe.customer(customer)) and not found.get("deleted"):
                 return customer
         return None
 
-    async def find_or_create(self, user: str) -> str:
+    async def find_or_create(self, user: Did) -> str:
         known = await customers_of(self.db, user)
         if customer := await self.find(user):
             return customer
@@ -70,7 +70,7 @@ class Customers:
                 await save_benefit(tx, subscription)
             await self.benefits.announce(tx, user)
 
-    async def refresh_user(self, user: str) -> None:
+    async def refresh_user(self, user: Did) -> None:
         for customer in await customers_of(self.db, user):
             await self.refresh(customer)
 
@@ -83,8 +83,8 @@ class Customers:
                     customer,
                 )
 
-    async def _user_of(self, customer: str) -> str | None:
-        user: str | None = await self.db.value(
+    async def _user_of(self, customer: str) -> Did | None:
+        user: Did | None = await self.db.value(
             "SELECT user_did FROM stripe_customers WHERE id = $1", customer
         )
         if user is not None:
@@ -97,7 +97,7 @@ class Customers:
             await self._remember(tx, customer, owner)
         return owner
 
-    async def _remember(self, tx: Tx, customer: str, user: str) -> None:
+    async def _remember(self, tx: Tx, customer: str, user: Did) -> None:
         await tx.run(
             "INSERT INTO stripe_customers (id, user_did, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
             *(customer, user, self.clock.now()),

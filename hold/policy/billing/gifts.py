@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant
 from hold.policy.billing import credits
 from hold.policy.billing.benefits import NEVER, Benefit, Benefits, save_benefit
 from hold.policy.billing.offers import look_up
@@ -29,7 +31,7 @@ class Gifts:
     benefits: Benefits
 
     async def grant_credits(
-        self, actor: Actor, user: str, amount: int, note: str = "", key: str | None = None
+        self, actor: Actor, user: Did, amount: int, note: str = "", key: str | None = None
     ) -> int:
         """A negative amount takes credits away. With a key, a repeat does nothing. Returns the balance."""
         if not 0 < abs(amount) <= MAX_AMOUNT:
@@ -51,7 +53,9 @@ class Gifts:
                 raise BadRequest("IdempotencyMismatch", f"this key was used to grant {granted} credits")
             return await credits.balance_of(tx, user)
 
-    async def grant_package(self, actor: Actor, user: str, name: str, expires_at: int | None = None) -> None:
+    async def grant_package(
+        self, actor: Actor, user: Did, name: str, expires_at: Instant | None = None
+    ) -> None:
         """Granting it again sets a new expiry."""
         look_up(self.benefits.packages, name, "package")
         now = self.clock.now()
@@ -67,7 +71,7 @@ class Gifts:
             await audit(tx, now, actor.did, "billing.package_granted", user, **detail)
             await self.benefits.announce(tx, user)
 
-    async def revoke_package(self, actor: Actor, user: str, name: str) -> bool:
+    async def revoke_package(self, actor: Actor, user: Did, name: str) -> bool:
         """Ends a package that was given by hand. Its credits stay, and so does any subscription."""
         require_text("the package", name)
         now = self.clock.now()
@@ -80,5 +84,5 @@ class Gifts:
         return bool(revoked)
 
 
-def _gift_id(user: str, package: str) -> str:
+def _gift_id(user: Did, package: str) -> str:
     return f"{user}/{package}"

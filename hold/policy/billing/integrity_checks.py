@@ -12,6 +12,8 @@ import structlog
 from hold.backends.blob_stores.store import BlobStore
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.digest import Digest
 from hold.base.errors import NotFound, Unavailable
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.billing import credits
@@ -44,7 +46,7 @@ class IntegrityChecks:
         while queued := await self.db.one(oldest):
             await self._check(*queued)
 
-    async def _check(self, purchase: int, user: str) -> None:
+    async def _check(self, purchase: int, user: Did) -> None:
         async with self.db.write() as tx:
             start = "UPDATE credit_purchases SET state = 'running' WHERE id = $1 AND state = 'queued'"
             if not await tx.run(start, purchase):
@@ -57,7 +59,7 @@ class IntegrityChecks:
         else:
             await self._finish(purchase, user, report)
 
-    async def _examine(self, user: str) -> Json:
+    async def _examine(self, user: Did) -> Json:
         blobs = await self.db.scan(
             """SELECT digest_id, (SELECT digest FROM digests WHERE id = digest_id), MAX(size) FROM blob_refs
                WHERE user_did = $1 GROUP BY digest_id ORDER BY digest_id""",
@@ -77,13 +79,13 @@ class IntegrityChecks:
             "problems": problems[:_LISTED_PROBLEMS],
         }
 
-    async def _problem_with(self, digest: str) -> str | None:
+    async def _problem_with(self, digest: Digest) -> str | None:
         try:
             return None if (await self.store.rehash(digest)).digest == digest else "corrupt"
         except NotFound:
             return "missing"
 
-    async def _finish(self, purchase: int, user: str, report: Json) -> None:
+    async def _finish(self, purchase: int, user: Did, report: Json) -> None:
         async with self.db.write() as tx:
             if not await tx.run(
                 "UPDATE credit_purchases SET state = 'done', report = $2 WHERE id = $1 AND state = 'running'",

@@ -1,6 +1,8 @@
 """One record for each payment, and the credits that came and went with it."""
 
 from hold.backends.db.base import Row, Tx
+from hold.base.did import Did
+from hold.base.quantities import Instant
 from hold.policy.billing import credits
 from hold.policy.billing.benefits import Benefits
 from hold.policy.billing.statement import Payment
@@ -11,7 +13,7 @@ SELECT_INVOICES = """SELECT id, user_did, stripe_id, kind, description, amount, 
     disputed, credits FROM billing_invoices"""
 
 
-async def record_payment(tx: Tx, now: int, benefits: Benefits, user: str, payment: Payment) -> None:
+async def record_payment(tx: Tx, now: Instant, benefits: Benefits, user: Did, payment: Payment) -> None:
     """It can be repeated: only what differs from the record has an effect."""
     known = await tx.one(
         "SELECT refunded, disputed, credits FROM billing_invoices WHERE stripe_id = $1", payment.stripe_id
@@ -41,7 +43,7 @@ async def record_payment(tx: Tx, now: int, benefits: Benefits, user: str, paymen
     await audit(tx, now, None, action, user, payment=payment.stripe_id, currency=payment.currency, **detail)
 
 
-async def _add(tx: Tx, now: int, benefits: Benefits, user: str, payment: Payment) -> int:
+async def _add(tx: Tx, now: Instant, benefits: Benefits, user: Did, payment: Payment) -> int:
     """Returns the credits that it bought."""
     sale, paid = payment.sale, payment.stripe_id
     bought = sale.gives if sale.kind == "credits" else 0

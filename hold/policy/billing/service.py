@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Row
 from hold.backends.db.newest_first import Page, newest_first
+from hold.base.did import Did
 from hold.base.errors import BadRequest
 from hold.policy.billing.benefits import Benefits, benefits_of
 from hold.policy.billing.checkout import Checkout
@@ -40,7 +41,7 @@ class Billing:
         settings: BillingSettings,
         benefits: Benefits,
         access: Access,
-        did: str,
+        did: Did,
         url: str,
         pulls: PullSettings,
     ) -> None:
@@ -62,7 +63,7 @@ class Billing:
             raise BadRequest("PaymentsDisabled", "this hold takes no payments: ask its operator")
         return self.payments_if_any
 
-    async def account(self, user: str) -> Json:
+    async def account(self, user: Did) -> Json:
         now = self._clock.now()
         async with self._db.snapshot() as sql:
             benefits = await benefits_of(sql, user, "ends_at > $2 OR renews = 1", now)
@@ -74,18 +75,18 @@ class Billing:
                 "benefits": [benefit.to_json(now) for benefit in benefits],
             }
 
-    async def ledger(self, user: str, cursor: str = "", limit: int = 50) -> Page:
+    async def ledger(self, user: Did, cursor: str = "", limit: int = 50) -> Page:
         return await self._page(SELECT_ENTRIES, entry_view, user, cursor, limit)
 
-    async def purchases(self, user: str, cursor: str = "", limit: int = 50) -> Page:
+    async def purchases(self, user: Did, cursor: str = "", limit: int = 50) -> Page:
         return await self._page(SELECT_PURCHASES, purchase_view, user, cursor, limit)
 
-    async def invoices(self, user: str | None, cursor: str = "", limit: int = 50) -> Page:
+    async def invoices(self, user: Did | None, cursor: str = "", limit: int = 50) -> Page:
         """With no user, everyone's."""
         return await self._page(SELECT_INVOICES, invoice_view, user, cursor, limit)
 
     async def _page(
-        self, select: str, to_json: Callable[[Row], Json], user: str | None, cursor: str, limit: int
+        self, select: str, to_json: Callable[[Row], Json], user: Did | None, cursor: str, limit: int
     ) -> Page:
         own = [("user_did = $", user)]
         return await newest_first(self._db, select, "id", own, to_json, cursor=cursor, limit=limit)

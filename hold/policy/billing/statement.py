@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hold.base.clock import DAY, SECOND
+from hold.base.did import Did
+from hold.base.quantities import EPOCH, NO_TIME, Duration, Instant, Size
 from hold.base.units import MAX_SIZE, format_size
 from hold.policy.billing.benefits import Benefit
 from hold.policy.billing.offers import Offer
@@ -43,7 +45,7 @@ class Payment:
     description: str
     amount: int
     currency: str
-    paid_at: int
+    paid_at: Instant
     refunded: int
     disputed: int
 
@@ -72,7 +74,7 @@ def sale_of(thing: Json) -> Sale | None:
     return None
 
 
-def read_statement(user: str, objects: Objects) -> Statement:
+def read_statement(user: Did, objects: Objects) -> Statement:
     charges = _Charges(objects)
     payments = list(_credit_payments(objects.sessions, charges))
     subscriptions = []
@@ -156,22 +158,22 @@ def _main_line(invoice: Json) -> Json:
     return max(lines, key=lambda line: (line["amount"] >= 0, line["period"]["end"], line["amount"]))
 
 
-def period_end(subscription: Json) -> int:
+def period_end(subscription: Json) -> Instant:
     """API versions from 2025 on have it on the items, and earlier ones on the subscription."""
     holders: Iterable[Mapping[str, int | None]] = (subscription, *subscription["items"]["data"])
-    return max(holder.get("current_period_end") or 0 for holder in holders) * SECOND
+    return EPOCH + max(holder.get("current_period_end") or 0 for holder in holders) * SECOND
 
 
-def _benefit(user: str, subscription: Json, sale: Sale, paid: Sequence[tuple[Json, Payment]]) -> Benefit:
+def _benefit(user: Did, subscription: Json, sale: Sale, paid: Sequence[tuple[Json, Payment]]) -> Benefit:
     """Status grants nothing: a subscription is `active` while a bank debit is still under way."""
-    expires_at = quantity = leeway = 0
+    expires_at, quantity, leeway = EPOCH, 0, NO_TIME
     for invoice, payment in paid:
         line = _main_line(invoice)
         start, end = line["period"]["start"] * SECOND, line["period"]["end"] * SECOND
         if invoice["id"] == subscription["latest_invoice"]:
             end = max(end, period_end(subscription))
         kept_until = end - payment.reversed_part(end - start)
-        leeway = LEEWAY + 1 if kept_until > start else 0
+        leeway = LEEWAY + Duration(1) if kept_until > start else NO_TIME
         if kept_until > start and kept_until >= expires_at:
             expires_at, quantity = kept_until, line.get("quantity") or 0
     ordered = sum(item.get("quantity") or 0 for item in subscription["items"]["data"])
@@ -188,7 +190,7 @@ def _benefit(user: str, subscription: Json, sale: Sale, paid: Sequence[tuple[Jso
         ends_at=expires_at and expires_at + leeway,
         expires_at=expires_at or None,
         package=sale.name if sale.kind == "package" else None,
-        bytes=min(sale.gives * units, MAX_SIZE) if sale.kind == "storage" else None,
+        bytes=Size(min(sale.gives * units, MAX_SIZE)) if sale.kind == "storage" else None,
         status=subscription["status"],
         renews=int(subscription["status"] not in ENDED and not stops),
         customer=subscription["customer"],

@@ -8,6 +8,7 @@ from typing import Any
 import aiohttp
 import orjson
 
+from hold.base.did import Did
 from hold.base.errors import BadRequest, SetupError, Unavailable
 from hold.policy.billing.offers import Offer
 from hold.policy.billing.statement import Objects, offer_metadata
@@ -69,8 +70,8 @@ class StripeApi:
         except orjson.JSONDecodeError:
             raise BadRequest("InvalidRequest", "the body is not valid JSON") from None
 
-    async def create_customer(self, hold: str, user: str) -> str:
-        metadata = {"hold": hold, "hold_user": user}
+    async def create_customer(self, hold: Did, user: Did) -> str:
+        metadata: dict[str, str] = {"hold": hold, "hold_user": user}
         return str((await self._one(self._v1.customers.create_async({"metadata": metadata})))["id"])
 
     async def customer(self, customer: str) -> Json | None:

@@ -13,7 +13,9 @@ import structlog
 from hold.backends.db.base import Database, Tx
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import DAY, HOUR, SECOND, Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest, HoldError
+from hold.base.quantities import Instant
 from hold.policy.billing.customers import Customers
 from hold.policy.billing.stripe_api import StripeApi
 from hold.policy.billing.worker import keep_working
@@ -72,7 +74,7 @@ class StripeInbox:
     async def waiting(self) -> int:
         return int(await self.db.value("SELECT COUNT(*) FROM stripe_events WHERE due_at IS NOT NULL"))
 
-    async def sync_user(self, user: str) -> None:
+    async def sync_user(self, user: Did) -> None:
         await self.customers.refresh_user(user)
 
     async def sync(self, *, everyone: bool = False) -> None:
@@ -122,7 +124,7 @@ class StripeInbox:
 
     async def _act(self, events: Sequence[str], customer: str | None, charge: str, attempts: int) -> None:
         """One customer's fault must not hold up the others, so any is tried again later."""
-        due_at: int | None = self.clock.now() + min(_FIRST_RETRY * 2 ** min(attempts, 10), HOUR)
+        due_at: Instant | None = self.clock.now() + min(_FIRST_RETRY * 2 ** min(attempts, 10), HOUR)
         try:
             if customer := customer or await self.stripe.customer_of_charge(charge):
                 await self.customers.refresh(customer)

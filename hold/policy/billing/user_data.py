@@ -6,6 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import Unavailable
 from hold.policy.billing.benefits import benefits_of
 from hold.policy.billing.checkout import Checkout
@@ -29,7 +30,7 @@ class BillingData:
     clock: Clock
     checkout: Checkout | None
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         own = "WHERE user_did = $1 ORDER BY id"
         return {
             "balance": await balance_of(sql, user),
@@ -43,7 +44,7 @@ class BillingData:
             "stripeCustomers": await customers_of(sql, user),
         }
 
-    async def stop_charging(self, user: str) -> None:
+    async def stop_charging(self, user: Did) -> None:
         """Runs before anything of the user's is deleted, and raises unless no subscription will renew."""
         if self.checkout:
             await self.checkout.stop_charging(user)
@@ -54,7 +55,7 @@ class BillingData:
                 "the operator must set billing.stripe_secret_key",
             )
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM billing_benefits WHERE user_did = $1 AND origin = 'operator'", user)
             await tx.run("UPDATE credit_purchases SET report = NULL WHERE user_did = $1", user)

@@ -7,7 +7,10 @@ import structlog
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import DAY, Clock, format_instant
+from hold.base.did import Did
+from hold.base.digest import Digest
 from hold.base.errors import Unavailable
+from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.policy.quota.enforcement import Demand, QuotaEnforcer
 from hold.policy.quota.limit_reader import LimitReader, budget
 from hold.policy.quota.policy import Limit, resolve
@@ -17,7 +20,9 @@ from hold.records.ledger.model import NO_REPOSITORY
 
 log = structlog.get_logger()
 
-NO_OWNER = ""
+NO_OWNER = Did("")
+"""Stands in for the owner of a download whose named owner does not hold the blob."""
+
 
 _PATIENCE_SECONDS = 5
 
@@ -35,14 +40,14 @@ _HOLDING_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
 class Download(NamedTuple):
     """`owner` and `repository` are the caller's word, and count only as far as they hold the blob."""
 
-    digest: str
-    size: int
-    owner: str
+    digest: Digest
+    size: Size
+    owner: Did
     repository: str | None
-    caller: str | None
+    caller: Did | None
 
 
-def month_of(instant: int) -> str:
+def month_of(instant: Instant) -> str:
     return format_instant(instant)[:7]
 
 
@@ -55,9 +60,9 @@ class DownloadMeter:
         self._quota = quota
         self._writing: set[asyncio.Task[list[str]]] = set()
 
-    async def this_month(self, sql: Sql, caller: str) -> int:
+    async def this_month(self, sql: Sql, caller: Did) -> Size:
         query = "SELECT bytes FROM monthly_downloads WHERE caller_did = $1 AND month = $2"
-        return await sql.value(query, caller, month_of(self._clock.now())) or 0
+        return await sql.value(query, caller, month_of(self._clock.now())) or NO_BYTES
 
     async def require_room(self, download: Download) -> None:
         """Refuses what `record` would refuse, for a caller that is about to pay for the download in pulls."""
@@ -113,16 +118,16 @@ class DownloadMeter:
             )
         return warnings
 
-    async def _limit_of(self, caller: str | None) -> Limit | None:
+    async def _limit_of(self, caller: Did | None) -> Limit | None:
         if caller is None:
             return None
         limit = resolve(await self._limit_reader.entitlement(self._db, caller), DOWNLOADS)
         return None if limit.value is None else limit
 
-    async def _demand(self, sql: Sql, caller: str, limit: Limit, size: int) -> Demand:
+    async def _demand(self, sql: Sql, caller: Did, limit: Limit, size: Size) -> Demand:
         return budget(DOWNLOADS, limit, await self.this_month(sql, caller)), size
 
-    async def _source(self, download: Download) -> tuple[str, str]:
+    async def _source(self, download: Download) -> tuple[Did, str]:
         for query in (_HOLDING_LAYER, _HOLDING_FREE_BLOB):
             name = await self._db.value(query, download.owner, download.digest, download.repository)
             if name is not None:

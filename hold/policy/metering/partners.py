@@ -8,6 +8,7 @@ from hold.backends.db.base import Database, Sql
 from hold.backends.db.search import containing
 from hold.base.clock import DAY, Clock, format_instant
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant
 from hold.policy.metering.readings import of_repository, read_meters
 from hold.records.audit import audit
 from hold.records.crew.access import Actor
@@ -21,7 +22,7 @@ _SELECT = "SELECT id, name, created_at, (SELECT COUNT(*) FROM attributions WHERE
 class Partner(NamedTuple):
     id: str
     name: str
-    created_at: int
+    created_at: Instant
     repositories: int
 
     def to_json(self) -> dict[str, Any]:

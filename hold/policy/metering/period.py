@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from hold.base.clock import DAY, format_instant, parse_instant
+from hold.base.clock import DAY, format_instant, parse_instant, start_of_day
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant
 
 _LAST_DAY = parse_instant("9999-12-31") // DAY
 
@@ -15,15 +16,15 @@ class Period(NamedTuple):
     end: int
 
     @property
-    def ends_at(self) -> int:
-        return self.end * DAY
+    def ends_at(self) -> Instant:
+        return start_of_day(self.end)
 
     def to_json(self) -> dict[str, str]:
         return {"start": format_day(self.start), "end": format_day(self.end)}
 
 
 def format_day(day: int) -> str:
-    return format_instant(day * DAY)[:10]
+    return format_instant(start_of_day(day))[:10]
 
 
 def parse_period(start: str, end: str) -> Period:

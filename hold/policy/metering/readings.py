@@ -8,18 +8,22 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from hold.backends.db.base import Sql
-from hold.base.clock import DAY, HOUR
+from hold.base.clock import DAY, HOUR, start_of_day
+from hold.base.did import Did
+from hold.base.quantities import NO_BYTES, NO_TIME, Instant, Size
 
-RepositoryId = tuple[str, str]
+RepositoryId = tuple[Did, str]
 """The owner and the name."""
 
 
 class Reading(NamedTuple):
     byte_hours: int = 0
-    egress: int = 0
+    egress: Size = NO_BYTES
 
     def since(self, earlier: "Reading") -> "Reading":
-        return Reading(max(self.byte_hours - earlier.byte_hours, 0), max(self.egress - earlier.egress, 0))
+        return Reading(
+            max(self.byte_hours - earlier.byte_hours, 0), max(self.egress - earlier.egress, NO_BYTES)
+        )
 
 
 class Scope(NamedTuple):
@@ -29,11 +33,11 @@ class Scope(NamedTuple):
     args: tuple[str, ...] = ()
 
 
-def of_user(user: str) -> Scope:
+def of_user(user: Did) -> Scope:
     return Scope("user_did = $2", (user,))
 
 
-def of_repository(user: str, name: str) -> Scope:
+def of_repository(user: Did, name: str) -> Scope:
     return Scope("user_did = $2 AND repository = $3", (user, name))
 
 
@@ -42,10 +46,10 @@ def of_partner(partner: str) -> Scope:
     return Scope(f"(user_did, repository) IN ({attributed})", (partner,))
 
 
-async def read_meters(sql: Sql, scope: Scope, day: int, now: int) -> defaultdict[RepositoryId, Reading]:
+async def read_meters(sql: Sql, scope: Scope, day: int, now: Instant) -> defaultdict[RepositoryId, Reading]:
     """At the start of `day`, or now if that is still to come."""
     day = min(day, now // DAY + 1)
-    not_yet = max(day * DAY - now, 0)
+    not_yet = max(start_of_day(day) - now, NO_TIME)
     chosen = f"WHERE day < $1 AND {scope.condition} GROUP BY user_did, repository"
     readings: defaultdict[RepositoryId, Reading] = defaultdict(Reading)
     for user, name, stored, byte_days, hours, millis in await sql.all(

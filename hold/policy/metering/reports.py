@@ -7,6 +7,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest
 from hold.policy.metering.partners import is_partner
 from hold.policy.metering.period import Period
@@ -36,7 +37,7 @@ class MeteringReports:
             used[user, name] = end[user, name].since(earlier).since(start[user, name].since(earlier))
         return {"partner": partner, **period.to_json(), **_sum(used.values()), "repositories": _list(used)}
 
-    async def usage(self, period: Period, user: str | None = None) -> dict[str, Any]:
+    async def usage(self, period: Period, user: Did | None = None) -> dict[str, Any]:
         """For every user who used anything, or for one, by repository too."""
         async with self.db.snapshot() as sql:
             start, end = await self._read(sql, of_user(user) if user else Scope(), period)

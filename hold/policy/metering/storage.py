@@ -6,6 +6,8 @@ from typing import Protocol
 
 from hold.backends.db.base import Tx
 from hold.base.clock import DAY, HOUR, Clock
+from hold.base.did import Did
+from hold.base.quantities import Instant, Size
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Change
 
@@ -31,7 +33,7 @@ class StorageMeter:
         )
         await _record(change.tx, change.now, changes)
 
-    async def follow_ledger(self, tx: Tx, user: str | None = None) -> None:
+    async def follow_ledger(self, tx: Tx, user: Did | None = None) -> None:
         """For totals that were made afresh, with no change to follow: the difference counts from now."""
         if user is None:
             drift = await tx.all(_DRIFT.format(where=""))
@@ -44,7 +46,7 @@ class StorageMeter:
             await self.follow_ledger(tx)
 
 
-async def _record(tx: Tx, now: int, changes: Iterable[tuple[str, str, int]]) -> None:
+async def _record(tx: Tx, now: Instant, changes: Iterable[tuple[Did, str, Size]]) -> None:
     day, time_of_day = divmod(now, DAY)
     await tx.run_many(
         """INSERT INTO metered_storage AS m (user_did, repository, day, bytes, byte_hours, byte_millis)

@@ -6,6 +6,7 @@ from typing import Any
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did
 from hold.policy.metering.downloads import month_of
 from hold.policy.metering.period import format_day
 from hold.policy.metering.storage import StorageMeter
@@ -17,7 +18,7 @@ class MeteringData:
     clock: Clock
     meter: StorageMeter
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         months = await sql.all(
             "SELECT month, bytes FROM monthly_downloads WHERE caller_did = $1 ORDER BY month", user
         )
@@ -34,7 +35,7 @@ class MeteringData:
             ],
         }
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         """This month's downloads stay, or deleting one's data would lift that limit."""
         month = month_of(self.clock.now())
         async with self.db.write() as tx:
@@ -51,7 +52,7 @@ class MeteringData:
             await tx.run("DELETE FROM monthly_downloads WHERE month < $1", month_of(self.clock.now()))
 
 
-async def _by_day(sql: Sql, table: str, user: str) -> list[dict[str, Any]]:
+async def _by_day(sql: Sql, table: str, user: Did) -> list[dict[str, Any]]:
     rows = await sql.all(
         f"SELECT repository, day, bytes FROM {table} WHERE user_did = $1 ORDER BY 1, 2", user
     )

@@ -5,13 +5,14 @@ from typing import NamedTuple, Protocol
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.errors import Unavailable
+from hold.base.quantities import Instant
 
 _PRUNE_BATCH = 5000
 
 
 class Counter(NamedTuple):
     used: int
-    resets_at: int
+    resets_at: Instant
 
 
 class CountersDown(Unavailable):
@@ -22,9 +23,9 @@ class CountersDown(Unavailable):
 class Counters(Protocol):
     """A `key` is a salted hash. Those that are kept on a server of their own may raise CountersDown."""
 
-    async def read(self, key: str, now: int) -> Counter | None: ...
+    async def read(self, key: str, now: Instant) -> Counter | None: ...
 
-    async def take(self, key: str, now: int, resets_at: int, limit: int) -> tuple[bool, Counter]:
+    async def take(self, key: str, now: Instant, resets_at: Instant, limit: int) -> tuple[bool, Counter]:
         """Atomically count a pull unless `limit` is reached. `resets_at` is for a counter that starts now."""
 
     async def reset(self, key: str) -> None: ...
@@ -39,10 +40,10 @@ class SqlCounters:
         self._db = db
         self._clock = clock
 
-    async def read(self, key: str, now: int) -> Counter | None:
+    async def read(self, key: str, now: Instant) -> Counter | None:
         return await _read(self._db, key, now)
 
-    async def take(self, key: str, now: int, resets_at: int, limit: int) -> tuple[bool, Counter]:
+    async def take(self, key: str, now: Instant, resets_at: Instant, limit: int) -> tuple[bool, Counter]:
         fresh = Counter(0, resets_at)
         # Read first, so that a client that keeps asking past its limit does not queue with the writers.
         counter = await _read(self._db, key, now) or fresh
@@ -80,7 +81,7 @@ class SqlCounters:
                 await tx.run(f"DELETE FROM pull_counters WHERE client IN ({expired})", now, _PRUNE_BATCH)
 
 
-async def _read(sql: Sql, key: str, now: int) -> Counter | None:
+async def _read(sql: Sql, key: str, now: Instant) -> Counter | None:
     row = await sql.one(
         "SELECT used, resets_at FROM pull_counters WHERE client = $1 AND resets_at > $2", key, now
     )

@@ -9,8 +9,11 @@ from math import ceil
 from typing import Any
 
 from hold.backends.db.base import Database, Sql
-from hold.base.clock import DAY, SECOND, Clock, format_instant
+from hold.base.clock import DAY, SECOND, Clock, format_instant, start_of_day
+from hold.base.did import Did
+from hold.base.digest import Digest
 from hold.base.errors import BadRequest, RateLimited
+from hold.base.quantities import NO_TIME, Duration
 from hold.base.units import MAX_SIZE, format_duration
 from hold.policy.pulls import packs
 from hold.policy.pulls.counters import Counter, Counters, CountersDown
@@ -29,7 +32,7 @@ from hold.settings.pulls import PullSettings
 class Puller:
     """A pull is counted for the pass if there is one, else for the DID, else for the client's address."""
 
-    did: str | None = None
+    did: Did | None = None
     client: str = ""
     pass_token: str | None = None
 
@@ -59,7 +62,7 @@ class PullLimiter:
         self._salt = salt
         self._window = DAY if settings.policy == "delay" else settings.window
 
-    async def is_limited_blob(self, owner: str, digest: str) -> bool:
+    async def is_limited_blob(self, owner: Did, digest: Digest) -> bool:
         """The older use decides, so that nobody can make a config of another's layer, or the reverse.
 
         Record keys are TIDs, which sort by age. A manifest's age would not do: layers can be added to it later.
@@ -107,7 +110,7 @@ class PullLimiter:
         self,
         actor: Actor,
         *,
-        did: str | None = None,
+        did: Did | None = None,
         client: str | None = None,
         pass_id: str | None = None,
         everyone: bool = False,
@@ -124,13 +127,13 @@ class PullLimiter:
         async with self._db.write() as tx:
             await audit(tx, self._clock.now(), actor.did, "pulls.reset", did, target=target)
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         exported: dict[str, Any] = {"extra": await packs.pulls_left(sql, user)}
         if counter := await self._counter_of(user):
             exported |= {"used": counter.used, "resetsAt": format_instant(counter.resets_at)}
         return exported
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         kept = []
         if counter := await self._counter_of(user):
             kept.append(f"The count of your pulls, until {format_instant(counter.resets_at)}.")
@@ -177,19 +180,19 @@ class PullLimiter:
 
     async def _take(self, key: str, limit: int) -> tuple[bool, Counter]:
         now = self._clock.now()
-        start = now // DAY * DAY if self._settings.policy == "delay" else now
+        start = start_of_day(now // DAY) if self._settings.policy == "delay" else now
         return await self.counters.take(key, now, start + self._window, limit)
 
-    async def _spend_from_pack(self, did: str) -> bool:
+    async def _spend_from_pack(self, did: Did) -> bool:
         if not await packs.pulls_left(self._db, did):
             return False
         async with self._db.write(join_unfinished=True) as tx:
             return await packs.spend_pull(tx, did)
 
-    def _delay(self, past_ceiling: int) -> int:
+    def _delay(self, past_ceiling: int) -> Duration:
         settings = self._settings
         if past_ceiling <= 0:  # midnight or a reset has come in between
-            return 0
+            return NO_TIME
         return settings.short_delay if past_ceiling <= settings.short_delay_pulls else settings.long_delay
 
     def _status(self, limit: int | None, counter: Counter | None) -> PullStatus:
@@ -201,12 +204,12 @@ class PullLimiter:
             reminder = f"{counter.used} pulls today; past {limit} they are delayed, until 00:00 UTC"
         return Admission(self._status(limit, counter), reminder)
 
-    def _refuse(self, status: PullStatus, message: str, wait: int) -> RateLimited:
+    def _refuse(self, status: PullStatus, message: str, wait: Duration) -> RateLimited:
         self.outcomes["refused"] += 1
         headers = {**status.headers, "Retry-After": str(max(ceil(wait / SECOND), 1))}
         return RateLimited("RateLimitExceeded", message, headers=headers, **status.to_json())
 
-    async def _counter_of(self, user: str) -> Counter | None:
+    async def _counter_of(self, user: Did) -> Counter | None:
         """Redis must not stand between users and their data."""
         try:
             return await self.counters.read(self._key(user), self._clock.now())

@@ -4,6 +4,7 @@ import structlog
 
 from hold.backends.db.base import Database
 from hold.base.clock import HOUR, MINUTE, Clock
+from hold.base.quantities import Instant
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.pulls.counters import CountersDown
 
@@ -17,7 +18,7 @@ class CounterOutageReporter:
         self._db = db
         self._clock = clock
         self._alerts = alerts
-        self._reported_at: int | None = None
+        self._reported_at: Instant | None = None
 
     async def report(self, fault: CountersDown) -> None:
         now = self._clock.now()

@@ -8,6 +8,7 @@ from hold.backends.db.base import Database, Sql
 from hold.backends.db.search import containing
 from hold.base.clock import DAY, SECOND, Clock, format_instant
 from hold.base.errors import BadRequest, Unauthenticated
+from hold.base.quantities import EPOCH, Instant
 from hold.protocol.identity.tokens import PULL_PASS_TYPE, sign_jwt, split_jwt
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.audit import audit
@@ -23,16 +24,16 @@ class Pass(NamedTuple):
     id: str
     label: str
     allowance: int
-    issued_at: int
-    expires_at: int
-    revoked_at: int | None = None
+    issued_at: Instant
+    expires_at: Instant
+    revoked_at: Instant | None = None
 
-    def state(self, now: int) -> str:
+    def state(self, now: Instant) -> str:
         if self.revoked_at is not None:
             return "revoked"
         return "expired" if self.expires_at <= now else "active"
 
-    def to_json(self, now: int) -> dict[str, Any]:
+    def to_json(self, now: Instant) -> dict[str, Any]:
         revoked = {} if self.revoked_at is None else {"revokedAt": format_instant(self.revoked_at)}
         return {
             "id": self.id,
@@ -52,12 +53,12 @@ class Passes:
     key: PrivateKey
 
     async def issue(
-        self, actor: Actor, label: str, allowance: int, expires_at: int | None
+        self, actor: Actor, label: str, allowance: int, expires_at: Instant | None
     ) -> tuple[Pass, str]:
         """Also returns the token, which is not stored."""
         actor.require_captain()
         now = self.clock.now()
-        expires_at = (expires_at or 0) // SECOND * SECOND
+        expires_at = EPOCH + (expires_at or EPOCH) // SECOND * SECOND
         if not now < expires_at <= now + MAX_LIFETIME:
             raise BadRequest("InvalidExpiry", "a pass must expire in the future, and within ten years")
         if allowance < 1:
@@ -107,7 +108,7 @@ class Passes:
                 "DELETE FROM pull_passes WHERE expires_at < $1", self.clock.now() - LISTED_AFTER_EXPIRY
             )
 
-    def _read_signed(self, token: str) -> tuple[str, int]:
+    def _read_signed(self, token: str) -> tuple[str, Instant]:
         """The pass's id and expiry."""
         try:
             jwt = split_jwt(token.strip())
@@ -116,7 +117,7 @@ class Passes:
         is_pass = jwt.header.get("typ") == PULL_PASS_TYPE
         if not (is_pass and self.key.public.verify(jwt.signed_bytes, jwt.signature)):
             raise Unauthenticated("InvalidPass", "X-Pull-Pass: the token is not a pull pass of this hold")
-        return jwt.payload["jti"], jwt.payload["exp"] * SECOND
+        return jwt.payload["jti"], EPOCH + jwt.payload["exp"] * SECOND
 
 
 async def require_pass(sql: Sql, pass_id: str) -> Pass:

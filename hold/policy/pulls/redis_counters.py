@@ -11,6 +11,7 @@ from redis.exceptions import RedisError
 
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
+from hold.base.quantities import Instant
 from hold.policy.pulls.counters import Counter, CountersDown
 
 PAUSE = 5 * SECOND
@@ -46,15 +47,19 @@ class RedisCounters:
         self._take = self._redis.register_script(_TAKE)
         self._prefix = f"hold:{namespace}:pulls:"
         self._clock = clock
-        self._failed_at: int | None = None
+        self._failed_at: Instant | None = None
         self._cause = ""
 
-    async def read(self, key: str, now: int) -> Counter | None:
+    async def read(self, key: str, now: Instant) -> Counter | None:
         async with self._asking():
             used, resets_at = await self._redis.hmget(self._prefix + key, ["used", "resets_at"])
-        return Counter(int(used), int(resets_at)) if used and resets_at and int(resets_at) > now else None
+        return (
+            Counter(int(used), Instant(int(resets_at)))
+            if used and resets_at and int(resets_at) > now
+            else None
+        )
 
-    async def take(self, key: str, now: int, resets_at: int, limit: int) -> tuple[bool, Counter]:
+    async def take(self, key: str, now: Instant, resets_at: Instant, limit: int) -> tuple[bool, Counter]:
         async with self._asking():
             taken, *counter = await self._take([self._prefix + key], [now, resets_at, limit])
         return bool(taken), Counter(*counter)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hold.base.clock import SECOND, format_instant
+from hold.base.quantities import Duration, Instant
 from hold.base.text import without_none
 from hold.settings.pulls import Policy
 
@@ -11,10 +12,10 @@ from hold.settings.pulls import Policy
 @dataclass(frozen=True)
 class PullStatus:
     policy: Policy
-    window: int
+    window: Duration
     limit: int | None = None
     used: int = 0
-    resets_at: int | None = None
+    resets_at: Instant | None = None
     extra: int = 0
     """Pulls left in packs."""
 
@@ -51,7 +52,7 @@ class Admission:
 
     status: PullStatus
     reminder: str | None = None
-    waited: int | None = None
+    waited: Duration | None = None
 
     @property
     def headers(self) -> dict[str, str]:

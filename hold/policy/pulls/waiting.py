@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hold.base.clock import Clock
+from hold.base.quantities import Duration
 from hold.settings.pulls import PullSettings
 
 
@@ -32,7 +33,7 @@ class WaitingRoom:
             if not self._by_client[client]:
                 del self._by_client[client]
 
-    async def wait(self, duration: int, closing: asyncio.Event) -> None:
+    async def wait(self, duration: Duration, closing: asyncio.Event) -> None:
         """A server that is stopping serves its waiting pulls at once, where it would otherwise drop them."""
         waits = [asyncio.create_task(self._clock.sleep(duration)), asyncio.create_task(closing.wait())]
         try:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest
 from hold.policy.quota import overrides, pools
 from hold.policy.quota.overrides import POOL_PREFIX, StoredOverride
@@ -33,12 +34,12 @@ class PoolEdit:
     mode: Mode | None = None
     inherit_mode: bool = False
     limits: Mapping[str, int | None] | None = None
-    members: Collection[str] | None = None
-    add: Collection[str] = ()
-    remove: Collection[str] = ()
+    members: Collection[Did] | None = None
+    add: Collection[Did] = ()
+    remove: Collection[Did] = ()
 
 
-def subject_of(user: str | None, pool: str | None) -> str:
+def subject_of(user: Did | None, pool: str | None) -> str:
     if (user is None) == (pool is None):
         raise BadRequest("InvalidRequest", "give either userDid or pool")
     return user or f"{POOL_PREFIX}{pool}"
@@ -141,16 +142,16 @@ class QuotaAdmin:
         await self.usage_tracker.review_pool(tx, pool.name)
         return await require_pool(tx, pool.name)
 
-    async def _require_authority(self, tx: Tx, actor: Actor, subject: str) -> str | None:
+    async def _require_authority(self, tx: Tx, actor: Actor, subject: str) -> Did | None:
         """Returns the subject if it is a user."""
         if not subject.startswith(POOL_PREFIX):
-            await self._require_authority_over(tx, actor, [subject])
-            return subject
+            await self._require_authority_over(tx, actor, [user := Did(subject)])
+            return user
         pool = await require_pool(tx, subject.removeprefix(POOL_PREFIX))
         await self._require_authority_over(tx, actor, await pools.members_of(tx, pool.name))
         return None
 
-    async def _require_authority_over(self, tx: Tx, actor: Actor, users: Iterable[str]) -> None:
+    async def _require_authority_over(self, tx: Tx, actor: Actor, users: Iterable[Did]) -> None:
         actor.require_admin()
         for user in users:
             await self.access.require_authority(tx, actor, user)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from hold.base.did import Did
 from hold.base.errors import Forbidden
+from hold.base.quantities import MB, Instant, Size
 from hold.base.units import MAX_SIZE, format_size
 from hold.policy.quota.resources import COUNTED_RESOURCES
 from hold.settings.quota import Mode
 
-ROOM_FOR_CONFIGS = 1024 * 1024
+ROOM_FOR_CONFIGS = MB
 
 State = Literal["ok", "warning", "grace", "exceeded"]
 
@@ -22,27 +24,27 @@ class Budget:
     pool: str | None = None
     repository: str | None = None
     grace_percent: int = 0
-    grace_ends_at: int | None = None
+    grace_ends_at: Instant | None = None
     """Set while usage is over the limit, if grace has a period."""
 
-    def ceiling(self, now: int) -> int:
+    def ceiling(self, now: Instant) -> int:
         if self.grace_ends_at is not None and self.grace_ends_at <= now:
             return self.limit
         return min(self.limit * (100 + self.grace_percent) // 100, MAX_SIZE)
 
-    def fits(self, impact: int, now: int) -> bool:
+    def fits(self, impact: int, now: Instant) -> bool:
         return impact <= 0 or self.used + impact <= self.ceiling(now)
 
-    def fits_upload(self, pending: int, new: int, now: int) -> bool:
+    def fits_upload(self, pending: Size, new: Size, now: Instant) -> bool:
         return self.used + pending + new <= max(self.ceiling(now), self.used) + ROOM_FOR_CONFIGS
 
-    def fits_uncollected(self, uncollected: int, multiple: int, now: int) -> bool:
+    def fits_uncollected(self, uncollected: Size, multiple: int, now: Instant) -> bool:
         return uncollected <= self.ceiling(now) * multiple + ROOM_FOR_CONFIGS
 
     def has_reached(self, percent: int) -> bool:
         return self.used > 0 and self.used * 100 >= self.limit * percent
 
-    def state(self, now: int, warning_percent: int) -> State:
+    def state(self, now: Instant, warning_percent: int) -> State:
         if self.used > self.limit:
             return "grace" if self.used <= self.ceiling(now) else "exceeded"
         return "warning" if self.has_reached(warning_percent) else "ok"
@@ -68,7 +70,7 @@ class Budget:
 
 
 class QuotaExceeded(Forbidden):
-    def __init__(self, user: str, budget: Budget, impact: int, note: str = "", **fields: Any) -> None:
+    def __init__(self, user: Did, budget: Budget, impact: int, note: str = "", **fields: Any) -> None:
         message = f"quota exceeded for {budget.title}: {budget.describe(impact)}{note}"
         super().__init__("QuotaExceeded", message, **budget.fields(), impact=min(impact, MAX_SIZE), **fields)
         self.user = user

@@ -7,6 +7,9 @@ import structlog
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Size
 from hold.base.units import format_size
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
@@ -49,7 +52,7 @@ class QuotaEnforcer:
         self._settings = settings.quota
         self._alert_window = settings.alerts.refusal_window
 
-    async def admit(self, tx: Tx, user: str, demands: Iterable[Demand]) -> list[str]:
+    async def admit(self, tx: Tx, user: Did, demands: Iterable[Demand]) -> list[str]:
         """Raises QuotaExceeded at a hard limit. Returns a warning for each soft limit or grace passed."""
         now = self._clock.now()
         warnings = []
@@ -81,7 +84,7 @@ class QuotaEnforcer:
             await self.admit(change.tx, member.did, [(budget(CREW, limit, others), 1)])
 
     async def admit_upload(
-        self, sql: Sql, user: str, upload_id: str, new: int, digest: str | None = None
+        self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None = None
     ) -> None:
         """`new` is all that this upload adds; other uploads count as pending. Only hard limits refuse."""
         entitlement = await self._limit_reader.entitlement(sql, user)
@@ -96,7 +99,7 @@ class QuotaEnforcer:
             return
         used = (await read_usage(sql, user)).used
         own = await self._limit_reader.storage_budget(sql, user, resolve(entitlement, STORAGE), used)
-        demands = [(own, 0, new)]
+        demands = [(own, NO_BYTES, new)]
         for pool in await pools.pools_of(sql, user):
             added = await pools.unshared_bytes(sql, pool.name, user, {stored: new}) if stored else new
             if added or not new:
@@ -122,7 +125,7 @@ class QuotaEnforcer:
         storage = await self._limit_reader.storage_budget(
             sql, plan.user, resolve(entitlement, STORAGE), before.used
         )
-        demands: list[Demand] = [(storage, sum(plan.gained.values()))]
+        demands: list[Demand] = [(storage, sum(plan.gained.values(), NO_BYTES))]
         for resource, was, now in (
             (REPOSITORIES, before.repositories, after.repositories),
             (MANIFESTS, before.manifests, after.manifests),
@@ -161,7 +164,7 @@ class QuotaEnforcer:
         ]
 
     async def _require_upload_room(
-        self, sql: Sql, user: str, upload_id: str, allowed: Budget, pending_of_others: int, new: int
+        self, sql: Sql, user: Did, upload_id: str, allowed: Budget, pending_of_others: Size, new: Size
     ) -> None:
         now = self._clock.now()
         own_pending = await pending_bytes(sql, user, apart_from=upload_id)
@@ -177,7 +180,7 @@ class QuotaEnforcer:
             return
         raise QuotaExceeded(user, allowed, new, note, pending=pending)
 
-    async def _require_physical_room(self, sql: Sql, user: str, upload_id: str, new: int) -> None:
+    async def _require_physical_room(self, sql: Sql, user: Did, upload_id: str, new: Size) -> None:
         limit = self._limit_reader.hold_limit(PHYSICAL_STORAGE)
         if limit.value is None or limit.mode != "hard":
             return

@@ -5,6 +5,8 @@ from typing import Protocol
 
 from hold.backends.db.base import Sql
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.quantities import Instant
 from hold.policy.quota.budget import Budget
 from hold.policy.quota.overrides import live_overrides
 from hold.policy.quota.policy import Entitlement, Grant, Limit, resolve, resolve_shared
@@ -18,10 +20,10 @@ from hold.settings.tiers import TierTable
 
 
 class GrantSource(Protocol):
-    async def grants(self, sql: Sql, user: str, now: int) -> Sequence[Grant]:
+    async def grants(self, sql: Sql, user: Did, now: Instant) -> Sequence[Grant]:
         """Those in force at `now`. It is called at every push."""
 
-    async def grantees(self, sql: Sql, now: int) -> Collection[str]:
+    async def grantees(self, sql: Sql, now: Instant) -> Collection[Did]:
         """Every user who may have one."""
 
     def tiers_granted(self) -> Collection[str]:
@@ -44,7 +46,7 @@ class LimitReader:
         """Of a member with no overrides and no grants."""
         return Entitlement(self._tiers.table, self._settings.mode, self._settings.enabled, False, member_tier)
 
-    async def entitlement(self, sql: Sql, user: str) -> Entitlement:
+    async def entitlement(self, sql: Sql, user: Did) -> Entitlement:
         table, settings, now = self._tiers.table, self._settings, self._clock.now()
         if self._access.is_captain(user):
             return Entitlement(table, settings.mode, is_captain=True)

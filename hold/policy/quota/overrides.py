@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Sql, Tx
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
+from hold.base.quantities import Instant
 from hold.base.text import without_none
 from hold.policy.quota.policy import Override
 
@@ -39,13 +40,13 @@ class StoredOverride(NamedTuple):
         return without_none(**fields)
 
 
-async def live_overrides(sql: Sql, subject: str, now: int) -> list[Override]:
+async def live_overrides(sql: Sql, subject: str, now: Instant) -> list[Override]:
     query = f"SELECT {_COLUMNS} FROM quota_overrides WHERE subject = $2 AND {_LIVE} ORDER BY position"
     return [Override(*row) for row in await sql.all(query, now, subject)]
 
 
 async def list_overrides(
-    sql: Sql, now: int, *, limit: int, subject: str | None = None, cursor: str = "", search: str = ""
+    sql: Sql, now: Instant, *, limit: int, subject: str | None = None, cursor: str = "", search: str = ""
 ) -> list[StoredOverride]:
     """By subject, and then in the order in which they apply."""
     after, _, position = cursor.rpartition(" ")
@@ -90,7 +91,7 @@ async def delete_overrides(tx: Tx, subject: str, repository: str, resource: str,
     )
 
 
-async def delete_expired(tx: Tx, now: int) -> list[StoredOverride]:
+async def delete_expired(tx: Tx, now: Instant) -> list[StoredOverride]:
     rows = await tx.all(
         f"DELETE FROM quota_overrides WHERE expires_at <= $1 RETURNING subject, position, {_COLUMNS}", now
     )

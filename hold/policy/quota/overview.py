@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.quantities import Size
 from hold.base.units import MAX_SIZE
 from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.policy import resolve
@@ -16,8 +18,8 @@ from hold.records.ledger.totals import total_used
 
 
 class TopUser(NamedTuple):
-    did: str
-    used: int
+    did: Did
+    used: Size
     limit: int | None
 
 
@@ -26,18 +28,18 @@ class HoldFigures:
     crew: int
     crew_limit: int | None
     unlimited_crew: int
-    promised: int
-    used: int
-    referenced: int
+    promised: Size
+    used: Size
+    referenced: Size
     """Every manifest's layers, counted for each manifest."""
-    unique: int
+    unique: Size
     """The distinct layers among them."""
-    physical: int
+    physical: Size
     physical_limit: int | None
     top_users: Sequence[TopUser]
 
     @property
-    def saved(self) -> int:
+    def saved(self) -> Size:
         return self.referenced - self.unique
 
 
@@ -63,7 +65,7 @@ class Overview:
                 crew=sum(members for _, members in limits),
                 crew_limit=self.limit_reader.hold_limit(CREW).value,
                 unlimited_crew=sum(members for limit, members in limits if limit is None),
-                promised=min(sum((limit or 0) * members for limit, members in limits), MAX_SIZE),
+                promised=Size(min(sum((limit or 0) * members for limit, members in limits), MAX_SIZE)),
                 used=await total_used(sql),
                 referenced=referenced,
                 unique=unique,
@@ -72,7 +74,7 @@ class Overview:
                 top_users=[TopUser(did, used, await self._limit(sql, did)) for did, used in largest],
             )
 
-    async def _limit(self, sql: Sql, user: str) -> int | None:
+    async def _limit(self, sql: Sql, user: Did) -> int | None:
         return resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value
 
     async def _crew_limits(self, sql: Sql) -> list[tuple[int | None, int]]:

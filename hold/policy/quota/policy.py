@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Literal, NamedTuple
 
+from hold.base.quantities import Instant
 from hold.base.units import MAX_SIZE
 from hold.policy.quota.resources import STORAGE
 from hold.records.crew.tiers import STRICTNESS
@@ -24,7 +25,7 @@ class Override(NamedTuple):
     value: int | None
     repository: str = ""
     reason: str = ""
-    expires_at: int | None = None
+    expires_at: Instant | None = None
 
 
 @dataclass(frozen=True)

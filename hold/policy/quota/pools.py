@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from hold.backends.db.base import Row, Sql, Tx
 from hold.backends.db.search import containing
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Size
 from hold.policy.quota.overrides import POOL_PREFIX
 from hold.policy.quota.resources import POOL_RESOURCES
 from hold.records.blob_lifetime.numbering import find_ids
@@ -23,7 +26,7 @@ class Pool:
     description: str = ""
     mode: Mode | None = None
     limits: Mapping[str, int | None] = field(default_factory=dict)
-    used: int = 0
+    used: Size = NO_BYTES
 
     @property
     def subject(self) -> str:
@@ -40,7 +43,7 @@ async def find_pool(sql: Sql, name: str) -> Pool | None:
     return _pool(row) if row else None
 
 
-async def pools_of(sql: Sql, user: str) -> list[Pool]:
+async def pools_of(sql: Sql, user: Did) -> list[Pool]:
     query = f"SELECT {_COLUMNS} FROM pool_members m JOIN pools ON name = m.pool WHERE m.user_did = $1 ORDER BY name"
     return [_pool(row) for row in await sql.all(query, user)]
 
@@ -56,7 +59,7 @@ async def list_pools(sql: Sql, *, limit: int, after: str = "", search: str = "")
     return [_pool(row) for row in rows]
 
 
-async def members_of(sql: Sql, name: str) -> list[str]:
+async def members_of(sql: Sql, name: str) -> list[Did]:
     return await sql.column("SELECT user_did FROM pool_members WHERE pool = $1 ORDER BY user_did", name)
 
 
@@ -71,7 +74,7 @@ async def save_pool(tx: Tx, pool: Pool) -> None:
     )
 
 
-async def set_members(tx: Tx, name: str, members: Collection[str]) -> None:
+async def set_members(tx: Tx, name: str, members: Collection[Did]) -> None:
     await tx.run("DELETE FROM pool_members WHERE pool = $1", name)
     await tx.run_many(
         "INSERT INTO pool_members (pool, user_did) VALUES ($1, $2)", [(name, did) for did in members]
@@ -85,10 +88,10 @@ async def delete_pool(tx: Tx, pool: Pool) -> None:
         await tx.run(f"DELETE FROM {table} WHERE subject = $1", pool.subject)
 
 
-async def unshared_bytes(sql: Sql, name: str, user: str, sizes: Mapping[str, int]) -> int:
+async def unshared_bytes(sql: Sql, name: str, user: Did, sizes: Mapping[Digest, Size]) -> Size:
     """The bytes of those digests that no other member holds."""
     if not sizes:
-        return 0
+        return NO_BYTES
     by_id = {number: sizes[digest] for digest, number in (await find_ids(sql, sizes)).items()}
     shared = await sql.column(
         """SELECT DISTINCT h.digest_id FROM pool_members m CROSS JOIN holdings h
@@ -97,10 +100,10 @@ async def unshared_bytes(sql: Sql, name: str, user: str, sizes: Mapping[str, int
         user,
         list(by_id),
     )
-    return sum(sizes.values()) - sum(by_id[number] for number in shared)
+    return sum(sizes.values(), NO_BYTES) - sum((by_id[number] for number in shared), NO_BYTES)
 
 
-async def add_usage(tx: Tx, name: str, change: int) -> None:
+async def add_usage(tx: Tx, name: str, change: Size) -> None:
     await tx.run("UPDATE pools SET used = used + $2 WHERE name = $1", name, change)
 
 
@@ -114,9 +117,9 @@ async def pool_counts(sql: Sql, name: str) -> tuple[int, int]:
     return repositories, manifests
 
 
-async def pending_of_others(sql: Sql, name: str, user: str) -> int:
+async def pending_of_others(sql: Sql, name: str, user: Did) -> Size:
     """What the other members have uploaded that neither they nor anyone in the pool references."""
-    total: int = await sql.value(
+    total: Size = await sql.value(
         """SELECT (
                SELECT COALESCE(SUM(size), 0) FROM (
                    SELECT MAX(c.size) AS size FROM pool_members m JOIN claims c ON c.user_did = m.user_did

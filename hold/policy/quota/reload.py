@@ -13,6 +13,7 @@ import structlog
 from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.errors import BadRequest, HoldError, SetupError, Unavailable
 from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.usage_tracker import UsageTracker
@@ -58,7 +59,7 @@ class PolicyFile:
         }
         return orjson.dumps(policy, option=orjson.OPT_SORT_KEYS).decode()
 
-    async def reload(self, actor: str | None) -> TierTable:
+    async def reload(self, actor: Did | None) -> TierTable:
         table = await self._read(actor)
         async with self.db.write() as tx:
             self._last_reload = secrets.token_hex(8)
@@ -91,14 +92,14 @@ class PolicyFile:
         """Whether the policy in force is the last that the audit log was told of."""
         return await read_fact(sql, _POLICY_FACT) == self.policy
 
-    async def audit_change(self, tx: Tx, actor: str | None) -> bool:
+    async def audit_change(self, tx: Tx, actor: Did | None) -> bool:
         if await self.is_audited(tx):
             return False
         await write_fact(tx, _POLICY_FACT, self.policy)
         await audit(tx, self.clock.now(), actor, "settings.quota", None, **orjson.loads(self.policy))
         return True
 
-    async def _read(self, actor: str | None) -> TierTable:
+    async def _read(self, actor: Did | None) -> TierTable:
         if self.settings.file is None:
             raise BadRequest(
                 "InvalidPolicy", "this hold started with no quota file: set quota.file, and restart"

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.base.units import MAX_SIZE
 from hold.policy.quota import pools
 from hold.policy.quota.budget import Budget, State
@@ -31,11 +34,11 @@ _REMEMBERED_USERS = 5000
 class StorageLevel:
     """Storage against its limit."""
 
-    used: int
+    used: Size
     limit: int | None = None
     ceiling: int | None = None
     state: State = "ok"
-    grace_ends_at: int | None = None
+    grace_ends_at: Instant | None = None
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,12 @@ class UserStatus:
     level: StorageLevel
     limit: Limit
     blobs: int
-    pending: int
+    pending: Size
 
 
 @dataclass(frozen=True)
 class Forecast:
-    used: int
+    used: Size
     impact: int
     limit: int | None
     refused_by: Budget | None
@@ -65,7 +68,7 @@ class ExplainedLimit:
 class PoolStatus:
     pool: pools.Pool
     level: StorageLevel
-    members: Sequence[str]
+    members: Sequence[Did]
     resources: Sequence[ExplainedLimit]
 
 
@@ -73,16 +76,16 @@ class QuotaStatusReader:
     def __init__(
         self, db: Database, clock: Clock, limit_reader: LimitReader, thresholds: Sequence[int]
     ) -> None:
-        self.meters: dict[str, Callable[[Sql, str], Awaitable[int]]] = {}
+        self.meters: dict[str, Callable[[Sql, Did], Awaitable[Size]]] = {}
         """A user's usage of each resource that another service counts."""
         self._db = db
         self._clock = clock
         self._limit_reader = limit_reader
         self._warning_percent = min(thresholds, default=100)
         self._counter = UsageCounter(db)
-        self._remembered: dict[str, tuple[int, TierTable, UserStatus]] = {}
+        self._remembered: dict[Did, tuple[int, TierTable, UserStatus]] = {}
 
-    async def of_user(self, user: str) -> UserStatus:
+    async def of_user(self, user: Did) -> UserStatus:
         """Remembered until the next commit, unless time or another replica could change it first."""
         generation, table = self._db.generation, self._limit_reader.table
         known = self._remembered.get(user)
@@ -111,7 +114,7 @@ class QuotaStatusReader:
             [ExplainedLimit(resource, limit, used[resource]) for resource, limit in limits.items()],
         )
 
-    async def explain(self, user: str, repository: str = "") -> tuple[list[ExplainedLimit], list[PoolStatus]]:
+    async def explain(self, user: Did, repository: str = "") -> tuple[list[ExplainedLimit], list[PoolStatus]]:
         async with self._db.snapshot() as sql:
             entitlement = await self._limit_reader.entitlement(sql, user)
             usage = await read_usage(sql, user)
@@ -130,13 +133,13 @@ class QuotaStatusReader:
                 [await self.of_pool(sql, pool) for pool in await pools.pools_of(sql, user)],
             )
 
-    async def forecast(self, user: str, claimed: Mapping[str, int], additional: int) -> Forecast:
+    async def forecast(self, user: Did, claimed: Mapping[Digest, Size], additional: Size) -> Forecast:
         """Whether these layers and further bytes would fit the user's storage, blob size and pools."""
         async with self._db.snapshot() as sql:
             sizes = {**claimed, **await stored_sizes(sql, claimed)}
             held = await held_digests(sql, user, claimed)
             new = {digest: size for digest, size in sizes.items() if digest not in held}
-            impact = min(additional + sum(new.values()), MAX_SIZE)
+            impact = min(additional + sum(new.values(), NO_BYTES), MAX_SIZE)
             used = (await read_usage(sql, user)).used
             entitlement = await self._limit_reader.entitlement(sql, user)
             limit = resolve(entitlement, STORAGE)
@@ -153,7 +156,7 @@ class QuotaStatusReader:
         )
         return Forecast(used, impact, limit.value, next(refusing, None))
 
-    def _level(self, allowed: Budget | None, used: int) -> StorageLevel:
+    def _level(self, allowed: Budget | None, used: Size) -> StorageLevel:
         if allowed is None:
             return StorageLevel(used)
         now = self._clock.now()

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
+from hold.base.quantities import Instant
 
 
 class ThresholdState(NamedTuple):
     own_threshold: int = 0
     operator_threshold: int = 0
-    over_since: int | None = None
+    over_since: Instant | None = None
     in_grace: int = 0
 
 
@@ -31,7 +32,7 @@ async def write_threshold_state(tx: Tx, subject: str, state: ThresholdState) -> 
         )
 
 
-async def in_grace_since(sql: Sql, instant: int) -> list[str]:
+async def in_grace_since(sql: Sql, instant: Instant) -> list[str]:
     return await sql.column(
         "SELECT subject FROM quota_marks WHERE in_grace = 1 AND over_since <= $1", instant
     )

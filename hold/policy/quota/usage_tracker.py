@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did, is_did
+from hold.base.quantities import Size
 from hold.base.units import format_size
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
@@ -117,9 +119,10 @@ class UsageTracker:
         if subject.startswith(POOL_PREFIX):
             pool = await pools.find_pool(sql, subject.removeprefix(POOL_PREFIX))
             return await self._limit_reader.pool_budget(sql, pool) if pool else None
-        return await self._user_budget(sql, subject, (await read_usage(sql, subject)).used)
+        user = Did(subject)
+        return await self._user_budget(sql, user, (await read_usage(sql, user)).used)
 
-    async def _user_budget(self, sql: Sql, user: str, used: int) -> Budget | None:
+    async def _user_budget(self, sql: Sql, user: Did, used: Size) -> Budget | None:
         limit = resolve(await self._limit_reader.entitlement(sql, user), STORAGE)
         return await self._limit_reader.storage_budget(sql, user, limit, used)
 
@@ -161,8 +164,8 @@ class UsageTracker:
             await self._alerts.to_user(tx, owner, alert)
 
 
-def _user_or_none(subject: str) -> str | None:
-    return subject if subject.startswith("did:") else None
+def _user_or_none(subject: str) -> Did | None:
+    return subject if is_did(subject) else None
 
 
 def _highest_reached(allowed: Budget, thresholds: Sequence[int]) -> int:

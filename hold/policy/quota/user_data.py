@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from hold.backends.db.base import Database, Sql
-from hold.base.clock import DAY, Clock, format_instant
+from hold.base.clock import Clock, format_instant, start_of_day
+from hold.base.did import Did
 from hold.policy.quota.overrides import StoredOverride, live_overrides
 from hold.policy.quota.pools import pools_of
 
@@ -15,16 +16,18 @@ class QuotaData:
     db: Database
     clock: Clock
 
-    async def export_user(self, sql: Sql, user: str) -> Any:
+    async def export_user(self, sql: Sql, user: Did) -> Any:
         overrides = await live_overrides(sql, user, self.clock.now())
         history = await sql.all("SELECT day, used FROM usage_history WHERE subject = $1 ORDER BY day", user)
         return {
             "overrides": [StoredOverride(user, override, 0).to_json() for override in overrides],
             "pools": [pool.name for pool in await pools_of(sql, user)],
-            "history": [{"date": format_instant(day * DAY)[:10], "used": used} for day, used in history],
+            "history": [
+                {"date": format_instant(start_of_day(day))[:10], "used": used} for day, used in history
+            ],
         }
 
-    async def erase_user(self, user: str) -> Sequence[str]:
+    async def erase_user(self, user: Did) -> Sequence[str]:
         """Whatever could limit the user stays, or deleting their data would lift it."""
         kept = []
         async with self.db.write() as tx:

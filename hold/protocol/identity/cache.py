@@ -3,15 +3,17 @@
 from collections import OrderedDict
 from typing import Generic, TypeVar
 
+from hold.base.quantities import Instant
+
 Value = TypeVar("Value")
 
 
 class ExpiringCache(Generic[Value]):
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._entries: OrderedDict[str, tuple[Value, int]] = OrderedDict()
+        self._entries: OrderedDict[str, tuple[Value, Instant]] = OrderedDict()
 
-    def get(self, key: str, now: int) -> Value | None:
+    def get(self, key: str, now: Instant) -> Value | None:
         entry = self._entries.get(key)
         if entry is None:
             return None
@@ -22,7 +24,7 @@ class ExpiringCache(Generic[Value]):
         self._entries.move_to_end(key)
         return value
 
-    def put(self, key: str, value: Value, expires_at: int) -> None:
+    def put(self, key: str, value: Value, expires_at: Instant) -> None:
         self._entries[key] = (value, expires_at)
         self._entries.move_to_end(key)
         if len(self._entries) > self._capacity:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, urlsplit
 
+from hold.base.did import WEB_PREFIX, Did
 from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.keys import PublicKey
 from hold.protocol.repo.syntax import is_handle
@@ -22,17 +23,17 @@ _MAX_KEYS = 16  # Decoding a key is costly, and a stranger chooses how many ther
 class DidDocument:
     """`handle` is only the document's claim. `keys` holds every usable key, the signing key included."""
 
-    did: str
+    did: Did
     signing_key: PublicKey | None
     keys: tuple[PublicKey, ...]
     pds_url: str | None = None
     handle: str | None = None
 
 
-def did_web_of(public_url: str) -> str:
+def did_web_of(public_url: str) -> Did:
     url = urlsplit(public_url)
     port = "" if url.port in (None, _DEFAULT_PORTS.get(url.scheme)) else f":{url.port}"
-    return "did:web:" + quote(_host_of(public_url) + port, safe="")
+    return Did(WEB_PREFIX + quote(_host_of(public_url) + port, safe=""))
 
 
 def handle_of(public_url: str) -> str:
@@ -44,12 +45,12 @@ def _host_of(public_url: str) -> str:
     return (urlsplit(public_url).hostname or "").encode("idna").decode()
 
 
-def audiences_of(did: str) -> frozenset[str]:
+def audiences_of(did: Did) -> frozenset[str]:
     """The `aud` values that address a hold."""
     return frozenset({did, did + PDS_SERVICE, did + HOLD_SERVICE})
 
 
-def did_document(did: str, public_url: str, key: PublicKey) -> dict[str, Any]:
+def did_document(did: Did, public_url: str, key: PublicKey) -> dict[str, Any]:
     endpoint = public_url.rstrip("/")
     handle = handle_of(public_url)
     return {
@@ -71,7 +72,7 @@ def did_document(did: str, public_url: str, key: PublicKey) -> dict[str, Any]:
     }
 
 
-def read_document(did: str, content: dict[str, Any]) -> DidDocument:
+def read_document(did: Did, content: dict[str, Any]) -> DidDocument:
     """Entries that are malformed or of an unknown kind are skipped, and the first that fits wins."""
     methods = _entries(content, "verificationMethod", dict)[:_MAX_KEYS]
     usable = [(method, key) for method in methods if (key := _key_of(method))]
@@ -89,7 +90,7 @@ def _entries(content: dict[str, Any], field: str, kind: type) -> list[Any]:
     return [entry for entry in entries if isinstance(entry, kind)] if isinstance(entries, list) else []
 
 
-def _is_named(entry: dict[str, Any], did: str, fragment: str) -> bool:
+def _is_named(entry: dict[str, Any], did: Did, fragment: str) -> bool:
     return entry.get("id") in (fragment, did + fragment)
 
 
@@ -107,7 +108,7 @@ def _key_of(method: dict[str, Any]) -> PublicKey | None:
         return None
 
 
-def _pds_url(did: str, content: dict[str, Any]) -> str | None:
+def _pds_url(did: Did, content: dict[str, Any]) -> str | None:
     for service in _entries(content, "service", dict):
         if _is_named(service, did, PDS_SERVICE) and service.get("type") == _PDS_TYPE:
             endpoint = service.get("serviceEndpoint")

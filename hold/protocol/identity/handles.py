@@ -7,8 +7,9 @@ from http import HTTPStatus
 from typing import TYPE_CHECKING
 
 from hold.base.clock import SECOND
-from hold.base.did import is_did
+from hold.base.did import Did, is_did
 from hold.base.errors import BadRequest, Unavailable
+from hold.base.quantities import KB
 from hold.protocol.identity.outbound import Outbound, OutboundError
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
 from hold.protocol.repo.syntax import is_handle
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from dns.asyncresolver import Resolver
 
 _TIMEOUT = 5 * SECOND
-_MAX_REPLY_BYTES = 8 * 1024
+_MAX_REPLY_BYTES = 8 * KB
 _RESERVED_SUFFIXES = (".alt", ".arpa", ".example", ".internal", ".invalid", ".local", ".localhost", ".onion")
 
 
@@ -40,7 +41,7 @@ class HandleResolver:
         self._service_url = service_url
         self._dns_resolver = dns_resolver
 
-    async def resolve(self, handle: str) -> str:
+    async def resolve(self, handle: str) -> Did:
         """Takes a handle as people type it. Raises HandleNotFound, or Unavailable in an outage."""
         handle = tidy_handle(handle)
         if not is_handle(handle):
@@ -56,7 +57,7 @@ class HandleResolver:
         await self._check_claim(did, handle)
         return did
 
-    async def _check_claim(self, did: str, handle: str) -> None:
+    async def _check_claim(self, did: Did, handle: str) -> None:
         try:
             for fresh in (False, True):
                 if (await self._resolver.resolve(did, fresh=fresh)).handle == handle:

@@ -17,8 +17,9 @@ from yarl import URL
 
 from hold import __version__
 from hold.base.clock import SECOND
+from hold.base.quantities import MB, Duration, Size
 
-DEFAULT_MAX_BYTES = 1024 * 1024
+DEFAULT_MAX_BYTES = MB
 DEFAULT_TIMEOUT = 10 * SECOND
 
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
@@ -106,8 +107,8 @@ class Outbound:
         headers: Mapping[str, str] | None = None,
         params: Mapping[str, str | int] | None = None,
         body: bytes | None = None,
-        max_bytes: int = DEFAULT_MAX_BYTES,
-        timeout: int = DEFAULT_TIMEOUT,
+        max_bytes: Size = DEFAULT_MAX_BYTES,
+        timeout: Duration = DEFAULT_TIMEOUT,
         trusted: bool = False,
     ) -> Reply:
         """Returns a reply of any status. `trusted` is for an address from the operator's own settings."""
@@ -155,7 +156,7 @@ def _parse_url(url: str, *, https_only: bool) -> URL:
     return target
 
 
-async def _read(response: aiohttp.ClientResponse, max_bytes: int) -> bytes:
+async def _read(response: aiohttp.ClientResponse, max_bytes: Size) -> bytes:
     body = bytearray()
     async for chunk in response.content.iter_any():
         body += chunk
@@ -164,7 +165,7 @@ async def _read(response: aiohttp.ClientResponse, max_bytes: int) -> bytes:
     return bytes(body)
 
 
-def _explain(error: Exception, target: URL, timeout: int) -> OutboundError:
+def _explain(error: Exception, target: URL, timeout: Duration) -> OutboundError:
     match error:
         case aiohttp.ClientConnectorError(os_error=_NotPublic()):
             cause, temporary = "is not a public address", False

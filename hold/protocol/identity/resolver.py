@@ -10,6 +10,8 @@ from collections.abc import Callable
 from http import HTTPStatus
 
 from hold.base.clock import MINUTE, SECOND, Clock
+from hold.base.did import PLC_PREFIX, Did, is_key_identity
+from hold.base.quantities import KB, Instant
 from hold.protocol.identity.cache import ExpiringCache
 from hold.protocol.identity.document import DidDocument, read_document
 from hold.protocol.identity.outbound import Outbound, OutboundError
@@ -19,7 +21,7 @@ from hold.protocol.repo.keys import PublicKey
 DOCUMENT_LIFETIME = 10 * MINUTE
 FAILURE_LIFETIME = 5 * SECOND
 REFRESH_INTERVAL = 10 * SECOND
-MAX_DOCUMENT_BYTES = 64 * 1024
+MAX_DOCUMENT_BYTES = 64 * KB
 
 _CACHE_CAPACITY = 10_000
 _TIMEOUT = 5 * SECOND
@@ -31,7 +33,7 @@ _DID_WEB = re.compile(r"did:web:(?P<host>[A-Za-z0-9.-]{1,253})(?:%3[Aa](?P<port>
 class ResolutionError(Exception):
     """`temporary` tells an outage from a DID that is unknown or invalid."""
 
-    def __init__(self, did: str, cause: str, *, temporary: bool = False) -> None:
+    def __init__(self, did: Did, cause: str, *, temporary: bool = False) -> None:
         super().__init__(f"cannot resolve {did}: {cause}")
         self.cause = cause
         self.temporary = temporary
@@ -45,20 +47,20 @@ class DidResolver:
         self._documents: ExpiringCache[DidDocument] = ExpiringCache(_CACHE_CAPACITY)
         self._failures: ExpiringCache[ResolutionError] = ExpiringCache(_CACHE_CAPACITY)
         self._refreshed: ExpiringCache[bool] = ExpiringCache(_CACHE_CAPACITY)
-        self._lookups: dict[str, asyncio.Task[DidDocument | ResolutionError]] = {}
+        self._lookups: dict[Did, asyncio.Task[DidDocument | ResolutionError]] = {}
 
-    def cached(self, did: str, now: int) -> DidDocument | None:
+    def cached(self, did: Did, now: Instant) -> DidDocument | None:
         """The same object until the document is fetched again."""
         return self._documents.get(did, now)
 
     async def resolve(
-        self, did: str, *, fresh: bool = False, before_lookup: Callable[[], None] | None = None
+        self, did: Did, *, fresh: bool = False, before_lookup: Callable[[], None] | None = None
     ) -> DidDocument:
         """`fresh` bypasses the cache, once per DID in each REFRESH_INTERVAL.
 
         `before_lookup` is called just before this call starts a request, and may raise to prevent it.
         """
-        if did.startswith("did:key:"):
+        if is_key_identity(did):
             return _key_document(did)
         now = self._clock.now()
         outcome = self._remembered(did, now, fresh)
@@ -76,14 +78,14 @@ class DidResolver:
             raise ResolutionError(did, outcome.cause, temporary=outcome.temporary)
         return outcome
 
-    def _remembered(self, did: str, now: int, fresh: bool) -> DidDocument | ResolutionError | None:
+    def _remembered(self, did: Did, now: Instant, fresh: bool) -> DidDocument | ResolutionError | None:
         if not fresh:
             return self.cached(did, now) or self._failures.get(did, now)
         if did in self._lookups or not self._refreshed.get(did, now):
             return None
         return self._failures.get(did, now) or self.cached(did, now)
 
-    def _url_of(self, did: str) -> str:
+    def _url_of(self, did: Did) -> str:
         if _DID_PLC.fullmatch(did):
             return f"{self._plc_url}/{did}"
         web = _DID_WEB.fullmatch(did)
@@ -93,7 +95,7 @@ class DidResolver:
         port = f":{web['port']}" if web["port"] else ""
         return f"{scheme}://{web['host']}{port}/.well-known/did.json"
 
-    async def _look_up(self, did: str, url: str) -> DidDocument | ResolutionError:
+    async def _look_up(self, did: Did, url: str) -> DidDocument | ResolutionError:
         try:
             document = await self._fetch(did, url)
         except ResolutionError as error:
@@ -109,9 +111,9 @@ class DidResolver:
         self._documents.put(did, document, self._clock.now() + DOCUMENT_LIFETIME)
         return document
 
-    async def _fetch(self, did: str, url: str) -> DidDocument:
+    async def _fetch(self, did: Did, url: str) -> DidDocument:
         # A directory that talks nonsense is out of order; a did:web host that does has an invalid document.
-        from_directory = did.startswith("did:plc:")
+        from_directory = did.startswith(PLC_PREFIX)
         try:
             reply = await self._outbound.request(
                 "GET", url, max_bytes=MAX_DOCUMENT_BYTES, timeout=_TIMEOUT, trusted=from_directory
@@ -129,7 +131,7 @@ class DidResolver:
         return read_document(did, content)
 
 
-def _key_document(did: str) -> DidDocument:
+def _key_document(did: Did) -> DidDocument:
     try:
         key = PublicKey.from_did_key(did)
     except RepoError as error:

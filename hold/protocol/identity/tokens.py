@@ -11,8 +11,9 @@ from typing import Any
 import orjson
 
 from hold.base.clock import MINUTE, SECOND
-from hold.base.did import is_did
+from hold.base.did import Did, is_did
 from hold.base.errors import Unauthenticated
+from hold.base.quantities import Duration, Instant
 from hold.protocol.repo.keys import PrivateKey
 
 MAX_TOKEN_LENGTH = 4096
@@ -29,9 +30,9 @@ _YEAR_10000_IN_SECONDS = 253_402_300_800
 class Claims:
     """`issuer` is a DID without a fragment, and `method` is the token's `lxm`."""
 
-    issuer: str
+    issuer: Did
     method: str | None
-    expires_at: int
+    expires_at: Instant
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +47,7 @@ class Jwt:
 class UnverifiedToken:
     claims: Claims
     audience: str
-    not_before: int | None
+    not_before: Instant | None
     algorithm: str
     signed_bytes: bytes
     signature: bytes
@@ -56,10 +57,10 @@ def mint_token(
     key: PrivateKey,
     *,
     audience: str,
-    now: int,
-    issuer: str | None = None,
+    now: Instant,
+    issuer: Did | None = None,
     method: str | None = None,
-    lifetime: int = MINUTE,
+    lifetime: Duration = MINUTE,
 ) -> str:
     payload = {
         "iss": issuer or key.public.did_key,
@@ -129,11 +130,11 @@ def _text(fields: dict[str, Any], name: str) -> str:
     return value
 
 
-def _instant(fields: dict[str, Any], name: str) -> int:
+def _instant(fields: dict[str, Any], name: str) -> Instant:
     value: Any = fields.get(name)
     if type(value) not in (int, float) or not 0 <= value < _YEAR_10000_IN_SECONDS:
         raise _invalid(f"needs {name} to be a time in seconds since 1970")
-    return int(value * SECOND)
+    return Instant(int(value * SECOND))
 
 
 def base64url(data: bytes) -> str:

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hold.base.clock import MINUTE, Clock, format_instant
+from hold.base.did import Did, is_key_identity
 from hold.base.errors import Unauthenticated, Unavailable
+from hold.base.quantities import Instant
 from hold.protocol.identity.cache import ExpiringCache
 from hold.protocol.identity.document import DidDocument
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
@@ -39,7 +41,7 @@ class TokenVerifier:
         self,
         token: str,
         *,
-        any_p256_key_of: str | None = None,
+        any_p256_key_of: Did | None = None,
         before_lookup: Callable[[], None] | None = None,
     ) -> Claims:
         """Raises Unauthenticated, or Unavailable when the issuer's document is out of reach.
@@ -68,7 +70,7 @@ class TokenVerifier:
         self._verified.put(token, verified, verified.claims.expires_at)
         return verified.claims
 
-    def _check_claims(self, token: UnverifiedToken, now: int) -> None:
+    def _check_claims(self, token: UnverifiedToken, now: Instant) -> None:
         if token.claims.expires_at <= now:
             raise Unauthenticated(
                 "ExpiredToken", f"the token expired at {format_instant(token.claims.expires_at)}"
@@ -99,7 +101,7 @@ class TokenVerifier:
 
 
 def _verify_against(document: DidDocument, token: UnverifiedToken, any_p256_key: bool) -> _Verified | None:
-    source = None if document.did.startswith("did:key:") else document
+    source = None if is_key_identity(document.did) else document
     if document.signing_key is not None and _signed_by(document.signing_key, token):
         return _Verified(token.claims, by_signing_key=True, document=source)
     if any_p256_key and token.algorithm == _P256 and any(_signed_by(key, token) for key in document.keys):

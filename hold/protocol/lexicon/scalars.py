@@ -7,6 +7,7 @@ from itertools import islice
 from types import MappingProxyType
 from typing import Any, TypeVar
 
+from hold.base.did import is_did
 from hold.protocol.lexicon.errors import LexiconError, expected
 from hold.protocol.repo import cbor, syntax
 from hold.protocol.repo.errors import RepoError
@@ -21,7 +22,7 @@ FORMATS: Mapping[str, tuple[Callable[[str], bool], str]] = MappingProxyType(
         "at-uri": (syntax.is_at_uri, "an AT-URI"),
         "cid": (syntax.is_cid, "a CID"),
         "datetime": (syntax.is_datetime, "a date and time such as 2026-01-31T12:00:00Z"),
-        "did": (syntax.is_did, "a DID"),
+        "did": (is_did, "a DID"),
         "handle": (syntax.is_handle, "a handle"),
         "language": (syntax.is_language, "a language tag"),
         "nsid": (syntax.is_nsid, "an NSID"),

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature, encode_dss_signature
 
+from hold.base.did import KEY_PREFIX, Did
 from hold.protocol.repo.errors import RepoError
 
 _ECDSA = ec.ECDSA(hashes.SHA256())
@@ -46,9 +47,9 @@ class PublicKey:
 
     @classmethod
     def from_did_key(cls, did: str) -> Self:
-        if not did.startswith("did:key:z"):
+        if not did.startswith(f"{KEY_PREFIX}z"):
             raise RepoError("a did:key must start with 'did:key:z'")
-        key = cls.from_multikey(did.removeprefix("did:key:"))
+        key = cls.from_multikey(did.removeprefix(KEY_PREFIX))
         if key.did_key != did:
             # Otherwise one key would have several identities.
             raise RepoError("a did:key must hold a compressed point")
@@ -80,8 +81,8 @@ class PublicKey:
         return cls(_multikey(curve, key), curve, key)
 
     @property
-    def did_key(self) -> str:
-        return f"did:key:{self.multikey}"
+    def did_key(self) -> Did:
+        return Did(KEY_PREFIX + self.multikey)
 
     @property
     def jwt_alg(self) -> str:

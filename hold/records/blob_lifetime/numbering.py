@@ -21,13 +21,13 @@ def id_of(digest: str) -> str:
     return f"(SELECT d.id FROM digests d WHERE d.digest = {digest})"
 
 
-async def find_ids(sql: Sql, digests: Collection[str]) -> dict[str, int]:
+async def find_ids(sql: Sql, digests: Collection[Digest]) -> dict[Digest, int]:
     """Those that have a number. The others are in no table that uses them."""
     rows = await sql.all("SELECT digest, id FROM digests WHERE digest = ANY($1)", list(digests))
     return {row[0]: row[1] for row in rows}
 
 
-async def assign_ids(tx: Tx, digests: Collection[str]) -> dict[str, int]:
+async def assign_ids(tx: Tx, digests: Collection[Digest]) -> dict[Digest, int]:
     ids = await find_ids(tx, digests)
     if new := [digest for digest in dict.fromkeys(digests) if digest not in ids]:
         rows = list(enumerate(new, await tx.value("SELECT COALESCE(MAX(id), 0) + 1 FROM digests")))

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from hold.backends.blob_stores.store import Staging
 from hold.backends.db.base import Sql, Tx
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.claims import claimed_bytes
 from hold.records.blob_lifetime.numbering import id_of
 
@@ -13,10 +16,10 @@ _COLUMNS = "id, user_did, handle, digest, touched_at"
 
 class Upload(NamedTuple):
     id: str
-    user: str
+    user: Did
     handle: str
-    digest: str | None
-    touched_at: int
+    digest: Digest | None
+    touched_at: Instant
 
     @property
     def staging(self) -> Staging:
@@ -32,7 +35,7 @@ async def find_upload(sql: Sql, upload_id: str) -> Upload | None:
     return Upload(*row) if row else None
 
 
-async def uploads_of(sql: Sql, user: str) -> list[Upload]:
+async def uploads_of(sql: Sql, user: Did) -> list[Upload]:
     return [
         Upload(*row) for row in await sql.all(f"SELECT {_COLUMNS} FROM uploads WHERE user_did = $1", user)
     ]
@@ -42,11 +45,11 @@ async def all_uploads(sql: Sql) -> list[Upload]:
     return [Upload(*row) for row in await sql.all(f"SELECT {_COLUMNS} FROM uploads")]
 
 
-async def touch_upload(tx: Tx, upload_id: str, now: int) -> bool:
+async def touch_upload(tx: Tx, upload_id: str, now: Instant) -> bool:
     return await tx.run("UPDATE uploads SET touched_at = $2 WHERE id = $1", upload_id, now) > 0
 
 
-async def mark_publishing(tx: Tx, upload_id: str, digest: str, size: int) -> None:
+async def mark_publishing(tx: Tx, upload_id: str, digest: Digest, size: Size) -> None:
     """Only for `transitions.begin_publishing`. The joined parts count as one from now on."""
     await tx.run("UPDATE uploads SET publishing = $2, digest = $2 WHERE id = $1", upload_id, digest)
     await tx.run("DELETE FROM upload_parts WHERE upload_id = $1", upload_id)
@@ -58,12 +61,12 @@ async def drop_upload(tx: Tx, upload_id: str) -> bool:
     return await tx.run("DELETE FROM uploads WHERE id = $1", upload_id) > 0
 
 
-async def part_sizes(sql: Sql, upload_id: str) -> dict[int, int]:
+async def part_sizes(sql: Sql, upload_id: str) -> dict[int, Size]:
     rows = await sql.all("SELECT number, size FROM upload_parts WHERE upload_id = $1", upload_id)
     return {row[0]: row[1] for row in rows}
 
 
-async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, int]) -> None:
+async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, Size]) -> None:
     await tx.run_many(
         """INSERT INTO upload_parts (upload_id, number, size) SELECT id, $2, $3 FROM uploads WHERE id = $1
            ON CONFLICT (upload_id, number) DO UPDATE SET size = $3""",
@@ -71,11 +74,11 @@ async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, int]) -> No
     )
 
 
-async def size_already_had(sql: Sql, user: str, digest: str | None) -> int | None:
+async def size_already_had(sql: Sql, user: Did, digest: Digest | None) -> Size | None:
     """The size of a blob that the user references or has pending. Uploading it again adds nothing."""
     if digest is None:
         return None
-    size: int | None = await sql.value(
+    size: Size | None = await sql.value(
         f"""SELECT size FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2
            UNION ALL SELECT size FROM claims WHERE digest_id = {id_of("$1")} AND user_did = $2 AND state = 'pending'
            LIMIT 1""",
@@ -85,19 +88,19 @@ async def size_already_had(sql: Sql, user: str, digest: str | None) -> int | Non
     return size
 
 
-async def staged_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
+async def staged_bytes(sql: Sql, user: Did, *, apart_from: str = "") -> Size:
     """What the user's open uploads add to their pending bytes. `apart_from` names one to leave out."""
-    total = 0
+    total = NO_BYTES
     for digest, size in await sql.all(
         """SELECT u.digest, SUM(p.size) FROM uploads u JOIN upload_parts p ON p.upload_id = u.id
            WHERE u.user_did = $1 AND u.id <> $2 GROUP BY u.id, u.digest""",
         user,
         apart_from,
     ):
-        total += max(0, size - (await size_already_had(sql, user, digest) or 0))
+        total += max(NO_BYTES, size - (await size_already_had(sql, user, digest) or NO_BYTES))
     return total
 
 
-async def pending_bytes(sql: Sql, user: str, *, apart_from: str = "") -> int:
+async def pending_bytes(sql: Sql, user: Did, *, apart_from: str = "") -> Size:
     pending = await claimed_bytes(sql, user, "pending")
     return pending + await staged_bytes(sql, user, apart_from=apart_from)

@@ -31,7 +31,7 @@ from typing import NamedTuple
 
 from hold.backends.db.base import Sql
 from hold.base.digest import Digest
-from hold.base.quantities import EPOCH, Instant, Size
+from hold.base.quantities import EPOCH, MB, Instant
 from hold.records.blob_lifetime.numbering import id_of
 
 
@@ -103,7 +103,7 @@ ALLOWED_IN = {
 }
 """The states in which each event may happen."""
 
-LARGEST_METADATA = Size(4 * 1024 * 1024)
+LARGEST_METADATA = 4 * MB
 """A larger blob is not taken for a config or a manifest, unless a record charges for it."""
 
 # The column `blobs.condemned_until` is NULL for a stored blob. Otherwise it is the last instant at which a request

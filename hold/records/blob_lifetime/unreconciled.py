@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
 from hold.backends.db.facts import write_fact
-from hold.base.did import KEY_PREFIX
+from hold.base.did import KEY_PREFIX, Did
+from hold.base.quantities import Instant
 
 IMPORTED_FACT = "imported_at"
 
@@ -22,21 +23,21 @@ _DEPARTED = """awaited = 0 AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = g
 
 
 class UnreconciledUser(NamedTuple):
-    did: str
+    did: Did
     reason: str
     awaited: bool
     waived: bool
 
 
-async def users_to_reconcile(sql: Sql) -> list[str]:
+async def users_to_reconcile(sql: Sql) -> list[Did]:
     return await sql.column(f"{_KNOWN_USERS} ORDER BY did")
 
 
-async def is_known(sql: Sql, did: str) -> bool:
+async def is_known(sql: Sql, did: Did) -> bool:
     return await sql.one(f"{_KNOWN_USERS} AND did = $1", did) is not None
 
 
-async def await_everyone(tx: Tx, now: int, occasion: str) -> None:
+async def await_everyone(tx: Tx, now: Instant, occasion: str) -> None:
     """After a restore, import or adoption, storage may hold blobs of manifests that have no record here."""
     # Grace restarts too: a push may have checked any of them since this database last heard of it.
     await tx.run("UPDATE blobs SET found = 1, uploader = NULL, touched_at = GREATEST(touched_at, $1)", now)
@@ -48,7 +49,7 @@ async def await_everyone(tx: Tx, now: int, occasion: str) -> None:
     )
 
 
-async def find_unreconciled(sql: Sql, did: str) -> UnreconciledUser | None:
+async def find_unreconciled(sql: Sql, did: Did) -> UnreconciledUser | None:
     row = await sql.one("SELECT reason, awaited, waived FROM gc_unreconciled WHERE did = $1", did)
     return UnreconciledUser(did, row[0], bool(row[1]), bool(row[2])) if row else None
 
@@ -64,7 +65,7 @@ async def list_unreconciled_users(sql: Sql, *, after: str, limit: int) -> list[U
     ]
 
 
-async def note_failure(tx: Tx, did: str, reason: str) -> None:
+async def note_failure(tx: Tx, did: Did, reason: str) -> None:
     await tx.run(
         """INSERT INTO gc_unreconciled (did, reason, awaited, waived) VALUES ($1, $2, 0, 0)
            ON CONFLICT (did) DO UPDATE SET reason = $2""",
@@ -78,14 +79,14 @@ async def note_success(tx: Tx, user: UnreconciledUser) -> None:
     await tx.run("DELETE FROM gc_unreconciled WHERE did = $1 AND awaited <= $2", user.did, int(user.awaited))
 
 
-async def waive(tx: Tx, dids: Sequence[str]) -> list[str]:
+async def waive(tx: Tx, dids: Sequence[Did]) -> list[Did]:
     """Stop waiting for these users, until their PDS answers again. Returns those that were unreconciled."""
     return await tx.column(
         "UPDATE gc_unreconciled SET waived = 1 WHERE did = ANY($1) RETURNING did", list(dids)
     )
 
 
-async def departed(sql: Sql) -> list[str]:
+async def departed(sql: Sql) -> list[Did]:
     """Unreconciled users who are neither crew nor have records. They are no longer read."""
     return await sql.column(f"SELECT did FROM gc_unreconciled WHERE {_DEPARTED}")
 

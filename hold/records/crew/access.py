@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from hold.backends.db.base import Sql
+from hold.base.did import Did, is_key_identity
 from hold.base.errors import Forbidden
 from hold.records.crew.members import ADMIN, READ, WRITE, find_member
 
@@ -11,7 +12,7 @@ from hold.records.crew.members import ADMIN, READ, WRITE, find_member
 class Actor:
     """A caller whose identity is proven."""
 
-    did: str
+    did: Did
     is_captain: bool
     is_member: bool
     permissions: tuple[str, ...]
@@ -19,7 +20,7 @@ class Actor:
     @property
     def is_anonymous(self) -> bool:
         """Anyone can make a key, so a key identity is nobody until it is crew."""
-        return self.did.startswith("did:key:") and not (self.is_member or self.is_captain)
+        return is_key_identity(self.did) and not (self.is_member or self.is_captain)
 
     @property
     def is_reader(self) -> bool:
@@ -52,18 +53,18 @@ class Actor:
 
 @dataclass(frozen=True)
 class Access:
-    captain: str
-    operator: str
+    captain: Did
+    operator: Did
     public: bool
 
-    def is_captain(self, did: str) -> bool:
+    def is_captain(self, did: Did) -> bool:
         return did in (self.captain, self.operator)
 
-    async def actor(self, sql: Sql, did: str) -> Actor:
+    async def actor(self, sql: Sql, did: Did) -> Actor:
         member = await find_member(sql, did)
         return Actor(did, self.is_captain(did), member is not None, member.permissions if member else ())
 
-    async def require_authority(self, sql: Sql, actor: Actor, did: str) -> None:
+    async def require_authority(self, sql: Sql, actor: Actor, did: Did) -> None:
         """An admin manages ordinary members. Only the captain manages an admin."""
         actor.require_admin()
         if not actor.is_captain and (await self.actor(sql, did)).is_admin:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from hold.base.did import Did, is_did
 from hold.base.errors import SetupError
 from hold.protocol.lexicon import LexiconError
 from hold.protocol.repo.syntax import hashed_key, is_datetime
@@ -14,7 +15,7 @@ from hold.settings import Settings
 COLLECTION = "io.atcr.hold.captain"
 
 
-async def install_captain(change: Change, owner: str, settings: Settings) -> None:
+async def install_captain(change: Change, owner: Did, settings: Settings) -> None:
     stored = await get_record(change.tx, COLLECTION, "self")
     before = stored.value if stored else {}
     wanted = {
@@ -33,7 +34,8 @@ async def install_captain(change: Change, owner: str, settings: Settings) -> Non
             raise SetupError(f"the server settings do not fit the captain record: {error}") from None
         await audit(change.tx, change.now, None, "settings.changed", None, **changed)
 
-    if "owner" in changed and (former := await find_member(change.tx, str(before.get("owner")))):
+    former_owner = str(before.get("owner"))
+    if "owner" in changed and is_did(former_owner) and (former := await find_member(change.tx, former_owner)):
         await save_member(change, replace(former, role="member", permissions=(READ, WRITE)))
     member = await find_member(change.tx, owner)
     if member is None:

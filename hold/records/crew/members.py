@@ -7,6 +7,7 @@ import orjson
 
 from hold.backends.db.base import Row, Sql, Tx
 from hold.backends.db.search import containing
+from hold.base.did import Did
 from hold.records.pds.writer import Change
 
 COLLECTION = "io.atcr.hold.crew"
@@ -20,7 +21,7 @@ _COLUMNS = "did, rkey, role, permissions, tier, added_at"
 
 @dataclass(frozen=True)
 class Member:
-    did: str
+    did: Did
     rkey: str
     role: str
     permissions: tuple[str, ...]
@@ -42,7 +43,7 @@ def _member(row: Row) -> Member:
     return Member(did, rkey, role, tuple(orjson.loads(permissions)), tier, added_at)
 
 
-async def find_member(sql: Sql, did: str) -> Member | None:
+async def find_member(sql: Sql, did: Did) -> Member | None:
     row = await sql.one(f"SELECT {_COLUMNS} FROM crew WHERE did = $1", did)
     return _member(row) if row else None
 

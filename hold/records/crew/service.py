@@ -10,6 +10,7 @@ from dataclasses import replace
 import orjson
 
 from hold.backends.db.base import Database, Sql, Tx
+from hold.base.did import Did
 from hold.base.errors import BadRequest, Forbidden, Unavailable
 from hold.protocol.repo.syntax import hashed_key
 from hold.records.audit import audit
@@ -74,7 +75,7 @@ class Crew:
     async def put(
         self,
         actor: Actor,
-        did: str,
+        did: Did,
         *,
         role: str | None = None,
         permissions: Sequence[str] | None = None,
@@ -98,7 +99,7 @@ class Crew:
             await self._save(change, actor.did, before, member)
             return member
 
-    async def move_to_rank(self, appview: str, did: str, rank: int) -> str:
+    async def move_to_rank(self, appview: Did, did: Did, rank: int) -> str:
         tier = self._tiers.ranked(rank).name
         async with self._repo.write() as change:
             before = await find_member(change.tx, did)
@@ -107,11 +108,11 @@ class Crew:
             await self._save(change, appview, before, replace(before, tier=tier))
         return tier
 
-    async def remove(self, actor: Actor, did: str) -> bool:
+    async def remove(self, actor: Actor, did: Did) -> bool:
         async with self._repo.write() as change:
             return await self.remove_within(change, actor, did)
 
-    async def remove_within(self, change: Change, actor: Actor, did: str) -> bool:
+    async def remove_within(self, change: Change, actor: Actor, did: Did) -> bool:
         """Bars the DID from enrolling, member or not. Returns whether it was a member."""
         await self._access.require_authority(change.tx, actor, did)
         if did == self._access.captain:
@@ -125,7 +126,7 @@ class Crew:
         await audit(change.tx, change.now, actor.did, "crew.removed", did)
         return member is not None
 
-    async def leave(self, did: str) -> bool:
+    async def leave(self, did: Did) -> bool:
         """A member deletes their own record. Enrolling again must not shed a restriction."""
         async with self._repo.write() as change:
             member = await find_member(change.tx, did)
@@ -147,16 +148,16 @@ class Crew:
             raise Unavailable("CrewChanged", f"{member.did} was removed just now")
         return record.cid
 
-    async def is_restricted(self, did: str) -> bool:
+    async def is_restricted(self, did: Did) -> bool:
         return await _restriction(self._db, did) is not None
 
-    async def export_restriction(self, sql: Sql, did: str) -> dict[str, object] | None:
+    async def export_restriction(self, sql: Sql, did: Did) -> dict[str, object] | None:
         if (restriction := await _restriction(sql, did)) is None:
             return None
         permissions, tier = restriction
         return {"permissions": list(permissions), **({"tier": tier} if tier else {})}
 
-    async def _save(self, change: Change, actor: str, before: Member | None, member: Member) -> None:
+    async def _save(self, change: Change, actor: Did, before: Member | None, member: Member) -> None:
         await _lift_restriction(change.tx, member.did)
         if member == before:
             return
@@ -175,16 +176,16 @@ class Crew:
             await listener(change, before, member)
 
 
-async def _restriction(sql: Sql, did: str) -> tuple[tuple[str, ...], str | None] | None:
+async def _restriction(sql: Sql, did: Did) -> tuple[tuple[str, ...], str | None] | None:
     row = await sql.one("SELECT permissions, tier FROM crew_restrictions WHERE did = $1", did)
     return (tuple(orjson.loads(row[0])), row[1]) if row else None
 
 
-async def _lift_restriction(tx: Tx, did: str) -> None:
+async def _lift_restriction(tx: Tx, did: Did) -> None:
     await tx.run("DELETE FROM crew_restrictions WHERE did = $1", did)
 
 
-async def _restrict(tx: Tx, did: str, permissions: Sequence[str], tier: str | None) -> None:
+async def _restrict(tx: Tx, did: Did, permissions: Sequence[str], tier: str | None) -> None:
     await tx.run(
         """INSERT INTO crew_restrictions (did, permissions, tier) VALUES ($1, $2, $3)
            ON CONFLICT (did) DO UPDATE SET permissions = $2, tier = $3""",

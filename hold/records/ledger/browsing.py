@@ -5,6 +5,7 @@ import re
 from hold.backends.db.base import Sql
 from hold.backends.db.newest_first import Page
 from hold.backends.db.search import containing
+from hold.base.did import Did
 from hold.base.errors import BadRequest
 from hold.base.units import MAX_SIZE
 from hold.records.ledger.index import load_manifest
@@ -14,7 +15,7 @@ _CURSOR = re.compile(r"([0-9]{1,16}) (.*)")
 
 
 async def newest_manifests(
-    sql: Sql, user: str, repository: str, *, search: str, cursor: str, limit: int
+    sql: Sql, user: Did, repository: str, *, search: str, cursor: str, limit: int
 ) -> Page:
     after = _CURSOR.fullmatch(cursor or f"{MAX_SIZE} ")
     if after is None:

@@ -8,6 +8,8 @@ import asyncio
 from typing import NamedTuple
 
 from hold.backends.db.base import Database
+from hold.base.did import Did
+from hold.base.quantities import NO_BYTES, Size
 
 _CACHED_USERS = 20_000
 _VERSION = (
@@ -17,7 +19,7 @@ _VERSION = (
 
 class Count(NamedTuple):
     blobs: int = 0
-    size: int = 0
+    size: Size = NO_BYTES
     stamp: int | None = None
     highest_id: int | None = None
 
@@ -25,10 +27,10 @@ class Count(NamedTuple):
 class UsageCounter:
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._counts: dict[str, Count] = {}
-        self._counting: dict[tuple[str, int, int | None], asyncio.Task[Count]] = {}
+        self._counts: dict[Did, Count] = {}
+        self._counting: dict[tuple[Did, int, int | None], asyncio.Task[Count]] = {}
 
-    async def count(self, user: str) -> Count:
+    async def count(self, user: Did) -> Count:
         version = await self._db.one(_VERSION, user)
         if version is None:
             return Count()
@@ -41,7 +43,7 @@ class UsageCounter:
             self._counting[key].add_done_callback(lambda _: self._counting.pop(key))
         return await asyncio.shield(self._counting[key])
 
-    async def _sum(self, user: str, known: Count) -> Count:
+    async def _sum(self, user: Did, known: Count) -> Count:
         async with self._db.snapshot() as sql:
             stamp, highest_id = await sql.one(_VERSION, user) or (None, None)
             earlier = known if known.stamp == stamp else Count()

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from hold.backends.db.base import Sql, Tx
+from hold.base.did import Did
+from hold.base.digest import Digest
 from hold.records.ledger.model import Layer, Manifest, Placement
 
 
-async def load_manifest(sql: Sql, user: str, digest: str) -> Manifest:
+async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
     rows = await sql.all(
         """SELECT repository, rkey, created_at, renewed_at, direct, config FROM manifests
            WHERE digest = $2 AND user_did = $1""",
@@ -75,7 +77,7 @@ _TABLES = (
 )
 
 
-def _rows(manifest: Manifest, ids: Mapping[str, int]) -> tuple[set[tuple[Any, ...]], ...]:
+def _rows(manifest: Manifest, ids: Mapping[Digest, int]) -> tuple[set[tuple[Any, ...]], ...]:
     """One set for each of _TABLES."""
     user, digest, places = manifest.user, manifest.digest, manifest.placements.items()
     config = (manifest.config, int(manifest.config_known))
@@ -91,7 +93,7 @@ def _rows(manifest: Manifest, ids: Mapping[str, int]) -> tuple[set[tuple[Any, ..
     )
 
 
-async def write_index(tx: Tx, before: Manifest, after: Manifest, ids: Mapping[str, int]) -> None:
+async def write_index(tx: Tx, before: Manifest, after: Manifest, ids: Mapping[Digest, int]) -> None:
     """`ids` has the number of each digest that either references."""
     for table, old, new in zip(_TABLES, _rows(before, ids), _rows(after, ids), strict=True):
         if old != new:

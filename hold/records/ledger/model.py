@@ -5,15 +5,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from hold.base.did import is_did
-from hold.base.digest import PREFIX, is_digest
+from hold.base.did import Did, is_did
+from hold.base.digest import PREFIX, Digest, digest_from_hex, is_digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant, Size
 
 LAYERS = "io.atcr.hold.layer"
 MANIFESTS = "io.atcr.hold.manifest"
 USER_MANIFESTS = "io.atcr.manifest"
 
-UNNAMED_MANIFEST = PREFIX + "0" * 64
+UNNAMED_MANIFEST = digest_from_hex("0" * 64)
 """Takes imported layer records that name no manifest, so that their blobs are still charged and protected."""
 
 NO_REPOSITORY = ""
@@ -22,16 +23,16 @@ NO_REPOSITORY = ""
 
 class Layer(NamedTuple):
     rkey: str
-    digest: str
-    size: int
+    digest: Digest
+    size: Size
 
 
 class Placement(NamedTuple):
     """A manifest record: the manifest's place in one repository. It has no key under NO_REPOSITORY."""
 
     rkey: str
-    created_at: int
-    renewed_at: int
+    created_at: Instant
+    renewed_at: Instant
     direct: bool = False
     tags: tuple[str, ...] = ()
 
@@ -40,13 +41,13 @@ class Placement(NamedTuple):
 class Manifest:
     """It exists while it has a placement."""
 
-    user: str
-    digest: str
+    user: Did
+    digest: Digest
     placements: Mapping[str, Placement] = field(default_factory=dict)
     layers: tuple[Layer, ...] = ()
-    uncharged: Mapping[str, int] = field(default_factory=dict)
-    config: str | None = None
-    children: tuple[str, ...] = ()
+    uncharged: Mapping[Digest, Size] = field(default_factory=dict)
+    config: Digest | None = None
+    children: tuple[Digest, ...] = ()
 
     @property
     def uri(self) -> str:
@@ -57,15 +58,15 @@ class Manifest:
         return self.config is not None or bool(self.children) or not self.layers
 
     @cached_property
-    def charged(self) -> dict[str, int]:
+    def charged(self) -> dict[Digest, Size]:
         return {layer.digest: layer.size for layer in self.layers}
 
     @cached_property
-    def referenced(self) -> dict[str, int]:
+    def referenced(self) -> dict[Digest, Size]:
         return {**self.uncharged, **self.charged}
 
 
-def parse_manifest_uri(uri: str) -> tuple[str, str]:
+def parse_manifest_uri(uri: str) -> tuple[Did, Digest]:
     """The owner and the digest."""
     parts = uri.removeprefix("at://").split("/")
     if (
@@ -75,4 +76,4 @@ def parse_manifest_uri(uri: str) -> tuple[str, str]:
         or not is_digest(PREFIX + parts[2])
     ):
         raise BadRequest("InvalidManifest", f"{uri[:200]!r} is not at://<did>/{USER_MANIFESTS}/<digest hex>")
-    return parts[0], PREFIX + parts[2]
+    return parts[0], digest_from_hex(parts[2])

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Sql
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Size
 from hold.records.blob_lifetime.numbering import find_ids, id_of
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
@@ -14,25 +17,25 @@ from hold.records.pds.records import get_records
 
 class HeldLayer(NamedTuple):
     position: int
-    digest: str
-    size: int
+    digest: Digest
+    size: Size
 
 
 class RepositoryUsage(NamedTuple):
     name: str
-    size: int
-    exclusive_size: int
+    size: Size
+    exclusive_size: Size
     manifests: int
 
 
-async def held_digests(sql: Sql, user: str, digests: Collection[str]) -> set[str]:
+async def held_digests(sql: Sql, user: Did, digests: Collection[Digest]) -> set[Digest]:
     """Those that the user is already charged for."""
     by_id = {number: digest for digest, number in (await find_ids(sql, digests)).items()}
     query = "SELECT digest_id FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)"
     return {by_id[number] for number in await sql.column(query, user, list(by_id))}
 
 
-async def user_layers(sql: Sql, user: str, *, after: int, limit: int) -> list[HeldLayer]:
+async def user_layers(sql: Sql, user: Did, *, after: int, limit: int) -> list[HeldLayer]:
     """In the order in which the hold first saw them."""
     rows = await sql.all(
         """SELECT digest_id, (SELECT digest FROM digests WHERE id = digest_id), MAX(size) FROM holdings
@@ -45,7 +48,7 @@ async def user_layers(sql: Sql, user: str, *, after: int, limit: int) -> list[He
 
 
 async def repository_usage(
-    sql: Sql, user: str, *, start: str, limit: int, search: str = ""
+    sql: Sql, user: Did, *, start: str, limit: int, search: str = ""
 ) -> list[RepositoryUsage]:
     """Repositories from the name `start` on."""
     page = await sql.all(
@@ -67,7 +70,7 @@ async def repository_usage(
     return [RepositoryUsage(name, size, exclusive.get(name, 0), manifests) for name, size, manifests in page]
 
 
-async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, limit: int) -> list[str]:
+async def manifest_digests(sql: Sql, user: Did, repository: str, *, after: str, limit: int) -> list[Digest]:
     return await sql.column(
         """SELECT digest FROM manifests WHERE user_did = $1 AND repository = $2 AND digest > $3
            ORDER BY digest LIMIT $4""",
@@ -78,11 +81,11 @@ async def manifest_digests(sql: Sql, user: str, repository: str, *, after: str, 
     )
 
 
-async def all_manifest_digests(sql: Sql, user: str) -> list[str]:
+async def all_manifest_digests(sql: Sql, user: Did) -> list[Digest]:
     return await sql.column("SELECT DISTINCT digest FROM manifests WHERE user_did = $1", user)
 
 
-async def manifests_using(sql: Sql, digest: str, limit: int) -> list[str]:
+async def manifests_using(sql: Sql, digest: Digest, limit: int) -> list[str]:
     """The AT-URIs of manifests that need a blob, whoever owns them."""
     rows = await sql.all(
         f"""SELECT user_did, manifest FROM blob_refs WHERE digest_id = {id_of("$1")}
@@ -93,8 +96,8 @@ async def manifests_using(sql: Sql, digest: str, limit: int) -> list[str]:
     return sorted({Manifest(user, manifest).uri for user, manifest in rows})
 
 
-async def tagged_digest(sql: Sql, user: str, repository: str, tag: str) -> str | None:
-    digest: str | None = await sql.value(
+async def tagged_digest(sql: Sql, user: Did, repository: str, tag: str) -> Digest | None:
+    digest: Digest | None = await sql.value(
         "SELECT digest FROM manifest_tags WHERE user_did = $1 AND repository = $2 AND tag = $3",
         user,
         repository,
@@ -120,7 +123,7 @@ async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> di
         "tags": list(placement.tags),
         "children": list(manifest.children),
         "direct": placement.direct,
-        "size": sum(manifest.charged.values()),
+        "size": sum(manifest.charged.values(), NO_BYTES),
         "exclusiveSize": exclusive,
         "createdAt": format_instant(placement.created_at),
         **({"config": manifest.config} if manifest.config else {}),
@@ -128,7 +131,7 @@ async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> di
 
 
 async def list_manifests(
-    sql: Sql, user: str, repository: str, *, after: str, limit: int
+    sql: Sql, user: Did, repository: str, *, after: str, limit: int
 ) -> list[dict[str, Any]]:
     digests = await manifest_digests(sql, user, repository, after=after, limit=limit)
     return [

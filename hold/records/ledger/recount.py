@@ -1,6 +1,7 @@
 """Recounting the running totals from the index of references."""
 
 from hold.backends.db.base import Sql, Tx
+from hold.base.did import Did
 from hold.records.ledger.totals import Usage, write_usage
 
 _REFERENCED = """SELECT user_did, SUM(size) FROM (
@@ -16,17 +17,17 @@ _TOTALS = (
 )
 
 
-async def miscounted_users(snapshot: Sql) -> list[str]:
+async def miscounted_users(snapshot: Sql) -> list[Did]:
     """Users for whom any stored total of bytes differs from the sum over their layer records."""
     expected = {(user, size) for user, size in await snapshot.all(_REFERENCED) if size}
-    wrong: set[str] = set()
+    wrong: set[Did] = set()
     for query in _TOTALS:
         stored = {(user, size) for user, size in await snapshot.all(query) if size}
         wrong.update(user for user, _ in stored ^ expected)
     return sorted(wrong)
 
 
-async def recount_user(tx: Tx, user: str) -> None:
+async def recount_user(tx: Tx, user: Did) -> None:
     """Rewrite a user's holdings, repositories and usage. Repositories that exist keep their seniority.
 
     Imported records may disagree about a layer's size. The largest then counts, in every repository.
@@ -52,7 +53,7 @@ async def recount_user(tx: Tx, user: str) -> None:
     await write_usage(tx, user, Usage(*totals))
 
 
-async def _recount_repositories(tx: Tx, user: str) -> None:
+async def _recount_repositories(tx: Tx, user: Did) -> None:
     await tx.run(
         """DELETE FROM repositories WHERE user_did = $1
            AND name NOT IN (SELECT repository FROM manifests WHERE user_did = $1)""",

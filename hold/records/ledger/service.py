@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from hold.base.clock import format_instant
+from hold.base.digest import Digest
 from hold.records.blob_lifetime import transitions
 from hold.records.ledger.index import write_index
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
@@ -20,7 +21,9 @@ class Ledger:
     def __init__(self) -> None:
         self.listeners: list[PlanListener] = []
 
-    async def apply(self, change: Change, plan: Plan, media_types: Mapping[str, str] | None = None) -> None:
+    async def apply(
+        self, change: Change, plan: Plan, media_types: Mapping[Digest, str] | None = None
+    ) -> None:
         """`media_types` describes the new layers, by digest."""
         _write_layer_records(change, plan.before, plan.after, media_types or {})
         _write_manifest_records(change, plan.before, plan.after)
@@ -32,7 +35,7 @@ class Ledger:
 
 
 def _write_layer_records(
-    change: Change, before: Manifest, after: Manifest, media_types: Mapping[str, str]
+    change: Change, before: Manifest, after: Manifest, media_types: Mapping[Digest, str]
 ) -> None:
     old, new = set(before.layers), set(after.layers)
     for layer in sorted(old - new):

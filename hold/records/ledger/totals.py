@@ -11,6 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Size
 from hold.protocol.repo.cbor import MAX_INTEGER
 from hold.records.blob_lifetime.numbering import assign_ids
 from hold.records.ledger.model import Manifest
@@ -19,23 +22,23 @@ _YOUNGEST = "~"  # sorts after every record key
 
 
 class Usage(NamedTuple):
-    used: int = 0
+    used: Size = NO_BYTES
     manifests: int = 0
     repositories: int = 0
-    uncharged: int = 0
+    uncharged: Size = NO_BYTES
 
 
 class Repository(NamedTuple):
     seniority: str
     manifests: int = 0
-    size: int = 0
-    booked: int = 0
+    size: Size = NO_BYTES
+    booked: Size = NO_BYTES
 
 
 class Holding(NamedTuple):
-    digest: str
+    digest: Digest
     repository: str
-    size: int
+    size: Size
     manifests: int
 
 
@@ -45,22 +48,22 @@ class Plan:
     after: Manifest
     usage_before: Usage
     usage_after: Usage
-    gained: Mapping[str, int]
+    gained: Mapping[Digest, Size]
     """The digests that are new to the user, and their sizes."""
-    lost: Mapping[str, int]
+    lost: Mapping[Digest, Size]
     repositories_before: Mapping[str, Repository]
     repositories_after: Mapping[str, Repository]
     """Only those that change. One with no manifests is gone."""
     holdings: list[Holding]
-    ids: Mapping[str, int]
+    ids: Mapping[Digest, int]
     """The number of each digest that is referenced before or after."""
 
     @property
-    def user(self) -> str:
+    def user(self) -> Did:
         return self.after.user
 
 
-async def read_usage(sql: Sql, user: str) -> Usage:
+async def read_usage(sql: Sql, user: Did) -> Usage:
     row = await sql.one(
         "SELECT used, manifests, repositories, uncharged FROM usage WHERE user_did = $1", user
     )
@@ -68,7 +71,7 @@ async def read_usage(sql: Sql, user: str) -> Usage:
 
 
 async def make_plan(
-    tx: Tx, before: Manifest, after: Manifest, known_ids: Mapping[str, int] | None = None
+    tx: Tx, before: Manifest, after: Manifest, known_ids: Mapping[Digest, int] | None = None
 ) -> Plan:
     user, ids = after.user, dict(known_ids or {})
     if unknown := [digest for digest in before.referenced | after.referenced if digest not in ids]:
@@ -99,16 +102,16 @@ def _plan(
     usage: Usage,
     held: list[Holding],
     repositories: dict[str, Repository],
-    ids: Mapping[str, int],
+    ids: Mapping[Digest, int],
 ) -> Plan:
     sizes = before.charged | after.charged | {holding.digest: holding.size for holding in held}
-    counts: defaultdict[str, dict[str, int]] = defaultdict(dict)
+    counts: defaultdict[Digest, dict[str, int]] = defaultdict(dict)
     for holding in held:
         counts[holding.digest][holding.repository] = holding.manifests
 
     gained, lost, holdings = {}, {}, []
     seniority = {name: repository.seniority for name, repository in repositories.items()}
-    size_change, booked_change = dict.fromkeys(repositories, 0), dict.fromkeys(repositories, 0)
+    size_change, booked_change = dict.fromkeys(repositories, NO_BYTES), dict.fromkeys(repositories, NO_BYTES)
     for digest, size in sizes.items():
         old = counts[digest]
         new = _recount(old, before, after, digest)
@@ -133,16 +136,16 @@ def _plan(
         if now != was:
             changed[name] = now
     usage_after = Usage(
-        usage.used + sum(gained.values()) - sum(lost.values()),
+        usage.used + sum(gained.values(), NO_BYTES) - sum(lost.values(), NO_BYTES),
         usage.manifests + bool(after.placements) - bool(before.placements),
         usage.repositories
         + sum((now.manifests > 0) - (repositories[name].manifests > 0) for name, now in changed.items()),
-        usage.uncharged + sum(after.uncharged.values()) - sum(before.uncharged.values()),
+        usage.uncharged + sum(after.uncharged.values(), NO_BYTES) - sum(before.uncharged.values(), NO_BYTES),
     )
     return Plan(before, after, usage, usage_after, gained, lost, repositories, changed, holdings, ids)
 
 
-def _recount(counts: Mapping[str, int], before: Manifest, after: Manifest, digest: str) -> dict[str, int]:
+def _recount(counts: Mapping[str, int], before: Manifest, after: Manifest, digest: Digest) -> dict[str, int]:
     """How many manifests in each repository hold a digest after the change."""
     new = dict(counts)
     for manifest, step in ((before, -1), (after, 1)):
@@ -181,7 +184,7 @@ async def write_totals(tx: Tx, plan: Plan) -> None:
             await tx.run("DELETE FROM repositories WHERE user_did = $1 AND name = $2", user, name)
 
 
-async def write_usage(tx: Tx, user: str, usage: Usage, changed_from: int = 0) -> None:
+async def write_usage(tx: Tx, user: Did, usage: Usage, changed_from: int = 0) -> None:
     """Call it before the holdings change. The stamp stays if all of them are numbered below `changed_from`."""
     if usage.manifests <= 0:
         await tx.run("DELETE FROM usage WHERE user_did = $1", user)
@@ -198,6 +201,6 @@ async def write_usage(tx: Tx, user: str, usage: Usage, changed_from: int = 0) ->
     )
 
 
-async def total_used(sql: Sql) -> int:
+async def total_used(sql: Sql) -> Size:
     """Of all users together. It reads a row for each."""
-    return int(await sql.value("SELECT COALESCE(SUM(used), 0) FROM usage"))
+    return Size(await sql.value("SELECT COALESCE(SUM(used), 0) FROM usage"))

@@ -11,6 +11,7 @@ import structlog
 from hold.backends.db.base import Database, Row, Tx
 from hold.base.clock import Clock
 from hold.base.errors import BadRequest, Unavailable
+from hold.base.quantities import MB, Duration, Instant
 from hold.protocol.repo.frames import info_frame
 from hold.records.pds.head import read_head
 
@@ -18,12 +19,12 @@ log = structlog.get_logger()
 
 _CHANNEL = "events"
 _PAGE = 32
-_TAIL_BYTES = 8 * 1024 * 1024
+_TAIL_BYTES = 8 * MB
 _PRUNE_PAGE = 500
 _POLL_SECONDS = 1.0
 
 
-async def append_event(tx: Tx, seq: int, at: int, frame: bytes) -> None:
+async def append_event(tx: Tx, seq: int, at: Instant, frame: bytes) -> None:
     await tx.run("INSERT INTO repo_events (seq, at, frame) VALUES ($1, $2, $3)", seq, at, frame)
     tx.announce(_CHANNEL)
 
@@ -34,7 +35,7 @@ class _Position:
 
 
 class EventLog:
-    def __init__(self, db: Database, clock: Clock, retention: int) -> None:
+    def __init__(self, db: Database, clock: Clock, retention: Duration) -> None:
         self._db = db
         self._clock = clock
         self._retention = retention

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
+from hold.base.did import Did
 from hold.protocol.repo.cid import cid_of
 
 
 class Head(NamedTuple):
-    did: str
+    did: Did
     rev: str
     root: bytes
     block: bytes

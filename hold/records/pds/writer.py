@@ -9,7 +9,9 @@ from typing import Any
 from hold.backends.db.base import Database, Tx
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import Clock, format_instant
+from hold.base.did import Did
 from hold.base.errors import SetupError
+from hold.base.quantities import Instant
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo import frames, mst
 from hold.protocol.repo.cbor import encode_plain
@@ -32,7 +34,7 @@ _Write = tuple[str, bytes | None]
 class Change:
     """One transaction's edits of the repo. They are committed when its `Repo.write` block ends."""
 
-    def __init__(self, tx: Tx, head: Head, now: int, lexicons: Lexicons) -> None:
+    def __init__(self, tx: Tx, head: Head, now: Instant, lexicons: Lexicons) -> None:
         self.tx = tx
         self.head = head
         self.now = now
@@ -42,7 +44,7 @@ class Change:
         # Keys and revs come from one rising sequence, whatever the clock does.
         self._microseconds = max(now * 1000, tid_microseconds(head.rev) if head.rev else 0)
 
-    def successor(self, now: int) -> "Change":
+    def successor(self, now: Instant) -> "Change":
         """A change that begins before this one is committed."""
         change = Change(self.tx, self.head, now, self._lexicons)
         change._microseconds = max(change._microseconds, self._microseconds)
@@ -90,7 +92,7 @@ class _Waiting:
 
 
 class Repo:
-    def __init__(self, db: Database, did: str, key: PrivateKey, clock: Clock, lexicons: Lexicons) -> None:
+    def __init__(self, db: Database, did: Did, key: PrivateKey, clock: Clock, lexicons: Lexicons) -> None:
         self.did = did
         self.key = key
         self.commit_listeners: list[Callable[[], object]] = []

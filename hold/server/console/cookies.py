@@ -8,6 +8,7 @@ import orjson
 from aiohttp import web
 
 from hold.base.clock import SECOND
+from hold.base.quantities import Duration
 from hold.protocol.identity.tokens import base64url
 
 SESSION = "hold_session"
@@ -36,7 +37,7 @@ class Cookies:
         value = request.cookies.get(self._prefix + name, "")
         return value if value.isascii() else ""
 
-    def put(self, response: web.StreamResponse, name: str, value: str, lifetime: int) -> None:
+    def put(self, response: web.StreamResponse, name: str, value: str, lifetime: Duration) -> None:
         # Lax, because an authorization server or a checkout sends the browser back from another site.
         response.set_cookie(
             self._prefix + name,

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from hold.base.did import is_did
+from hold.base.did import Did, is_did
 from hold.base.errors import BadRequest
 from hold.policy.quota.overrides import list_overrides
 from hold.records.crew.members import count_members, find_member
@@ -79,14 +79,14 @@ async def remove_member(visit: Visit) -> web.Response:
 declare_override_actions(member)
 
 
-def _member_did(visit: Visit) -> str:
+def _member_did(visit: Visit) -> Did:
     did = visit.query.text("did")
     if not is_did(did):
         raise BadRequest("InvalidUserDid", f"{did[:100]!r} is not a DID")
     return did
 
 
-async def _put(visit: Visit, did: str) -> None:
+async def _put(visit: Visit, did: Did) -> None:
     form = visit.form
     role, tier, permissions = (
         form.text("role") or "member",

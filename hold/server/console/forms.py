@@ -10,6 +10,7 @@ from multidict import MultiDict
 
 from hold.base.clock import parse_instant
 from hold.base.errors import BadRequest, HoldError
+from hold.base.quantities import Instant
 from hold.base.text import without_none
 from hold.base.units import format_size, parse_duration, parse_size
 from hold.policy.quota.resources import COUNTED_RESOURCES
@@ -105,12 +106,12 @@ def parse_count(text: str) -> int:
     return int(text)
 
 
-def parse_date(text: str) -> int:
+def parse_date(text: str) -> Instant:
     with suppress(ValueError):
         return parse_instant(date.fromisoformat(text).isoformat())
     raise ValueError(f"{text[:40]!r} is not a date such as 2030-01-31")
 
 
-def expiry_parser(now: int) -> Callable[[str], int]:
+def expiry_parser(now: Instant) -> Callable[[str], Instant]:
     """Reads a date, or a duration from now."""
     return lambda text: parse_date(text) if re.match(r"[0-9]{4}-", text) else now + parse_duration(text)

@@ -15,6 +15,7 @@ from aiohttp import web
 
 from hold.app import Hold
 from hold.base.errors import BadRequest, Forbidden, HoldError, TooLarge, Unauthenticated
+from hold.base.quantities import KB
 from hold.records.crew.access import Actor
 from hold.server.console.cookies import Cookies
 from hold.server.console.forms import Form, Invalid
@@ -26,7 +27,7 @@ log = structlog.get_logger()
 Handler = Callable[[Visit], Awaitable[web.Response]]
 Right = Callable[[Visit], object]
 
-MAX_FORM_BYTES = 256 * 1024
+MAX_FORM_BYTES = 256 * KB
 
 _HEADERS = {
     "Content-Security-Policy": (

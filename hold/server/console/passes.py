@@ -3,6 +3,7 @@
 from aiohttp import web
 
 from hold.base.clock import format_instant
+from hold.base.quantities import EPOCH
 from hold.policy.pulls.passes import require_pass
 from hold.server.console.forms import expiry_parser, parse_count
 from hold.server.console.pages import Pages, captain
@@ -22,7 +23,7 @@ async def issue(visit: Visit) -> web.Response:
     form = visit.form
     label, *_ = map(form.required, ("label", "allowance", "expires"))
     allowance = form.parsed("allowance", parse_count) or 0
-    expires_at = form.parsed("expires", expiry_parser(visit.hold.clock.now())) or 0
+    expires_at = form.parsed("expires", expiry_parser(visit.hold.clock.now())) or EPOCH
     form.check("issuePullPass", label=label, allowance=allowance, expiresAt=format_instant(expires_at))
     _, token = await visit.hold.passes.issue(visit.actor, label, allowance, expires_at)
     return visit.done("Issued the pass. Copy its token now, because it is not shown again:", secret=token)

@@ -4,6 +4,7 @@ from typing import cast
 
 from aiohttp import web
 
+from hold.base.did import Did, is_did
 from hold.base.errors import BadRequest, NotFound
 from hold.policy.quota.admin import MAX_POOL_MEMBERS, PoolEdit
 from hold.policy.quota.overrides import list_overrides
@@ -88,7 +89,9 @@ async def remove_member(visit: Visit) -> web.Response:
         "Their images stay, and no longer count towards the pool.",
         "Take out",
     )
-    await visit.hold.quota_admin.put_pool(visit.actor, name, PoolEdit(remove=[did]), create=False)
+    await visit.hold.quota_admin.put_pool(
+        visit.actor, name, PoolEdit(remove=[did] if is_did(did) else []), create=False
+    )
     return visit.done(f"Took {visit.name_of(did)} out of the pool.")
 
 
@@ -126,7 +129,7 @@ async def _put(visit: Visit, name: str, *, create: bool) -> None:
     await visit.hold.quota_admin.put_pool(visit.actor, name, edit, create=create)
 
 
-async def _typed_members(visit: Visit) -> list[str]:
+async def _typed_members(visit: Visit) -> list[Did]:
     typed = dict.fromkeys(visit.form.text("members").replace(",", " ").split())
     with visit.form.about("members"):
         if len(typed) > MAX_POOL_MEMBERS:

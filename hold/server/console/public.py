@@ -7,6 +7,7 @@ from aiohttp import web
 from hold.accounts.signin.oauth import CALLBACK_PATH, METADATA_PATH
 from hold.accounts.signin.sessions import LINK_PATH, SESSION_LIFETIME
 from hold.base.errors import HoldError, NotFound, RateLimited
+from hold.base.quantities import NO_TIME
 from hold.policy.pulls.rates import LOOKUPS
 from hold.server.console.cookies import SESSION
 from hold.server.console.pages import Pages, admin, anyone, signed_in
@@ -44,7 +45,7 @@ async def sign_out(visit: Visit) -> web.Response:
         await visit.hold.sessions.close_all(visit.actor.did)
     await visit.hold.sessions.close(visit.session)
     response = visit.done("You have signed out.", to="/")
-    visit.cookies.put(response, SESSION, "", 0)
+    visit.cookies.put(response, SESSION, "", NO_TIME)
     return response
 
 

@@ -10,6 +10,7 @@ from hold.accounts.signin.sessions import new_secret
 from hold.app import Hold
 from hold.base.clock import DAY, MINUTE
 from hold.base.errors import Unauthenticated
+from hold.base.quantities import NO_TIME
 from hold.records.crew.access import Actor
 from hold.server.console.cookies import BROWSER, NOTICE, SESSION, Cookies, Notice
 from hold.server.console.forms import Form
@@ -121,7 +122,7 @@ class Visit:
         if self.user is None:
             self.cookies.put(response, BROWSER, self.browser, DAY)
         if self.notice:
-            self.cookies.put(response, NOTICE, "", 0)
+            self.cookies.put(response, NOTICE, "", NO_TIME)
         return response
 
     def done(self, text: str = "", *, to: str | None = None, secret: str | None = None) -> web.Response:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from hold.base.clock import DAY, HOUR, MINUTE, SECOND, parse_instant, to_datetime
+from hold.base.did import KEY_PREFIX
+from hold.base.quantities import Duration, Instant
 from hold.base.text import counted
 from hold.base.units import format_duration, format_size
 from hold.policy.quota.resources import COUNTED_RESOURCES, STORAGE, format_amount
@@ -21,16 +23,16 @@ _RESOURCE_NAMES = {
 _OF_THE_RESOURCE = ("used", "limit", "value", "impact")
 
 
-def date(instant: int | str) -> str:
+def date(instant: Instant | str) -> str:
     return moment(instant)[:10]
 
 
-def moment(instant: int | str) -> str:
+def moment(instant: Instant | str) -> str:
     time = to_datetime(parse_instant(instant) if isinstance(instant, str) else instant)
     return time.strftime("%Y-%m-%d %H:%M UTC")
 
 
-def duration(length: int) -> str:
+def duration(length: Duration) -> str:
     """Exact, and in a form that `parse_duration` reads."""
     for unit, size in (("day", DAY), ("hour", HOUR), ("minute", MINUTE), ("second", SECOND)):
         if length % size == 0 and 0 < length // size < 1000:
@@ -58,7 +60,7 @@ def sentence(message: str) -> str:
 
 
 def abridged(did: str) -> str:
-    return f"{did[:18]}…{did[-6:]}" if did.startswith("did:key:") else did
+    return f"{did[:18]}…{did[-6:]}" if did.startswith(KEY_PREFIX) else did
 
 
 def details(detail: Mapping[str, Any]) -> list[tuple[str, str]]:

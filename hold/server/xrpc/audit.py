@@ -2,6 +2,7 @@
 
 from hold.base.clock import parse_instant
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant
 from hold.base.text import without_none
 from hold.records.audit import AuditFilter
 from hold.records.crew.access import Actor
@@ -42,7 +43,7 @@ async def list_audit_log(call: Call) -> Output:
     return without_none(entries=page.items, cursor=page.cursor)
 
 
-def _instant(call: Call, name: str) -> int | None:
+def _instant(call: Call, name: str) -> Instant | None:
     try:
         return parse_instant(call.input[name]) if name in call.input else None
     except ValueError as error:

@@ -12,7 +12,9 @@ from aiohttp import web
 from hold.app import Hold
 from hold.backends.db.newest_first import parse_cursor
 from hold.base.clock import parse_instant
+from hold.base.did import Did
 from hold.base.errors import BadRequest, RateLimited, Unauthenticated, Unavailable
+from hold.base.quantities import Instant
 from hold.policy.pulls.rates import LOOKUPS
 from hold.protocol.identity.tokens import Claims
 from hold.records.crew.access import Actor
@@ -39,7 +41,7 @@ class Call:
     def client(self) -> str:
         return self.hold.addresses.client_of(self.request)
 
-    async def claims(self, *, any_p256_key_of: str | None = None) -> Claims:
+    async def claims(self, *, any_p256_key_of: Did | None = None) -> Claims:
         if self._claims is None:
             scheme, _, token = self.request.headers.get("Authorization", "").partition(" ")
             if scheme.lower() != "bearer" or not token:
@@ -104,7 +106,7 @@ class Call:
         await self.require_own_token()
         return actor
 
-    async def subject(self, did: str | None = None) -> str:
+    async def subject(self, did: Did | None = None) -> Did:
         """Whose data this is about: `did`, else `userDid`, else the caller. Another's needs an admin."""
         actor = await self.user()
         did = did or self.input.get("userDid") or actor.did
@@ -121,7 +123,7 @@ class Call:
         return parse_cursor(self.cursor) or 0
 
     @property
-    def expiry(self) -> int | None:
+    def expiry(self) -> Instant | None:
         try:
             return parse_instant(self.input["expiresAt"]) if "expiresAt" in self.input else None
         except ValueError as error:

@@ -1,5 +1,6 @@
 """Recording, reading and deleting manifests."""
 
+from hold.base.did import Did
 from hold.base.digest import PREFIX, parse_digest
 from hold.base.errors import BadRequest, Forbidden, NotFound
 from hold.base.text import without_none
@@ -14,7 +15,7 @@ from hold.server.xrpc.methods import Methods, Output
 methods = Methods()
 
 
-async def _require_named_writer(call: Call) -> str:
+async def _require_named_writer(call: Call) -> Did:
     writer = await call.writer()
     if writer.did != call.input["userDid"]:
         raise Forbidden("UserMismatch", f"the token is from {writer.did}, not from userDid")
@@ -92,8 +93,8 @@ async def get_manifest(call: Call) -> Output:
             if is_digest
             else await queries.tagged_digest(sql, user, repository, reference)
         )
-        manifest = await load_manifest(sql, user, digest or "")
-        if repository not in manifest.placements:
+        manifest = await load_manifest(sql, user, digest) if digest else None
+        if manifest is None or repository not in manifest.placements:
             raise NotFound("ManifestNotFound", f"{user} has no manifest {reference!r} in {repository!r}")
         return await queries.describe_manifest(sql, manifest, repository)
 

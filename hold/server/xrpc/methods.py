@@ -12,11 +12,12 @@ from yarl import URL
 
 from hold.app import Hold
 from hold.base.errors import BadRequest, TooLarge, Unavailable
+from hold.base.quantities import MB
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.server.responses import CORS, json_response
 from hold.server.xrpc.call import Call
 
-MAX_BODY_BYTES = 2 * 1024 * 1024
+MAX_BODY_BYTES = 2 * MB
 
 Output = Mapping[str, Any] | web.StreamResponse
 Handler = Callable[[Call], Awaitable[Output]]

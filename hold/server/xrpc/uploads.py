@@ -10,6 +10,7 @@ from hold.app import Hold
 from hold.backends.blob_stores.disk import DiskStore
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
+from hold.base.quantities import Size
 from hold.records.blob_lifetime.open_uploads import Upload
 from hold.server.responses import CORS, json_response
 from hold.server.xrpc.call import Call
@@ -76,10 +77,9 @@ def _listed_part(part: Mapping[str, Any]) -> tuple[int, str]:
 async def _receive_part(hold: Hold, request: web.Request, upload: Upload, number: str) -> web.Response:
     if not re.fullmatch(r"[0-9]{1,9}", number):
         raise BadRequest("InvalidPartNumber", f"{number[:20]!r} is not a part number")
+    length = None if request.content_length is None else Size(request.content_length)
     with failing_as("UploadFailed"):
-        part = await hold.uploads.write_part(
-            upload, int(number), request.content.iter_any(), request.content_length
-        )
+        part = await hold.uploads.write_part(upload, int(number), request.content.iter_any(), length)
     return json_response({"etag": part.etag}, headers={"ETag": f'"{part.etag}"'})
 
 
