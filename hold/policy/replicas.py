@@ -146,7 +146,7 @@ class Replicas:
 
     async def _keep_lock(self, locked: asyncio.Event) -> None:
         while True:
-            with suppress(Unavailable):
+            with logging_faults("keeping this replica's lock"), suppress(Unavailable):
                 async with self._db.exclusive(f"replica:{self._id}") as mine:
                     if mine:
                         locked.set()

@@ -10,6 +10,7 @@ import uvloop
 
 from hold import __version__
 from hold.app import Hold
+from hold.backends.scheduler import logging_faults
 from hold.base.logs import configure_logging
 from hold.server.application import running
 from hold.settings import Settings
@@ -62,7 +63,8 @@ def _collect_less_garbage() -> None:
 async def _reload_on(signalled: asyncio.Event, hold: Hold) -> None:
     while await signalled.wait():
         signalled.clear()
-        await hold.policy_file.reload_on_signal()
+        with logging_faults("reloading the quota file"):
+            await hold.policy_file.reload_on_signal()
 
 
 def _report_start(hold: Hold, *, is_new: bool) -> None:

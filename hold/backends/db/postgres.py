@@ -14,10 +14,13 @@ from typing import Any, cast
 from weakref import WeakSet
 
 import asyncpg
+import structlog
 from asyncpg import exceptions
 
 from hold.backends.db.base import Database, Row, Sql, Tx, database_fault
 from hold.base.errors import SetupError, Unavailable
+
+log = structlog.get_logger()
 
 _CHANNEL = "hold"
 _POOL_SIZE = 6
@@ -285,5 +288,8 @@ class PostgresDatabase(Database):
     async def _beat(self) -> None:
         while True:
             await asyncio.sleep(_HEARTBEAT_SECONDS)
-            with suppress(Unavailable):
-                await self._ask(await self._open_session(), "SELECT 1")
+            try:
+                with suppress(Unavailable):
+                    await self._ask(await self._open_session(), "SELECT 1")
+            except Exception:
+                log.exception("a heartbeat to the database failed")

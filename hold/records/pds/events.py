@@ -92,6 +92,8 @@ class EventLog:
                 await self._extend_tail()
             except Unavailable as error:
                 log.warning("the firehose is waiting for the database", cause=error.message)
+            except Exception:
+                log.exception("the firehose could not read new events")
 
     async def prune(self) -> None:
         """Drop the events that have left the retention window."""
