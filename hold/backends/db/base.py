@@ -8,7 +8,7 @@ reads stays true until it ends. A fault of the database itself raises `Unavailab
 import asyncio
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -55,6 +55,8 @@ class Tx(Sql):
     def __init__(self) -> None:
         self.channels: set[str] = set()
         self.callbacks: list[Callable[[], object]] = []
+        self.if_undone: Callable[[Tx], Awaitable[None]] | None = None
+        """If the current writer's block raises, this is run afterwards in a transaction of its own."""
         self.unfinished: Unfinished | None = None
         """Finished before the commit, and before any writer that has not asked to join it."""
 
@@ -111,29 +113,30 @@ class Database(Sql):
         """All or nothing, and on disk when the block ends. Writers that queue together share one sync."""
         if self._writer is asyncio.current_task():
             raise RuntimeError("write transactions do not nest")
-        failed_before = self._last_failed_start
-        async with self._turn:
-            if self._last_failed_start is not failed_before and self._last_failed_start:
-                # Or each writer in the queue would wait out a time-out of its own.
-                raise Unavailable(self._last_failed_start.name, self._last_failed_start.message)
-            self._writer = asyncio.current_task()
-            try:
-                batch = self._batch or await self._start_batch()
-                batch.writers += 1
-                if batch.tx.unfinished and not join_unfinished:
-                    await self._finish(batch)
-                callbacks, unfinished = len(batch.tx.callbacks), batch.tx.unfinished
+        failed_before, if_undone = self._last_failed_start, None
+        try:
+            async with self._turn:
+                self._writer = asyncio.current_task()
                 try:
-                    await batch.tx.run("SAVEPOINT change")
-                    yield batch.tx
-                    await batch.tx.run("RELEASE change")
-                except BaseException:
-                    del batch.tx.callbacks[callbacks:]
-                    batch.tx.unfinished = unfinished
-                    await self._undo_change(batch)
-                    raise
-            finally:
-                self._writer = None
+                    batch = await self._join_batch(failed_before, join_unfinished)
+                    tx = batch.tx
+                    callbacks, unfinished, tx.if_undone = len(tx.callbacks), tx.unfinished, None
+                    try:
+                        await tx.run("SAVEPOINT change")
+                        yield tx
+                        await tx.run("RELEASE change")
+                    except BaseException:
+                        del tx.callbacks[callbacks:]
+                        tx.unfinished, if_undone = unfinished, tx.if_undone
+                        await self._undo_change(batch)
+                        raise
+                finally:
+                    self._writer = None
+        except Exception:
+            if if_undone:
+                async with self.write() as tx:
+                    await if_undone(tx)
+            raise
         await batch.ended.wait()
         if batch.fault is not None:
             raise database_fault(batch.fault.__cause__ or batch.fault) from batch.fault
@@ -180,6 +183,17 @@ class Database(Sql):
     def _wake(self, channel: str) -> None:
         for event in self._listeners[channel]:
             event.set()
+
+    async def _join_batch(self, failed_before: Unavailable | None, join_unfinished: bool) -> _Batch:
+        if self._last_failed_start is not failed_before and self._last_failed_start:
+            # A transaction failed to begin while this writer waited. Trying again would make each writer in the
+            # queue wait for a time-out of its own.
+            raise Unavailable(self._last_failed_start.name, self._last_failed_start.message)
+        batch = self._batch or await self._start_batch()
+        batch.writers += 1
+        if batch.tx.unfinished and not join_unfinished:
+            await self._finish(batch)
+        return batch
 
     async def _start_batch(self) -> _Batch:
         try:

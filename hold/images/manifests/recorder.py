@@ -117,7 +117,7 @@ class ManifestRecorder:
         wanted = {blob.digest for blob in blobs}
 
         async def attempt(*, storage_asked: bool) -> T:
-            async with self._quota.recording_refusals(), write() as change:
+            async with write() as change:
                 stored = await stored_blobs(change.tx, [*wanted, manifest])
                 if not storage_asked and not wanted <= stored.sizes.keys():
                     raise _NotCatalogued

@@ -58,8 +58,7 @@ class Uploads:
         upload = Upload(secrets.token_hex(16), user, "", digest, self._clock.now())
         if size is None and digest and (known := await blob_row(self._db, digest)):
             size = known.size
-        async with self._quota.recording_refusals():
-            await self._admit(self._db, upload, size or NO_BYTES)
+        await self._admit(self._db, upload, size or NO_BYTES)
         await self._require_free_slot(self._db, user)
         staging = await self._store.begin_upload(upload.id)
         try:
@@ -82,7 +81,7 @@ class Uploads:
     async def part_url(self, upload: Upload, number: int) -> str:
         check_part_number(number)
         await self._refresh(upload)
-        async with self._quota.recording_refusals(), self._db.write() as tx:
+        async with self._db.write() as tx:
             await self._admit(
                 tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
             )
@@ -128,8 +127,7 @@ class Uploads:
             raise BadRequest("InvalidPartNumber", "a part number is listed twice")
         async with self._sole_use(upload):
             try:
-                async with self._quota.recording_refusals():
-                    return await self._complete(upload._replace(digest=digest), digest, sorted(parts))
+                return await self._complete(upload._replace(digest=digest), digest, sorted(parts))
             except QuotaExceeded:
                 await self._drop(upload)
                 raise
@@ -204,14 +202,13 @@ class Uploads:
         raise Unavailable("CompletionFailed", f"an unused copy of {blob.digest} is being deleted: try again")
 
     async def _admit(self, sql: Sql, upload: Upload, size: Size) -> None:
-        had = await open_uploads.size_already_had(sql, upload.user, upload.digest)
-        if had is None or size > had:
+        if await _adds_bytes(sql, upload, size):
             await self._quota.admit_upload(sql, upload.user, upload.id, size, upload.digest)
 
     async def _reserve(self, upload: Upload, number: int, size: Size) -> None:
         if size > MAX_PART_SIZE:
             raise TooLarge("PayloadTooLarge", f"a part can have at most {MAX_PART_SIZE} bytes")
-        async with self._quota.recording_refusals(), self._db.write() as tx:
+        async with self._db.write() as tx:
             if not await open_uploads.touch_upload(tx, upload.id, self._clock.now()):
                 raise _no_such_upload()
             await open_uploads.set_part_sizes(tx, upload.id, {number: size})
@@ -233,12 +230,9 @@ class Uploads:
         return sum(parts.values(), NO_BYTES)
 
     async def _is_oversized(self, upload: Upload, size: Size) -> bool:
-        if size > 0:
-            try:
-                await self._admit(self._db, upload, size)
-            except QuotaExceeded:
-                return True
-        return False
+        if size <= 0 or not await _adds_bytes(self._db, upload, size):
+            return False
+        return not await self._quota.upload_fits(self._db, upload.user, upload.id, size, upload.digest)
 
     def _has_expired(self, upload: Upload) -> bool:
         return upload.touched_at + self._settings.expiry <= self._clock.now()
@@ -270,6 +264,11 @@ class Uploads:
             await self._store.discard(upload.staging)
         except Unavailable as error:
             log.warning("staged bytes are left for GC to remove", upload=upload.id, cause=error.message)
+
+
+async def _adds_bytes(sql: Sql, upload: Upload, size: Size) -> bool:
+    had = await open_uploads.size_already_had(sql, upload.user, upload.digest)
+    return had is None or size > had
 
 
 def _announced_digest(name: str) -> Digest | None:

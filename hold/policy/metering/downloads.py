@@ -70,7 +70,7 @@ class DownloadMeter:
         if download.caller and limit and limit.mode == "hard":
             allowed, size = demand = await self._demand(self._db, download.caller, limit, download.size)
             if allowed and not allowed.fits(size, self._clock.now()):
-                async with self._quota.recording_refusals(), self._db.write() as tx:
+                async with self._db.write() as tx:
                     await self._quota.admit(tx, download.caller, [demand])
 
     async def record(self, download: Download) -> list[str]:
@@ -96,7 +96,7 @@ class DownloadMeter:
 
     async def _write(self, download: Download, limit: Limit | None) -> list[str]:
         source, caller, warnings = await self._source(download), download.caller, []
-        async with self._quota.recording_refusals(), self._db.write(join_unfinished=True) as tx:
+        async with self._db.write(join_unfinished=True) as tx:
             now = self._clock.now()
             if caller:
                 if limit:

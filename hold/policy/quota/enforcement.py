@@ -1,7 +1,11 @@
-"""Admitting pushes, uploads and members. Called inside the transaction that writes, it cannot be raced."""
+"""Where quotas are enforced: pushes, uploads, downloads and new members are admitted or refused here.
 
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+The deciding check is made in the transaction that writes, so two requests cannot pass a limit together. Every
+refusal is logged, audited and alerted from here, and the caller has nothing to do about that.
+"""
+
+from collections.abc import Iterable
+from typing import NoReturn
 
 import structlog
 
@@ -64,7 +68,7 @@ class QuotaEnforcer:
                     f"over the limit for {allowed.title}, within grace: {allowed.describe(impact)}"
                 )
             elif allowed.mode == "hard":
-                raise QuotaExceeded(user, allowed, impact)
+                await self._refuse(tx, QuotaExceeded(user, allowed, impact))
             else:
                 excess = QuotaExceeded(user, allowed, impact, " (a soft limit, so it was admitted)")
                 await self._report(tx, "quota.exceeded", excess)
@@ -87,6 +91,24 @@ class QuotaEnforcer:
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None = None
     ) -> None:
         """`new` is all that this upload adds; other uploads count as pending. Only hard limits refuse."""
+        try:
+            await self._check_upload(sql, user, upload_id, new, digest)
+        except QuotaExceeded as refusal:
+            await self._refuse(sql, refusal)
+
+    async def upload_fits(
+        self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None
+    ) -> bool:
+        """Whether `admit_upload` would pass. Nobody is refused, so nothing is recorded."""
+        try:
+            await self._check_upload(sql, user, upload_id, new, digest)
+        except QuotaExceeded:
+            return False
+        return True
+
+    async def _check_upload(
+        self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None
+    ) -> None:
         entitlement = await self._limit_reader.entitlement(sql, user)
         largest = largest_blob(entitlement)
         if largest and new > largest.limit:
@@ -109,15 +131,18 @@ class QuotaEnforcer:
             if allowed and allowed.mode == "hard":
                 await self._require_upload_room(sql, user, upload_id, allowed, others, added)
 
-    @asynccontextmanager
-    async def recording_refusals(self) -> AsyncIterator[None]:
-        """Wraps a transaction: a refusal is recorded after that has been rolled back."""
-        try:
-            yield
-        except QuotaExceeded as refusal:
+    async def _refuse(self, sql: Sql, refusal: QuotaExceeded) -> NoReturn:
+        """Raising undoes the caller's transaction, so the refusal is recorded in another."""
+
+        async def record(tx: Tx) -> None:
+            await self._report(tx, "quota.refused", refusal)
+
+        if isinstance(sql, Tx):
+            sql.if_undone = record
+        else:
             async with self._db.write() as tx:
-                await self._report(tx, "quota.refused", refusal)
-            raise
+                await record(tx)
+        raise refusal
 
     async def _own_demands(self, sql: Sql, plan: Plan) -> list[Demand]:
         entitlement = await self._limit_reader.entitlement(sql, plan.user)

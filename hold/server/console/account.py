@@ -29,8 +29,7 @@ async def usage(visit: Visit) -> web.Response:
 
 @usage.action("join")
 async def join(visit: Visit) -> web.Response:
-    async with visit.hold.quota.recording_refusals():
-        await visit.hold.crew.enrol(visit.actor, None, ())
+    await visit.hold.crew.enrol(visit.actor, None, ())
     return visit.done("You are crew on this hold.")
 
 

@@ -94,5 +94,4 @@ async def _put(visit: Visit, did: Did) -> None:
         list(form.ticked("permissions")),
     )
     form.check("putCrew", member=did, role=role, tier=tier, permissions=permissions)
-    async with visit.hold.quota.recording_refusals():
-        await visit.hold.crew.put(visit.actor, did, role=role, permissions=permissions, tier=tier)
+    await visit.hold.crew.put(visit.actor, did, role=role, permissions=permissions, tier=tier)

@@ -21,10 +21,9 @@ async def _reference(call: Call, member: Member) -> dict[str, str]:
 
 @methods("requestCrew")
 async def request_crew(call: Call) -> Output:
-    async with call.hold.quota.recording_refusals():
-        member, created = await call.hold.crew.enrol(
-            await call.user(), call.input.get("role"), call.input.get("permissions", ())
-        )
+    member, created = await call.hold.crew.enrol(
+        await call.user(), call.input.get("role"), call.input.get("permissions", ())
+    )
     answer = {"status": "created" if created else "already_member", **await _reference(call, member)}
     return json_response(answer, 201 if created else 200)
 
@@ -32,8 +31,7 @@ async def request_crew(call: Call) -> Output:
 @methods("putCrew")
 async def put_crew(call: Call) -> Output:
     changes = {name: call.input.get(name) for name in ("role", "permissions", "tier")}
-    async with call.hold.quota.recording_refusals():
-        member = await call.hold.crew.put(await call.admin(), call.input["member"], **changes)
+    member = await call.hold.crew.put(await call.admin(), call.input["member"], **changes)
     return {**await _reference(call, member), "crew": member.to_json()}
 
 
