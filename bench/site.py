@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bench.images import RECORDS, DiskShelf, Image, Shelf, by_key
-from hold.app import Hold, open_hold
+from hold.app import Hold
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import Digest
@@ -16,6 +16,7 @@ from hold.base.quantities import Size
 from hold.images.manifests.push import parse_push
 from hold.protocol.identity.keyfiles import load_or_create_key
 from hold.records.blob_lifetime.transitions import record_upload
+from hold.server.startup import open_hold, prepare
 from hold.settings import Settings
 from tests.support.callers import Caller
 from tests.support.harness import loopback_config, merged
@@ -95,6 +96,7 @@ class Site:
     async def _opened(self) -> AsyncIterator[Hold]:
         settings = Settings.model_validate(merged(self._new_config(), {"firehose": {"retention": "1s"}}))
         async with open_hold(settings, Clock()) as hold:
+            await prepare(hold)
             await hold.marker.claim_if_empty()
             yield hold
 

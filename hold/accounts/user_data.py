@@ -1,11 +1,11 @@
 """Exporting and deleting everything that the hold knows about one user."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from hold.backends.db.base import Database, Sql
-from hold.base.clock import Clock
+from hold.base.clock import Clock, format_instant
 from hold.base.did import Did
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats, counts_of
@@ -41,13 +41,14 @@ class Deletion:
 class Accounts:
     db: Database
     clock: Clock
+    hold_did: Did
     crew: Crew
     remover: ManifestRemover
     stats: RepositoryStats
     uploads: Uploads
     private: Mapping[str, PrivateData]
     """By topic, in the order of erasure."""
-    before_deletion: list[Callable[[Did], Awaitable[None]]] = field(default_factory=list)
+    before_deletion: Sequence[Callable[[Did], Awaitable[None]]]
     """Each is told of the user first, and may refuse by raising."""
 
     async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
@@ -66,6 +67,8 @@ class Accounts:
             if restriction := await self.crew.export_restriction(sql, user):
                 private["crewRestriction"] = restriction
             return {
+                "exportedAt": format_instant(self.clock.now()),
+                "holdDid": self.hold_did,
                 "userDid": user,
                 "isCaptain": actor.is_captain,
                 **({"crewRecord": member.to_json()} if member else {}),

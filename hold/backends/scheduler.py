@@ -1,7 +1,7 @@
 """Periodic jobs. The time of each last run is stored, so a restart does not put the next one off."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -52,13 +52,10 @@ class Job:
 
 
 class Scheduler:
-    def __init__(self, db: Database, clock: Clock) -> None:
+    def __init__(self, db: Database, clock: Clock, jobs: Iterable[Job]) -> None:
         self._db = db
         self._clock = clock
-        self.jobs: dict[str, Job] = {}
-
-    def add(self, name: str, interval: Duration, run: Callable[[], Awaitable[object]]) -> None:
-        self.jobs[name] = Job(name, interval, run)
+        self.jobs = {job.name: job for job in jobs}
 
     async def register(self) -> None:
         """A job that has never run is first due one interval from now."""

@@ -5,10 +5,11 @@ decimal mark is a point, and text that could mean two things is refused. Each Va
 """
 
 import re
+from datetime import datetime
 from fractions import Fraction
 
-from hold.base.clock import DAY, HOUR, MINUTE, SECOND
-from hold.base.quantities import NO_TIME, Duration, Size
+from hold.base.clock import DAY, HOUR, MINUTE, SECOND, parse_instant
+from hold.base.quantities import NO_TIME, Duration, Instant, Size
 
 MAX_SIZE = 2**53 - 1  # the largest integer that an ATProto record can hold
 MAX_DURATION = 36_500 * DAY
@@ -93,6 +94,19 @@ def parse_duration(value: str | int) -> Duration:
     if total > MAX_DURATION:
         raise ValueError(f"{text!r} is too long; the longest duration is {format_duration(MAX_DURATION)}")
     return Duration(int(total))
+
+
+def parse_expiry(text: str, now: Instant) -> Instant:
+    """Read a date, a time such as `2030-01-31T12:00`, or a duration from now. With no offset, a time is in UTC."""
+    if not re.match(r"[0-9]{4}-", text):
+        return now + parse_duration(text)
+    try:
+        datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(
+            f"{text[:40]!r} is not a date such as 2030-01-31, or a time such as 2030-01-31T12:00"
+        ) from None
+    return parse_instant(text)
 
 
 def format_size(size: int | None) -> str:

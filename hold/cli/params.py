@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from hold.base.clock import Clock, format_instant, parse_instant
+from hold.base.clock import Clock, format_instant
 from hold.base.did import Did, is_did
 from hold.base.digest import PREFIX, Digest, is_digest
-from hold.base.units import parse_duration, parse_size
+from hold.base.units import parse_duration, parse_expiry, parse_size
 from hold.client.oci.reference import parse_reference
 
 
@@ -48,8 +48,7 @@ def _text(text: str) -> str:
 
 
 def _expiry(text: str) -> str:
-    is_date = text[:4].isdigit() and text[4:5] == "-"
-    return format_instant(parse_instant(text) if is_date else Clock().now() + parse_duration(text))
+    return format_instant(parse_expiry(text, Clock().now()))
 
 
 SIZE = Parsed("size", parse_size)

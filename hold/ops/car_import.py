@@ -193,7 +193,7 @@ class _Import:
     async def _announce_key(self, change: Change) -> None:
         """A relay must drop the key that it knows before it reads the new commit."""
         hold, seq = self._hold, change.head.seq - 1
-        frame = frames.identity_frame(seq, change.timestamp, hold.did, hold.handle)
+        frame = frames.identity_frame(seq, change.timestamp, hold.did, hold.identity.handle)
         await append_event(change.tx, seq, change.now, frame)
         await write_head(change.tx, change.head._replace(pruned_seq=seq - 1))
         todo = ": publish it in the did:plc document" if hold.did.startswith(PLC_PREFIX) else ""

@@ -20,10 +20,13 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.scheduler import logging_faults, sleep_or_wake
 from hold.base.clock import DAY, MINUTE, SECOND, Clock
 from hold.base.errors import SetupError, Unavailable
+from hold.base.quantities import EPOCH
 from hold.policy.alerts.service import Alert, Alerts
-from hold.policy.quota.reload import RELOADED, PolicyFile
+from hold.policy.quota.reload import RELOADED, PolicyFile, policy_text
+from hold.policy.quota.usage_tracker import UsageTracker
 from hold.records.audit import audit
 from hold.records.crew.access import Access
+from hold.records.crew.tiers import Tiers
 from hold.settings import Settings
 
 log = structlog.get_logger()
@@ -48,27 +51,66 @@ def _fingerprint(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+class ThisReplica:
+    """How this process is set up, and its row in the table that the others read."""
+
+    def __init__(self, db: Database, settings: Settings, access: Access, tiers: Tiers) -> None:
+        self.id = secrets.token_hex(8)
+        self.name = f"{socket.gethostname()}:{settings.server.port}"
+        self._db = db
+        self._settings = settings
+        self._access = access
+        self._tiers = tiers
+
+    def traits(self) -> dict[str, object]:
+        settings = self._settings
+        bucket = settings.storage.bucket
+        return {
+            _POLICY: _fingerprint(policy_text(self._tiers.table, settings.quota)),
+            _STORAGE: f"s3://{bucket}" if bucket else f"{socket.gethostname()}:{settings.blob_dir.resolve()}",
+            _OPERATOR_KEY: self._access.operator,
+            "registration.owner_did": settings.registration.owner_did,
+            "registration.allow_all_crew": settings.registration.allow_all_crew,
+            "server.public": settings.server.public,
+            "pulls": _fingerprint(repr(settings.pulls)),  # a repr hides secrets
+            "billing": _fingerprint(repr(settings.billing)),
+            "release": __version__,
+        }
+
+    async def describe(self, tx: Tx) -> None:
+        if self._db.shared:
+            await tx.run(
+                """INSERT INTO replicas (id, name, traits) VALUES ($1, $2, $3)
+                   ON CONFLICT (id) DO UPDATE SET traits = $3""",
+                self.id,
+                self.name,
+                orjson.dumps(self.traits()).decode(),
+            )
+
+
 class Replicas:
     def __init__(
         self,
         db: Database,
         clock: Clock,
         settings: Settings,
-        access: Access,
+        *,
+        this: ThisReplica,
         policy_file: PolicyFile,
+        usage_tracker: UsageTracker,
         alerts: Alerts,
     ) -> None:
-        self.name = f"{socket.gethostname()}:{settings.server.port}"
+        self.name = this.name
         self.differences: dict[str, list[str]] = {}
         """What differs from this replica, and on which others."""
-        self._id = secrets.token_hex(8)
         self._db = db
         self._clock = clock
         self._settings = settings
-        self._access = access
+        self._this = this
         self._policy_file = policy_file
+        self._usage_tracker = usage_tracker
         self._alerts = alerts
-        self._differing_since = 0
+        self._differing_since = EPOCH
 
     @asynccontextmanager
     async def present(self) -> AsyncIterator[None]:
@@ -86,18 +128,8 @@ class Replicas:
         peers = await self._still_running(tx, await self._others(tx))
         for peer in peers:
             self._require_compatible(peer)
-        await self.describe(tx)
+        await self._this.describe(tx)
         self._note(peers)
-
-    async def describe(self, tx: Tx) -> None:
-        if self._db.shared:
-            await tx.run(
-                """INSERT INTO replicas (id, name, traits) VALUES ($1, $2, $3)
-                   ON CONFLICT (id) DO UPDATE SET traits = $3""",
-                self._id,
-                self.name,
-                orjson.dumps(self._traits()).decode(),
-            )
 
     async def audit_policy(self) -> bool:
         """Only a policy that all agree on, or each would keep announcing its own. Returns whether it is new."""
@@ -117,47 +149,34 @@ class Replicas:
 
     async def compare(self) -> None:
         await self._policy_file.follow_reload()
-        traits = self._traits()
+        traits = self._this.traits()
         unlike = any(peer.traits != traits for peer in await self._others(self._db))
         # Looking first keeps replicas that agree from writing.
         if unlike or self.differences or not await self._is_listed():
             async with self._db.write() as tx:
-                await self.describe(tx)
+                await self._this.describe(tx)
                 self._note(await self._still_running(tx, await self._others(tx)))
                 if self.differences and self._clock.now() >= self._differing_since + PATIENCE:
                     await self._alert(tx)
         if _POLICY not in self.differences and await self.audit_policy():
-            await self._policy_file.usage_tracker.review_everyone()
-
-    def _traits(self) -> dict[str, object]:
-        settings = self._settings
-        bucket = settings.storage.bucket
-        return {
-            _POLICY: _fingerprint(self._policy_file.policy),
-            _STORAGE: f"s3://{bucket}" if bucket else f"{socket.gethostname()}:{settings.blob_dir.resolve()}",
-            _OPERATOR_KEY: self._access.operator,
-            "registration.owner_did": settings.registration.owner_did,
-            "registration.allow_all_crew": settings.registration.allow_all_crew,
-            "server.public": settings.server.public,
-            "pulls": _fingerprint(repr(settings.pulls)),  # a repr hides secrets
-            "billing": _fingerprint(repr(settings.billing)),
-            "release": __version__,
-        }
+            await self._usage_tracker.review_everyone()
 
     async def _keep_lock(self, locked: asyncio.Event) -> None:
         while True:
             with logging_faults("keeping this replica's lock"), suppress(Unavailable):
-                async with self._db.exclusive(f"replica:{self._id}") as mine:
+                async with self._db.exclusive(f"replica:{self._this.id}") as mine:
                     if mine:
                         locked.set()
                         await asyncio.Future()
             await asyncio.sleep(_RELOCK_SECONDS)
 
     async def _is_listed(self) -> bool:
-        return await self._db.one("SELECT 1 FROM replicas WHERE id = $1", self._id) is not None
+        return await self._db.one("SELECT 1 FROM replicas WHERE id = $1", self._this.id) is not None
 
     async def _others(self, sql: Sql) -> list[Peer]:
-        rows = await sql.all("SELECT id, name, traits FROM replicas WHERE id <> $1 ORDER BY name", self._id)
+        rows = await sql.all(
+            "SELECT id, name, traits FROM replicas WHERE id <> $1 ORDER BY name", self._this.id
+        )
         return [Peer(peer_id, name, orjson.loads(traits)) for peer_id, name, traits in rows]
 
     async def _still_running(self, tx: Tx, peers: Sequence[Peer]) -> list[Peer]:
@@ -172,7 +191,7 @@ class Replicas:
         return running
 
     def _require_compatible(self, peer: Peer) -> None:
-        own = self._traits()
+        own = self._this.traits()
         if peer.traits[_STORAGE] != own[_STORAGE]:
             raise SetupError(
                 f"the replica {peer.name} keeps blobs in {peer.traits[_STORAGE]}, and this one would keep them "
@@ -187,7 +206,7 @@ class Replicas:
     def _note(self, peers: Sequence[Peer]) -> None:
         differences = {
             trait: names
-            for trait, value in self._traits().items()
+            for trait, value in self._this.traits().items()
             if (names := [peer.name for peer in peers if peer.traits.get(trait, value) != value])
         }
         if differences and not self.differences:

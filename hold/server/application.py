@@ -3,17 +3,23 @@
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 
-from hold.app import Hold, open_hold
+from hold.app import Hold
 from hold.backends.blob_stores.disk import DiskStore
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
 from hold.base.quantities import KB
+from hold.protocol.identity.keyfiles import derive_secret
+from hold.server.console.cookies import Cookies
 from hold.server.console.site import add_console
-from hold.server.monitoring.readiness import READINESS, Readiness
-from hold.server.traffic import TRAFFIC, Traffic, log_request
+from hold.server.console.visit import Site
+from hold.server.monitoring.readiness import Readiness
+from hold.server.services import Services
+from hold.server.startup import open_hold, prepare, working
+from hold.server.traffic import Observer, Traffic, log_request
 from hold.server.xrpc import (
     alerts,
     audit,
@@ -32,9 +38,13 @@ from hold.server.xrpc import (
     sync,
     uploads,
 )
+from hold.server.xrpc.call import Authenticator
 from hold.server.xrpc.methods import MAX_BODY_BYTES
 from hold.settings import Settings
 from hold.settings.server import split_address
+
+if TYPE_CHECKING:
+    from hold.server.monitoring.metrics import Metrics
 
 _XRPC_MODULES = (
     alerts,
@@ -57,23 +67,27 @@ _XRPC_MODULES = (
 _READ_BUFFER = 512 * KB
 
 
-def make_application(hold: Hold) -> web.Application:
-    traffic = Traffic()
+def make_application(hold: Hold, traffic: Traffic, readiness: Readiness) -> web.Application:
     application = web.Application(middlewares=[traffic.handle], client_max_size=MAX_BODY_BYTES)
-    application[TRAFFIC] = traffic
-    application[READINESS] = readiness = Readiness(hold.db)
+    setting_sections = vars(hold.settings).values()
+    services = Services([*vars(hold).values(), *setting_sections, traffic])
     application.router.add_get("/xrpc/_ready", readiness.handle)
-    if hold.settings.log_level == "debug":
-        traffic.observers.append(log_request)
-    application.add_routes(repo.identity_routes(hold))
-    add_console(application, hold)
-    application.add_routes(billing.stripe_routes(hold))
+    application.add_routes(repo.identity_routes(hold.identity))
+    add_console(application, _site(hold), services)
+    if hold.payments:
+        application.add_routes(billing.stripe_routes(hold.payments.inbox))
+    authenticator = Authenticator(
+        hold.db,
+        hold.verifier,
+        hold.access,
+        hold.addresses,
+        hold.request_rates,
+        hold.settings.server.strict_lxm,
+    )
     for module in _XRPC_MODULES:
-        application.add_routes(
-            web.route("*", path, route) for path, route in module.methods.routes(hold).items()
-        )
+        application.add_routes(module.methods.routes(authenticator, services))
     if isinstance(hold.store, DiskStore):
-        application.add_routes(uploads.signed_url_routes(hold, hold.store))
+        application.add_routes(uploads.signed_url_routes(hold.store, hold.signer, hold.uploads))
     return application
 
 
@@ -82,34 +96,75 @@ async def running(settings: Settings, clock: Clock | None = None) -> AsyncIterat
     """A hold that answers requests until the block ends, and then finishes those under way."""
     patience = settings.server.shutdown_timeout / SECOND
     async with open_hold(settings, clock or Clock()) as hold:
-        application = make_application(hold)
+        left_from_start = await prepare(hold)
+        metrics = _metrics(hold) if settings.monitoring.metrics_addr else None
+        observers: list[Observer] = [log_request] if settings.log_level == "debug" else []
+        traffic = Traffic([*observers, metrics.requests.request_ended] if metrics else observers)
+        readiness = Readiness(hold.db)
+        application = make_application(hold, traffic, readiness)
         runner = web.AppRunner(
             application, access_log=None, shutdown_timeout=patience, read_bufsize=_READ_BUFFER
         )
         await runner.setup()
         try:
             site = await _listen(runner, "server.addr", settings.server.addr)
-            async with _serving_metrics(hold, application[TRAFFIC]), hold.working():
+            async with (
+                _serving_metrics(metrics, settings.monitoring.metrics_addr),
+                working(hold, left_from_start),
+            ):
                 try:
                     yield hold
                 finally:
-                    application[READINESS].stopping = True
+                    readiness.stopping = True
                     await hold.clock.sleep(settings.monitoring.drain_delay)
                     await site.stop()
-                    await application[TRAFFIC].drain(patience)
+                    await traffic.drain(patience)
         finally:
             await runner.cleanup()
 
 
+def _site(hold: Hold) -> Site:
+    return Site(
+        hold.db,
+        hold.sessions,
+        hold.known_handles,
+        Cookies(derive_secret(hold.key, "console"), secure=hold.url.startswith("https://")),
+        hold.access,
+        hold.identity,
+        hold.tiers,
+        hold.settings,
+    )
+
+
+def _metrics(hold: Hold) -> "Metrics":
+    # Imported here, because prometheus-client slows every start.
+    from hold.server.monitoring.metrics import Metrics
+    from hold.server.monitoring.state_metrics import StateMetrics
+
+    return Metrics(
+        StateMetrics(
+            hold.db,
+            hold.clock,
+            hold.repo,
+            hold.events,
+            hold.replicas,
+            hold.pulls,
+            hold.download_meter,
+            hold.limit_reader,
+            hold.outbox,
+            hold.scheduler,
+            hold.collector,
+            hold.settings.gc,
+        )
+    )
+
+
 @asynccontextmanager
-async def _serving_metrics(hold: Hold, traffic: Traffic) -> AsyncIterator[None]:
-    address = hold.settings.monitoring.metrics_addr
-    if address is None:
+async def _serving_metrics(metrics: "Metrics | None", address: str | None) -> AsyncIterator[None]:
+    if metrics is None or address is None:
         yield
         return
-    from hold.server.monitoring.metrics import metrics_application
-
-    runner = web.AppRunner(metrics_application(hold, traffic), access_log=None)
+    runner = web.AppRunner(metrics.application(), access_log=None)
     await runner.setup()
     try:
         await _listen(runner, "monitoring.metrics_addr", address)

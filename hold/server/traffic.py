@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import structlog
@@ -26,9 +26,9 @@ _DRAIN_POLL_SECONDS = 0.02
 
 
 class Traffic:
-    def __init__(self) -> None:
+    def __init__(self, observers: Sequence[Observer]) -> None:
         self.closing = asyncio.Event()
-        self.observers: list[Observer] = []
+        self._observers = observers
         self.export_turns = asyncio.Semaphore(MAX_EXPORTS)
         self._in_flight = 0
 
@@ -48,7 +48,7 @@ class Traffic:
             self._in_flight -= 1
         if self.closing.is_set():
             response.force_close()
-        for observer in self.observers:
+        for observer in self._observers:
             observer(request, response.status, time.perf_counter() - started)
         return response
 
@@ -61,7 +61,6 @@ class Traffic:
                     await asyncio.sleep(_DRAIN_POLL_SECONDS)
 
 
-TRAFFIC = web.AppKey("traffic", Traffic)
 ERROR = web.RequestKey("error", HoldError)
 """What a request was answered with, for observers."""
 

@@ -72,7 +72,7 @@ async def test_wrong_credentials_and_a_wrong_public_endpoint(hold, storage):
 
 async def test_a_proxy_that_passes_only_the_did_document(start_hold):
     async def document(_):
-        return web.json_response(hold.app.document)
+        return web.json_response(hold.app.identity.document)
 
     proxy = web.Application()
     proxy.router.add_get("/.well-known/did.json", document)

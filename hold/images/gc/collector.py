@@ -1,7 +1,7 @@
 """One collection from start to end. Every step that reads comes before the first delete."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 
 import structlog
@@ -14,7 +14,7 @@ from hold.base.errors import HoldError, Unavailable
 from hold.base.quantities import EPOCH, GB, NO_BYTES, Duration, Size
 from hold.base.units import format_size
 from hold.images.gc.reconcile import Reconciler
-from hold.images.gc.report import Report, mark_interrupted, open_report, save_report
+from hold.images.gc.report import Report, RunTotals, mark_interrupted, open_report, save_report
 from hold.images.gc.survey import StorageSurvey
 from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
@@ -65,8 +65,10 @@ class GarbageCollector:
         survey: StorageSurvey,
         deleter: BlobDeleter,
         uploads: Uploads,
+        listeners: Sequence[ReportListener],
     ) -> None:
-        self.listeners: list[ReportListener] = []
+        self.totals = RunTotals()
+        self._listeners = listeners
         self._db = db
         self._clock = clock
         self._settings = settings
@@ -224,8 +226,9 @@ class GarbageCollector:
         async with self._db.write() as tx:
             await save_report(tx, report)
             await audit(tx, report.finished_at, actor, "gc.run", None, **summary)
-            for listener in self.listeners:
+            for listener in self._listeners:
                 await listener(tx, report)
+            self.totals.add(report)
 
 
 def _refuse_mass_deletion(report: Report, blobs: int, size: Size) -> None:

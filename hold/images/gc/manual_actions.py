@@ -19,6 +19,7 @@ from hold.records.blob_lifetime.claims import has_claims
 from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.keep_rule import KeepCriteria, ReconciliationPreview
 from hold.records.blob_lifetime.storage_marker import StorageMarker
+from hold.records.crew.access import Actor
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,20 @@ class ManualGcActions:
     uploads: Uploads
     grace: Duration
 
-    async def reconcile_user(self, user: Did, *, by_admin: bool = False) -> Report:
+    async def reconcile_user(self, actor: Actor, user: Did) -> Report:
         """Users who ask for themselves are held to their limits, or asking would be a way round them."""
         if not is_key_identity(user) and not await unreconciled.is_known(self.db, user):
             raise BadRequest("UserNotFound", f"{user} is not crew and has no records here")
-        report, _ = await self._reconcile(user, by_admin=by_admin)
+        report, _ = await self._reconcile(actor, user)
         return report
 
-    async def release_pending(self, user: Did, *, by_admin: bool = False) -> tuple[Size, int]:
+    async def release_pending(self, actor: Actor, user: Did) -> tuple[Size, int]:
         """Returns the bytes released, open uploads included, and how many blobs could be deleted at once."""
         aborted = await self.uploads.abort_all(user)
         if not await has_claims(self.db, user, "pending"):
             return aborted, 0
         # A pending blob may belong to a manifest whose notification was lost.
-        _, refused = await self._reconcile(user, by_admin=by_admin)
+        _, refused = await self._reconcile(actor, user)
         may_delete = await self.marker.is_ours()
         async with self.db.write() as tx:
             released = await transitions.release_pending(tx, user, self.clock.now(), keep=refused)
@@ -73,12 +74,14 @@ class ManualGcActions:
             for user in set(users):
                 await audit(tx, self.clock.now(), actor, "gc.waived", user)
 
-    async def _reconcile(self, user: Did, *, by_admin: bool) -> tuple[Report, set[Digest]]:
+    async def _reconcile(self, actor: Actor, user: Did) -> tuple[Report, set[Digest]]:
         """Also returns the blobs of the manifests that a limit refused."""
         refused: set[Digest] = set()
         report = Report("request", False, self.grace, self.clock.now())
         async with self.db.exclusive(f"reconcile:{user}") as mine:
             if not mine:
                 raise Unavailable("ReconciliationRunning", f"the PDS of {user} is being read: try again")
-            await self.reconciler.one(user, report, ReconciliationPreview(), None if by_admin else refused)
+            await self.reconciler.one(
+                user, report, ReconciliationPreview(), refused if actor.did == user else None
+            )
         return report, refused

@@ -1,5 +1,6 @@
 """What a collection did. It is stored as it goes, so any replica can show its progress."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -93,6 +94,22 @@ class Report:
             "errors": self.errors,
         }
         return without_none(**fields)
+
+
+@dataclass
+class RunTotals:
+    """What this process's collections have done, dry runs aside."""
+
+    runs: Counter[str] = field(default_factory=Counter)
+    """By status."""
+    deleted_blobs: int = 0
+    reclaimed_bytes: Size = NO_BYTES
+
+    def add(self, report: Report) -> None:
+        if not report.dry_run:
+            self.runs[report.status] += 1
+            self.deleted_blobs += report.deleted_blobs
+            self.reclaimed_bytes += report.reclaimed_bytes
 
 
 async def mark_interrupted(tx: Tx) -> None:

@@ -80,13 +80,10 @@ async def save_benefit(tx: Tx, benefit: Benefit) -> None:
 
 
 @dataclass(frozen=True)
-class Benefits:
-    db: Database
-    clock: Clock
+class BenefitGrants:
+    """The benefits in force, in the form in which quotas read them."""
+
     packages: Mapping[str, Package]
-    limit_reader: LimitReader
-    usage_tracker: UsageTracker
-    alerts: Alerts
 
     async def grants(self, sql: Sql, user: Did, now: Instant) -> Sequence[Grant]:
         grants = []
@@ -103,6 +100,16 @@ class Benefits:
 
     def tiers_granted(self) -> Collection[str]:
         return {package.tier for package in self.packages.values() if package.tier}
+
+
+@dataclass(frozen=True)
+class Benefits:
+    db: Database
+    clock: Clock
+    packages: Mapping[str, Package]
+    limit_reader: LimitReader
+    usage_tracker: UsageTracker
+    alerts: Alerts
 
     async def require_limited_storage(self, sql: Sql, user: Did) -> None:
         if resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value is None:

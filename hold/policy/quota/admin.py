@@ -120,8 +120,7 @@ class QuotaAdmin:
             raise BadRequest("InvalidPoolName", "a pool's name cannot be empty, or start or end with a space")
         before = set(await pools.members_of(tx, pool.name))
         after = {*(before if edit.members is None else edit.members), *edit.add} - set(edit.remove)
-        if len(after) > MAX_POOL_MEMBERS:
-            raise BadRequest("TooManyMembers", f"a pool can have at most {MAX_POOL_MEMBERS} members")
+        require_pool_size(len(after))
         edited = replace(
             pool,
             description=pool.description if edit.description is None else edit.description,
@@ -162,6 +161,11 @@ async def require_pool(sql: Sql, name: str) -> Pool:
     if pool is None:
         raise BadRequest("PoolNotFound", f"there is no pool {name!r}")
     return pool
+
+
+def require_pool_size(members: int) -> None:
+    if members > MAX_POOL_MEMBERS:
+        raise BadRequest("TooManyMembers", f"a pool can have at most {MAX_POOL_MEMBERS} members")
 
 
 def _resource_for(subject: str, repository: str, resource: str) -> str:

@@ -31,8 +31,15 @@ class GrantSource(Protocol):
 
 
 class LimitReader:
-    def __init__(self, clock: Clock, access: Access, tiers: Tiers, settings: QuotaSettings) -> None:
-        self.grant_sources: list[GrantSource] = []
+    def __init__(
+        self,
+        clock: Clock,
+        access: Access,
+        tiers: Tiers,
+        settings: QuotaSettings,
+        grant_sources: Sequence[GrantSource],
+    ) -> None:
+        self.grant_sources = grant_sources
         self._clock = clock
         self._access = access
         self._tiers = tiers

@@ -5,7 +5,7 @@ A reload on one replica makes each of the others read its own file too.
 
 import secrets
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 
 import orjson
 import structlog
@@ -32,6 +32,18 @@ RELOADED = "quota-reload"
 """The channel on which a reload is announced."""
 
 
+def policy_text(table: TierTable, settings: QuotaSettings) -> str:
+    """A quota policy as JSON. Replicas with the same policy give the same text."""
+    policy = {
+        "tiers": [asdict(tier) for tier in table.tiers],
+        "default_tier": table.default and table.default.name,
+        "default_limit": table.default_limit,
+        "limits": table.limits,
+        **{name: getattr(settings, name) for name in ("enabled", "mode", "grace_percent", "grace_period")},
+    }
+    return orjson.dumps(policy, option=orjson.OPT_SORT_KEYS).decode()
+
+
 @dataclass
 class PolicyFile:
     db: Database
@@ -40,24 +52,13 @@ class PolicyFile:
     limit_reader: LimitReader
     usage_tracker: UsageTracker
     settings: QuotaSettings
-    listeners: list[Callable[[Tx], Awaitable[None]]] = field(default_factory=list)
+    on_change: Callable[[Tx], Awaitable[None]]
     """Told of each new policy, in the transaction that brings it."""
     _last_reload: str | None = None
 
     @property
     def policy(self) -> str:
-        """The policy in force as JSON. Replicas with the same policy give the same text."""
-        table, settings = self.tiers.table, self.settings
-        policy = {
-            "tiers": [asdict(tier) for tier in table.tiers],
-            "default_tier": table.default and table.default.name,
-            "default_limit": table.default_limit,
-            "limits": table.limits,
-            **{
-                name: getattr(settings, name) for name in ("enabled", "mode", "grace_percent", "grace_period")
-            },
-        }
-        return orjson.dumps(policy, option=orjson.OPT_SORT_KEYS).decode()
+        return policy_text(self.tiers.table, self.settings)
 
     async def reload(self, actor: Did | None) -> TierTable:
         table = await self._read(actor)
@@ -117,8 +118,7 @@ class PolicyFile:
                 self.tiers.table = table  # inside the transaction, so that nobody is given a removed tier
                 if self.policy != old_policy:
                     await self.audit_change(tx, actor)
-                    for listener in self.listeners:
-                        await listener(tx)
+                    await self.on_change(tx)
         except HoldError:
             self.tiers.table = old
             raise

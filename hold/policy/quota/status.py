@@ -29,6 +29,9 @@ from hold.settings.tiers import TierTable
 
 _REMEMBERED_USERS = 5000
 
+Meter = Callable[[Sql, Did], Awaitable[Size]]
+"""Reads a user's usage of a resource that another service counts."""
+
 
 @dataclass(frozen=True)
 class StorageLevel:
@@ -39,6 +42,10 @@ class StorageLevel:
     ceiling: int | None = None
     state: State = "ok"
     grace_ends_at: Instant | None = None
+
+    @property
+    def available(self) -> int | None:
+        return None if self.limit is None else max(0, self.limit - self.used)
 
 
 @dataclass(frozen=True)
@@ -74,10 +81,14 @@ class PoolStatus:
 
 class QuotaStatusReader:
     def __init__(
-        self, db: Database, clock: Clock, limit_reader: LimitReader, thresholds: Sequence[int]
+        self,
+        db: Database,
+        clock: Clock,
+        limit_reader: LimitReader,
+        thresholds: Sequence[int],
+        meters: Mapping[str, Meter],
     ) -> None:
-        self.meters: dict[str, Callable[[Sql, Did], Awaitable[Size]]] = {}
-        """A user's usage of each resource that another service counts."""
+        self._meters = meters
         self._db = db
         self._clock = clock
         self._limit_reader = limit_reader
@@ -124,7 +135,7 @@ class QuotaStatusReader:
                 user,
                 repository,
             )
-            used |= {resource: await meter(sql, user) for resource, meter in self.meters.items()}
+            used |= {resource: await meter(sql, user) for resource, meter in self._meters.items()}
             return (
                 [
                     ExplainedLimit(name, resolve(entitlement, name, repository), used.get(name))

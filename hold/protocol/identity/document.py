@@ -30,6 +30,20 @@ class DidDocument:
     handle: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class HoldIdentity:
+    """Who this hold is, as it tells others."""
+
+    did: Did
+    url: str
+    handle: str
+    document: dict[str, Any]
+
+    @classmethod
+    def of(cls, did: Did, public_url: str, key: PublicKey) -> "HoldIdentity":
+        return cls(did, public_url, handle_of(public_url), did_document(did, public_url, key))
+
+
 def did_web_of(public_url: str) -> Did:
     url = urlsplit(public_url)
     port = "" if url.port in (None, _DEFAULT_PORTS.get(url.scheme)) else f":{url.port}"

@@ -64,6 +64,12 @@ class Access:
         member = await find_member(sql, did)
         return Actor(did, self.is_captain(did), member is not None, member.permissions if member else ())
 
+    def admit_reader(self, actor: Actor) -> Actor | None:
+        """A private hold needs the right to read. A public one admits anyone, as None if they count as anonymous."""
+        if not self.public:
+            actor.require_reader()
+        return None if actor.is_anonymous else actor
+
     async def require_authority(self, sql: Sql, actor: Actor, did: Did) -> None:
         """An admin manages ordinary members. Only the captain manages an admin."""
         actor.require_admin()

@@ -37,8 +37,17 @@ MemberListener = Callable[[Change, Member | None, Member], Awaitable[None]]
 
 
 class Crew:
-    def __init__(self, db: Database, repo: Repo, access: Access, tiers: Tiers, *, open_to_all: bool) -> None:
-        self.listeners: list[MemberListener] = []
+    def __init__(
+        self,
+        db: Database,
+        repo: Repo,
+        access: Access,
+        tiers: Tiers,
+        listeners: Sequence[MemberListener],
+        *,
+        open_to_all: bool,
+    ) -> None:
+        self._listeners = listeners
         self._db = db
         self._repo = repo
         self._access = access
@@ -172,7 +181,7 @@ class Crew:
             permissions=member.permissions,
             tier=member.tier,
         )
-        for listener in self.listeners:
+        for listener in self._listeners:
             await listener(change, before, member)
 
 

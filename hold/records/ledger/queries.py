@@ -7,7 +7,8 @@ from hold.backends.db.base import Sql
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
 from hold.base.did import Did
-from hold.base.digest import Digest
+from hold.base.digest import PREFIX, Digest, parse_digest
+from hold.base.errors import NotFound
 from hold.base.quantities import NO_BYTES, Size
 from hold.records.blob_lifetime.numbering import find_ids, id_of
 from hold.records.ledger.index import load_manifest
@@ -104,6 +105,17 @@ async def tagged_digest(sql: Sql, user: Did, repository: str, tag: str) -> Diges
         tag,
     )
     return digest
+
+
+async def find_manifest(sql: Sql, user: Did, repository: str, reference: str) -> Manifest:
+    """The manifest that a tag or a digest names in a repository. Raises NotFound."""
+    if reference.startswith(PREFIX):
+        digest: Digest | None = parse_digest(reference)
+    else:
+        digest = await tagged_digest(sql, user, repository, reference)
+    if digest and repository in (manifest := await load_manifest(sql, user, digest)).placements:
+        return manifest
+    raise NotFound("ManifestNotFound", f"{user} has no manifest {reference!r} in {repository!r}")
 
 
 async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The one way that layer and manifest records change."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any
 
 from hold.base.clock import format_instant
@@ -18,8 +18,8 @@ PlanListener = Callable[[Change, Plan], Awaitable[None]]
 
 
 class Ledger:
-    def __init__(self) -> None:
-        self.listeners: list[PlanListener] = []
+    def __init__(self, listeners: Sequence[PlanListener]) -> None:
+        self._listeners = listeners
 
     async def apply(
         self, change: Change, plan: Plan, media_types: Mapping[Digest, str] | None = None
@@ -30,7 +30,7 @@ class Ledger:
         await write_index(change.tx, plan.before, plan.after, plan.ids)
         await write_totals(change.tx, plan)
         await _tell_blob_lifetime(change, plan)
-        for listener in self.listeners:
+        for listener in self._listeners:
             await listener(change, plan)
 
 

@@ -11,9 +11,10 @@ import structlog
 from hold.backends.db.base import Database, Row, Tx
 from hold.base.clock import Clock
 from hold.base.errors import BadRequest, Unavailable
-from hold.base.quantities import MB, Duration, Instant
+from hold.base.quantities import MB, Instant
 from hold.protocol.repo.frames import info_frame
 from hold.records.pds.head import read_head
+from hold.settings.model import FirehoseSettings
 
 log = structlog.get_logger()
 
@@ -35,10 +36,10 @@ class _Position:
 
 
 class EventLog:
-    def __init__(self, db: Database, clock: Clock, retention: Duration) -> None:
+    def __init__(self, db: Database, clock: Clock, settings: FirehoseSettings) -> None:
         self._db = db
         self._clock = clock
-        self._retention = retention
+        self._settings = settings
         self._announced = db.listen(_CHANNEL)
         self._positions: set[_Position] = set()
         # The newest events, read once for all subscribers: every event after `_tail_start`.
@@ -55,6 +56,12 @@ class EventLog:
     def cursors(self) -> list[int]:
         """How far each subscriber has read."""
         return [position.seq for position in self._positions]
+
+    def require_room(self) -> None:
+        """For one more subscriber."""
+        most = self._settings.max_subscribers
+        if self.subscribers >= most:
+            raise Unavailable("TooManySubscribers", f"this server takes {most} subscribers")
 
     async def follow(self, cursor: int | None) -> AsyncGenerator[Sequence[bytes], None]:
         """Yield runs of frames for ever. The first, which may be empty, comes once the start is fixed."""
@@ -97,7 +104,7 @@ class EventLog:
 
     async def prune(self) -> None:
         """Drop the events that have left the retention window."""
-        cutoff = self._clock.now() - self._retention
+        cutoff = self._clock.now() - self._settings.retention
         while True:
             async with self._db.write() as tx:
                 oldest = await tx.all("SELECT seq, at FROM repo_events ORDER BY seq LIMIT $1", _PRUNE_PAGE)

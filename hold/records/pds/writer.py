@@ -95,7 +95,8 @@ class Repo:
     def __init__(self, db: Database, did: Did, key: PrivateKey, clock: Clock, lexicons: Lexicons) -> None:
         self.did = did
         self.key = key
-        self.commit_listeners: list[Callable[[], object]] = []
+        self.commits = 0
+        """How many commits this process has signed and stored."""
         self._db = db
         self._clock = clock
         self._lexicons = lexicons
@@ -210,8 +211,10 @@ class Repo:
         await append_event(tx, seq, change.now, frame)
         change.head = Head(self.did, commit.rev, edit.root, commit.block, seq, head.pruned_seq, written)
         await write_head(tx, change.head)
-        for listener in self.commit_listeners:
-            tx.after_commit(listener)
+        tx.after_commit(self._count_commit)
+
+    def _count_commit(self) -> None:
+        self.commits += 1
 
 
 def _action(before: bytes | None, after: bytes | None) -> str:

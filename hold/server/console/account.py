@@ -3,11 +3,17 @@
 import orjson
 from aiohttp import web
 
-from hold.base.clock import format_instant
+from hold.accounts.user_data import Accounts
+from hold.backends.db.base import Database
+from hold.base.clock import Clock
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest, Unavailable
 from hold.base.units import format_size
-from hold.policy.pulls.limiter import Puller
+from hold.images.gc.manual_actions import ManualGcActions
+from hold.images.manifests.remover import ManifestRemover
+from hold.policy.pulls.limiter import Puller, PullLimiter
+from hold.policy.quota.status import QuotaStatusReader
+from hold.records.crew.service import Crew
 from hold.records.ledger import queries
 from hold.records.ledger.browsing import newest_manifests
 from hold.server.console.pages import Pages, signed_in
@@ -18,35 +24,41 @@ pages = Pages()
 
 
 @pages("/account", signed_in)
-async def usage(visit: Visit) -> web.Response:
+async def usage(
+    visit: Visit, pulls: PullLimiter, quota_status: QuotaStatusReader, db: Database, clock: Clock
+) -> web.Response:
     user = visit.actor.did
     try:
-        pulls = await visit.hold.pulls.status(Puller(did=user))
+        pull_status = await pulls.status(Puller(did=user))
     except Unavailable:
-        pulls = None
-    return visit.show("account/usage.html", pulls=pulls, **await usage_figures_of(visit, user))
+        pull_status = None
+    return visit.show(
+        "account/usage.html",
+        pulls=pull_status,
+        **await usage_figures_of(visit, quota_status, db, clock, user),
+    )
 
 
 @usage.action("join")
-async def join(visit: Visit) -> web.Response:
-    await visit.hold.crew.enrol(visit.actor, None, ())
+async def join(visit: Visit, crew: Crew) -> web.Response:
+    await crew.enrol(visit.actor, None, ())
     return visit.done("You are crew on this hold.")
 
 
 @usage.action("release")
-async def release_pending(visit: Visit) -> web.Response:
+async def release_pending(visit: Visit, gc: ManualGcActions) -> web.Response:
     visit.confirm(
         "Release your pending uploads?",
         "A push that is under way now may fail, and will have to be repeated.",
         "Release",
     )
-    released, _ = await visit.hold.gc.release_pending(visit.actor.did)
+    released, _ = await gc.release_pending(visit.actor, visit.actor.did)
     return visit.done(f"Released {format_size(released)}.")
 
 
 @pages("/account/repositories", signed_in)
-async def repositories(visit: Visit) -> web.Response:
-    async with visit.hold.db.snapshot() as sql:
+async def repositories(visit: Visit, db: Database) -> web.Response:
+    async with db.snapshot() as sql:
         rows = await queries.repository_usage(
             sql, visit.actor.did, start=visit.cursor, limit=PAGE_SIZE + 1, search=visit.search
         )
@@ -55,9 +67,9 @@ async def repositories(visit: Visit) -> web.Response:
 
 
 @pages("/account/repositories/manifests", signed_in)
-async def manifests(visit: Visit) -> web.Response:
+async def manifests(visit: Visit, db: Database) -> web.Response:
     name = visit.query.raw("name")
-    async with visit.hold.db.snapshot() as sql:
+    async with db.snapshot() as sql:
         page = await newest_manifests(
             sql, visit.actor.did, name, search=visit.search, cursor=visit.cursor, limit=PAGE_SIZE
         )
@@ -66,14 +78,14 @@ async def manifests(visit: Visit) -> web.Response:
 
 
 @manifests.action("delete")
-async def delete_manifest(visit: Visit) -> web.Response:
+async def delete_manifest(visit: Visit, remover: ManifestRemover) -> web.Response:
     user, name, digest = visit.actor.did, visit.query.raw("name"), parse_digest(visit.form.text("digest"))
     visit.confirm(
         f"Delete this manifest from {name}?",
         f"{digest} and its tags can then no longer be pulled. This cannot be undone.",
         "Delete manifest",
     )
-    removal = await visit.hold.remover.remove(user, user, digest, name, children=True, only_direct=True)
+    removal = await remover.remove(user, user, digest, name, children=True, only_direct=True)
     if removal.kept_by:
         raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} names it: delete that first")
     if not removal.manifests:
@@ -87,8 +99,6 @@ async def data(visit: Visit) -> web.Response:
 
 
 @pages("/account/data/export", signed_in)
-async def export(visit: Visit) -> web.Response:
-    hold = visit.hold
-    heading = {"exportedAt": format_instant(hold.clock.now()), "holdDid": hold.did}
-    body = orjson.dumps(heading | await hold.accounts.export(visit.actor), option=orjson.OPT_INDENT_2)
+async def export(visit: Visit, accounts: Accounts) -> web.Response:
+    body = orjson.dumps(await accounts.export(visit.actor), option=orjson.OPT_INDENT_2)
     return download("hold-export.json", "application/json", body)

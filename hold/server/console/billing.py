@@ -15,15 +15,15 @@ _PATH = "/account/billing"
 _ROWS = 10
 
 
-def _billing(visit: Visit) -> Billing:
-    if visit.hold.billing is None:
+def _enabled(billing: Billing | None) -> Billing:
+    if billing is None:
         raise NotFound("BillingDisabled", "this hold sells nothing")
-    return visit.hold.billing
+    return billing
 
 
 @pages(_PATH, signed_in)
-async def plan(visit: Visit) -> web.Response:
-    billing, user = _billing(visit), visit.actor.did
+async def plan(visit: Visit, billing: Billing | None) -> web.Response:
+    billing, user = _enabled(billing), visit.actor.did
     lists = {}
     for name, read in (
         ("invoices", billing.invoices),
@@ -39,33 +39,35 @@ async def plan(visit: Visit) -> web.Response:
 
 
 @plan.action("buy")
-async def buy(visit: Visit) -> web.Response:
+async def buy(visit: Visit, billing: Billing | None) -> web.Response:
     kind, name = visit.form.text("kind"), visit.form.raw("name")
     visit.form.check("createCheckout", kind=kind, name=name)
-    checkout = _billing(visit).payments.checkout
-    return visit.leave_for(await checkout.start(visit.actor, kind, name, 1, visit.hold.url + _PATH))
+    checkout = _enabled(billing).payments.checkout
+    return visit.leave_for(await checkout.start(visit.actor, kind, name, 1, visit.site.identity.url + _PATH))
 
 
 @plan.action("buy-storage", InvalidQuantity="quantity")
-async def buy_storage(visit: Visit) -> web.Response:
+async def buy_storage(visit: Visit, billing: Billing | None) -> web.Response:
     visit.form.required("quantity")
     quantity = visit.form.parsed("quantity", parse_count) or 0
     visit.form.check()
-    checkout = _billing(visit).payments.checkout
-    return visit.leave_for(await checkout.start(visit.actor, "storage", "", quantity, visit.hold.url + _PATH))
+    checkout = _enabled(billing).payments.checkout
+    return visit.leave_for(
+        await checkout.start(visit.actor, "storage", "", quantity, visit.site.identity.url + _PATH)
+    )
 
 
 @plan.action("manage")
-async def manage(visit: Visit) -> web.Response:
+async def manage(visit: Visit, billing: Billing | None) -> web.Response:
     return visit.leave_for(
-        await _billing(visit).payments.checkout.portal(visit.actor, visit.hold.url + _PATH)
+        await _enabled(billing).payments.checkout.portal(visit.actor, visit.site.identity.url + _PATH)
     )
 
 
 @plan.action("spend")
-async def spend(visit: Visit) -> web.Response:
+async def spend(visit: Visit, billing: Billing | None) -> web.Response:
     product, key = visit.form.raw("product"), visit.form.text("key")
     visit.form.check("spendCredits", product=product, idempotencyKey=key)
     visit.confirm(f"Spend credits on {product}?", "They leave your balance at once.", "Spend credits")
-    spent = await _billing(visit).shop.spend(visit.actor, product, key)
+    spent = await _enabled(billing).shop.spend(visit.actor, product, key)
     return visit.done(f"Bought {product}. Credits left: {spent['balance']:,}.")

@@ -12,7 +12,7 @@ from hold.base.clock import parse_instant
 from hold.base.errors import BadRequest, HoldError
 from hold.base.quantities import Instant
 from hold.base.text import without_none
-from hold.base.units import format_size, parse_duration, parse_size
+from hold.base.units import format_size, parse_size
 from hold.policy.quota.resources import COUNTED_RESOURCES
 from hold.protocol.lexicon import LexiconError, Lexicons
 
@@ -110,8 +110,3 @@ def parse_date(text: str) -> Instant:
     with suppress(ValueError):
         return parse_instant(date.fromisoformat(text).isoformat())
     raise ValueError(f"{text[:40]!r} is not a date such as 2030-01-31")
-
-
-def expiry_parser(now: Instant) -> Callable[[str], Instant]:
-    """Reads a date, or a duration from now."""
-    return lambda text: parse_date(text) if re.match(r"[0-9]{4}-", text) else now + parse_duration(text)

@@ -2,9 +2,14 @@
 
 from aiohttp import web
 
-from hold.base.clock import DAY
+from hold.accounts.signin.known_handles import KnownHandles
+from hold.backends.db.base import Database
+from hold.base.clock import DAY, Clock
+from hold.policy.alerts.outbox import Outbox
 from hold.policy.quota.history import HOLD_PHYSICAL, HOLD_USED
-from hold.records.audit import AuditFilter
+from hold.policy.quota.overview import Overview
+from hold.records.audit import AuditFilter, AuditLog
+from hold.records.relays import Relays
 from hold.server.console.forms import parse_date
 from hold.server.console.pages import Pages, admin, captain
 from hold.server.console.usage_figures import history_of
@@ -16,39 +21,41 @@ _TOP_USERS = 10
 
 
 @pages("/admin", admin)
-async def overview(visit: Visit) -> web.Response:
-    figures = await visit.hold.overview.figures(_TOP_USERS)
+async def overview_page(
+    visit: Visit, overview: Overview, outbox: Outbox, db: Database, clock: Clock
+) -> web.Response:
+    figures = await overview.figures(_TOP_USERS)
     await visit.look_up(user.did for user in figures.top_users)
     return visit.show(
         "admin/overview.html",
         figures=figures,
-        used=await history_of(visit, HOLD_USED, today=figures.used),
-        physical=await history_of(visit, HOLD_PHYSICAL, today=figures.physical),
-        failed=(await visit.hold.outbox.depth())["failed"],
+        used=await history_of(visit, db, clock, HOLD_USED, today=figures.used),
+        physical=await history_of(visit, db, clock, HOLD_PHYSICAL, today=figures.physical),
+        failed=(await outbox.depth())["failed"],
     )
 
 
 @pages("/admin/audit", admin)
-async def audit_log(visit: Visit) -> web.Response:
-    hold, query = visit.hold, visit.query
+async def audit_page(visit: Visit, known_handles: KnownHandles, audit_log: AuditLog) -> web.Response:
+    query = visit.query
     last_day = query.parsed("until", parse_date)
     wanted = AuditFilter(
-        actor=await hold.known_handles.recall(query.text("actor")) or None,
-        subject=await hold.known_handles.recall(query.text("subject")) or None,
+        actor=await known_handles.recall(query.text("actor")) or None,
+        subject=await known_handles.recall(query.text("subject")) or None,
         action=query.text("action") or None,
         since=query.parsed("since", parse_date),
         until=None if last_day is None else last_day + DAY,
     )
-    page = await hold.audit_log.page(visit.actor, wanted, cursor=visit.cursor, limit=PAGE_SIZE)
+    page = await audit_log.page(visit.actor, wanted, cursor=visit.cursor, limit=PAGE_SIZE)
     await visit.look_up(entry.get(role) for entry in page.items for role in ("actor", "subject"))
     return visit.show("admin/audit.html", listing=visit.listing(page.items, page.cursor))
 
 
 @pages("/admin/relays", admin)
-async def relays(visit: Visit) -> web.Response:
-    return visit.show("admin/relays.html", answers={})
+async def relay_list(visit: Visit, relays: Relays) -> web.Response:
+    return visit.show("admin/relays.html", urls=relays.urls, answers={})
 
 
-@relays.action("crawl", captain)
-async def request_crawl(visit: Visit) -> web.Response:
-    return visit.show("admin/relays.html", answers=await visit.hold.relays.request_crawl())
+@relay_list.action("crawl", captain)
+async def request_crawl(visit: Visit, relays: Relays) -> web.Response:
+    return visit.show("admin/relays.html", urls=relays.urls, answers=await relays.request_crawl())

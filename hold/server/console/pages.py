@@ -6,25 +6,26 @@ page's rights, and a refused one can show the page again with what was typed.
 
 import hmac
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
+from typing import Concatenate
 from urllib.parse import parse_qsl
 
 import structlog
 from aiohttp import web
 
-from hold.app import Hold
 from hold.base.errors import BadRequest, Forbidden, HoldError, TooLarge, Unauthenticated
 from hold.base.quantities import KB
 from hold.records.crew.access import Actor
-from hold.server.console.cookies import Cookies
 from hold.server.console.forms import Form, Invalid
 from hold.server.console.rendering import link
-from hold.server.console.visit import Unconfirmed, Visit
+from hold.server.console.visit import Site, Unconfirmed, Visit
+from hold.server.services import Services
 
 log = structlog.get_logger()
 
-Handler = Callable[[Visit], Awaitable[web.Response]]
+Handler = Callable[Concatenate[Visit, ...], Awaitable[web.Response]]
+"""After the visit, it takes the services that it uses: see `hold.server.services`."""
 Right = Callable[[Visit], object]
 
 MAX_FORM_BYTES = 256 * KB
@@ -79,6 +80,13 @@ class Page:
 
         return declare
 
+    def with_services(self, services: Services) -> "Page":
+        """A copy whose handlers need only the visit."""
+        actions = {
+            name: replace(action, run=services.bind(action.run)) for name, action in self.actions.items()
+        }
+        return replace(self, show=services.bind(self.show), actions=actions)
+
 
 class Pages(list[Page]):
     """One module's pages."""
@@ -91,8 +99,8 @@ class Pages(list[Page]):
         return declare
 
 
-async def answer(hold: Hold, cookies: Cookies, page: Page, request: web.Request) -> web.Response:
-    visit = Visit(hold, cookies, request)
+async def answer(site: Site, page: Page, request: web.Request) -> web.Response:
+    visit = Visit(site, request)
     try:
         await visit.identify()
         page.right(visit)

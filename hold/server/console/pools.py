@@ -4,12 +4,16 @@ from typing import cast
 
 from aiohttp import web
 
+from hold.accounts.signin.known_handles import KnownHandles
+from hold.backends.db.base import Database
+from hold.base.clock import Clock
 from hold.base.did import Did, is_did
-from hold.base.errors import BadRequest, NotFound
-from hold.policy.quota.admin import MAX_POOL_MEMBERS, PoolEdit
+from hold.base.errors import NotFound
+from hold.policy.quota.admin import PoolEdit, QuotaAdmin, require_pool_size
 from hold.policy.quota.overrides import list_overrides
 from hold.policy.quota.pools import find_pool, list_pools
 from hold.policy.quota.resources import POOL_RESOURCES, amount_parser
+from hold.policy.quota.status import QuotaStatusReader
 from hold.server.console.forms import editable_amount
 from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
@@ -24,29 +28,28 @@ _NAME_ERRORS = {"PoolExists": "name", "InvalidPoolName": "name"}
 
 
 @pages("/admin/pools", admin)
-async def pools(visit: Visit) -> web.Response:
-    async with visit.hold.db.snapshot() as sql:
+async def pools(visit: Visit, db: Database, quota_status: QuotaStatusReader) -> web.Response:
+    async with db.snapshot() as sql:
         found = await list_pools(sql, limit=PAGE_SIZE + 1, after=visit.cursor, search=visit.search)
-        rows = [await visit.hold.quota_status.of_pool(sql, each) for each in found]
+        rows = [await quota_status.of_pool(sql, each) for each in found]
     return visit.show("admin/pools.html", listing=visit.listing_after(rows, lambda last: last.pool.name))
 
 
 @pools.action("create", admin, TooManyMembers="members", **_NAME_ERRORS)
-async def create_pool(visit: Visit) -> web.Response:
+async def create_pool(visit: Visit, quota_admin: QuotaAdmin, known_handles: KnownHandles) -> web.Response:
     name = visit.form.required("name")
-    await _put(visit, name, create=True)
+    await _put(visit, quota_admin, known_handles, name, create=True)
     return visit.done(f"Created the pool {name}.", to=link(pool.path, name=name))
 
 
 @pages("/admin/pools/pool", admin)
-async def pool(visit: Visit) -> web.Response:
-    hold = visit.hold
-    async with hold.db.snapshot() as sql:
+async def pool(visit: Visit, db: Database, quota_status: QuotaStatusReader, clock: Clock) -> web.Response:
+    async with db.snapshot() as sql:
         found = await find_pool(sql, visit.query.raw("name"))
         if found is None:
             raise NotFound("PoolNotFound", "there is no pool of that name")
-        status = await hold.quota_status.of_pool(sql, found)
-        overrides = await list_overrides(sql, hold.clock.now(), limit=PAGE_SIZE, subject=found.subject)
+        status = await quota_status.of_pool(sql, found)
+        overrides = await list_overrides(sql, clock.now(), limit=PAGE_SIZE, subject=found.subject)
     await visit.look_up(status.members)
     search = visit.search.lower()
     members = [
@@ -60,28 +63,28 @@ async def pool(visit: Visit) -> web.Response:
         status=status,
         members=visit.listing_after(members, str),
         overrides=overrides,
-        history=await history_of(visit, found.subject, today=status.level.used),
+        history=await history_of(visit, db, clock, found.subject, today=status.level.used),
         initial={"description": found.description, "mode": found.mode, **typed},
     )
 
 
 @pool.action("save")
-async def save_pool(visit: Visit) -> web.Response:
-    await _put(visit, visit.query.raw("name"), create=False)
+async def save_pool(visit: Visit, quota_admin: QuotaAdmin, known_handles: KnownHandles) -> web.Response:
+    await _put(visit, quota_admin, known_handles, visit.query.raw("name"), create=False)
     return visit.done("Saved the pool.")
 
 
 @pool.action("add-members", TooManyMembers="members")
-async def add_members(visit: Visit) -> web.Response:
+async def add_members(visit: Visit, quota_admin: QuotaAdmin, known_handles: KnownHandles) -> web.Response:
     visit.form.required("members")
-    edit = PoolEdit(add=await _typed_members(visit))
+    edit = PoolEdit(add=await _typed_members(visit, known_handles))
     visit.form.check()
-    await visit.hold.quota_admin.put_pool(visit.actor, visit.query.raw("name"), edit, create=False)
+    await quota_admin.put_pool(visit.actor, visit.query.raw("name"), edit, create=False)
     return visit.done("Added to the pool.")
 
 
 @pool.action("remove-member")
-async def remove_member(visit: Visit) -> web.Response:
+async def remove_member(visit: Visit, quota_admin: QuotaAdmin) -> web.Response:
     name, did = visit.query.raw("name"), visit.form.text("did")
     await visit.look_up([did])
     visit.confirm(
@@ -89,50 +92,49 @@ async def remove_member(visit: Visit) -> web.Response:
         "Their images stay, and no longer count towards the pool.",
         "Take out",
     )
-    await visit.hold.quota_admin.put_pool(
-        visit.actor, name, PoolEdit(remove=[did] if is_did(did) else []), create=False
-    )
+    await quota_admin.put_pool(visit.actor, name, PoolEdit(remove=[did] if is_did(did) else []), create=False)
     return visit.done(f"Took {visit.name_of(did)} out of the pool.")
 
 
 @pool.action("clone", admin, **_NAME_ERRORS)
-async def clone_pool(visit: Visit) -> web.Response:
+async def clone_pool(visit: Visit, quota_admin: QuotaAdmin) -> web.Response:
     source, name, description = (
         visit.query.raw("name"),
         visit.form.required("name"),
         visit.form.text("description"),
     )
     visit.form.check("clonePool", source=source, name=name, description=description)
-    await visit.hold.quota_admin.clone_pool(visit.actor, source, name, description)
+    await quota_admin.clone_pool(visit.actor, source, name, description)
     return visit.done(f"Cloned {source} as {name}.", to=link(pool.path, name=name))
 
 
 @pool.action("delete")
-async def delete_pool(visit: Visit) -> web.Response:
+async def delete_pool(visit: Visit, quota_admin: QuotaAdmin) -> web.Response:
     name = visit.query.raw("name")
     visit.confirm(f"Delete the pool {name}?", "Its overrides and history go with it.", "Delete pool")
-    await visit.hold.quota_admin.delete_pool(visit.actor, name)
+    await quota_admin.delete_pool(visit.actor, name)
     return visit.done(f"Deleted the pool {name}.", to=pools.path)
 
 
 declare_override_actions(pool)
 
 
-async def _put(visit: Visit, name: str, *, create: bool) -> None:
+async def _put(
+    visit: Visit, quota_admin: QuotaAdmin, known_handles: KnownHandles, name: str, *, create: bool
+) -> None:
     form = visit.form
     description, mode = form.text("description"), form.text("mode")
     limits = {resource: form.parsed(resource, amount_parser(resource)) for resource in POOL_RESOURCES}
-    members = await _typed_members(visit)
+    members = await _typed_members(visit, known_handles)
     form.check("putPool", name=name, description=description, mode=mode or None)
     inherit = mode in ("", "inherit")
     edit = PoolEdit(description, None if inherit else cast(Mode, mode), inherit, limits, add=members)
-    await visit.hold.quota_admin.put_pool(visit.actor, name, edit, create=create)
+    await quota_admin.put_pool(visit.actor, name, edit, create=create)
 
 
-async def _typed_members(visit: Visit) -> list[Did]:
+async def _typed_members(visit: Visit, known_handles: KnownHandles) -> list[Did]:
     typed = dict.fromkeys(visit.form.text("members").replace(",", " ").split())
     with visit.form.about("members"):
-        if len(typed) > MAX_POOL_MEMBERS:
-            raise BadRequest("TooManyMembers", f"a pool can have at most {MAX_POOL_MEMBERS} members")
-        return [await visit.hold.known_handles.resolve(each) for each in typed]
+        require_pool_size(len(typed))  # This comes first, because each name costs a look-up.
+        return [await known_handles.resolve(each) for each in typed]
     return []

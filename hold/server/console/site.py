@@ -4,8 +4,6 @@ from functools import partial
 
 from aiohttp import web
 
-from hold.app import Hold
-from hold.protocol.identity.keyfiles import derive_secret
 from hold.server.console import (
     account,
     alerts,
@@ -19,9 +17,10 @@ from hold.server.console import (
     pools,
     public,
 )
-from hold.server.console.cookies import Cookies
 from hold.server.console.pages import answer
 from hold.server.console.rendering import STATIC_TYPES, static_file
+from hold.server.console.visit import Site
+from hold.server.services import Services
 
 # `public` is last, because it answers for the addresses that the others do not have.
 _MODULES = (account, alerts, billing, overview, crew, overrides, pools, gc, passes, partners, public)
@@ -33,10 +32,9 @@ _STATIC_HEADERS = {
 }
 
 
-def add_console(application: web.Application, hold: Hold) -> None:
-    cookies = Cookies(derive_secret(hold.key, "console"), secure=hold.url.startswith("https://"))
+def add_console(application: web.Application, site: Site, services: Services) -> None:
     for page in PAGES:
-        handler = partial(answer, hold, cookies, page)
+        handler = partial(answer, site, page.with_services(services))
         application.router.add_get(page.path, handler)
         if page.actions:
             application.router.add_post(page.path, handler)

@@ -6,15 +6,19 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
-from hold.accounts.signin.sessions import new_secret
-from hold.app import Hold
+from hold.accounts.signin.known_handles import KnownHandles
+from hold.accounts.signin.sessions import Sessions, new_secret
+from hold.backends.db.base import Database
 from hold.base.clock import DAY, MINUTE
 from hold.base.errors import Unauthenticated
 from hold.base.quantities import NO_TIME
-from hold.records.crew.access import Actor
+from hold.protocol.identity.document import HoldIdentity
+from hold.records.crew.access import Access, Actor
+from hold.records.crew.tiers import Tiers
 from hold.server.console.cookies import BROWSER, NOTICE, SESSION, Cookies, Notice
 from hold.server.console.forms import Form
 from hold.server.console.rendering import render
+from hold.settings import Settings
 
 T = TypeVar("T")
 
@@ -42,10 +46,24 @@ class Unconfirmed(Exception):
     button: str
 
 
+@dataclass(frozen=True)
+class Site:
+    """What every page needs: the means to tell who is signed in, and the facts that any template may show."""
+
+    db: Database
+    sessions: Sessions
+    known_handles: KnownHandles
+    cookies: Cookies
+    access: Access
+    identity: HoldIdentity
+    tiers: Tiers
+    settings: Settings
+
+
 class Visit:
-    def __init__(self, hold: Hold, cookies: Cookies, request: web.Request) -> None:
-        self.hold = hold
-        self.cookies = cookies
+    def __init__(self, site: Site, request: web.Request) -> None:
+        self.site = site
+        self.cookies = cookies = site.cookies
         self.request = request
         self.session = cookies.get(request, SESSION)
         self.browser = cookies.get(request, BROWSER) or new_secret()
@@ -57,8 +75,8 @@ class Visit:
 
     async def identify(self) -> None:
         """Rights are read now, not at sign-in."""
-        if self.session and (did := await self.hold.sessions.user_of(self.session)):
-            self.user = await self.hold.access.actor(self.hold.db, did)
+        if self.session and (did := await self.site.sessions.user_of(self.session)):
+            self.user = await self.site.access.actor(self.site.db, did)
             await self.look_up([did])
 
     @property
@@ -85,10 +103,10 @@ class Visit:
 
     async def look_up(self, dids: Iterable[str | None]) -> None:
         """Makes the page show these users by their handles."""
-        self.handles |= await self.hold.known_handles.of(filter(None, dids))
+        self.handles |= await self.site.known_handles.of(filter(None, dids))
 
     def name_of(self, did: str) -> str:
-        return self.handles.get(did) or ("Operator key" if did == self.hold.access.operator else did)
+        return self.handles.get(did) or ("Operator key" if did == self.site.access.operator else did)
 
     def with_names(self, text: str) -> str:
         return " ".join(map(self.name_of, text.split(" ")))

@@ -30,6 +30,3 @@ class Readiness:
         except (Unavailable, TimeoutError):
             raise Unavailable("NotReady", "the database does not answer") from None
         return json_response({"ready": True})
-
-
-READINESS = web.AppKey("readiness", Readiness)

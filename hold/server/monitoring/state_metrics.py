@@ -2,33 +2,54 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from hold import __version__
-from hold.app import Hold
-from hold.base.clock import SECOND, parse_instant
+from hold.backends.db.base import Database
+from hold.backends.scheduler import Scheduler
+from hold.base.clock import SECOND, Clock, parse_instant
 from hold.base.errors import Unavailable
+from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.report import latest_reports
+from hold.policy.alerts.outbox import Outbox
+from hold.policy.metering.downloads import DownloadMeter
+from hold.policy.pulls.limiter import PullLimiter
 from hold.policy.quota.history import HOLD_USED, last_noted
+from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.resources import PHYSICAL_STORAGE
+from hold.policy.replicas import Replicas
 from hold.records.blob_lifetime.totals import physical_bytes
+from hold.records.pds.events import EventLog
 from hold.records.pds.head import read_head
+from hold.records.pds.writer import Repo
+from hold.settings.model import GcSettings
 
 _ANSWER_SECONDS = 5
 
 
+@dataclass(eq=False)
 class StateMetrics(Collector):
-    def __init__(self, hold: Hold) -> None:
-        self._hold = hold
-        self._metrics: list[Metric] = []
+    db: Database
+    clock: Clock
+    repo: Repo
+    events: EventLog
+    replicas: Replicas
+    pulls: PullLimiter
+    download_meter: DownloadMeter
+    limit_reader: LimitReader
+    outbox: Outbox
+    scheduler: Scheduler
+    collector: GarbageCollector
+    gc_settings: GcSettings
+    _metrics: list[Metric] = field(default_factory=list)
 
     def collect(self) -> Iterable[Metric]:
         return self._metrics
 
     async def refresh(self) -> None:
-        hold = self._hold
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
                 stored = [*await self._bytes(), *await self._queues(), *await self._gc()]
@@ -37,55 +58,73 @@ class StateMetrics(Collector):
         self._metrics = [
             _by("version", "build_info", "The running release.", {__version__: 1}),
             _gauge("database_up", "Whether the database answered this scrape.", bool(stored)),
-            _gauge("firehose_subscribers", "Open firehose connections.", hold.events.subscribers),
+            _gauge("firehose_subscribers", "Open firehose connections.", self.events.subscribers),
             _gauge(
-                "replica_differences", "Ways in which other replicas differ.", len(hold.replicas.differences)
+                "replica_differences", "Ways in which other replicas differ.", len(self.replicas.differences)
             ),
+            CounterMetricFamily("hold_commits", "Signed commits.", self.repo.commits),
             *self._pulls(),
+            *self._collections(),
             *stored,
         ]
 
     def _pulls(self) -> list[Metric]:
-        hold = self._hold
         pulls = CounterMetricFamily("hold_pulls", "Pulls, by what their limit did.", labels=["outcome"])
         for outcome in ("served", "delayed", "refused", "uncounted"):
-            pulls.add_metric([outcome], hold.pulls.outcomes[outcome])
+            pulls.add_metric([outcome], self.pulls.outcomes[outcome])
         return [
             pulls,
-            _gauge("pulls_waiting", "Pulls that are being delayed.", hold.pulls.waiting.count),
-            CounterMetricFamily("hold_download_bytes", "Blobs given a URL.", hold.downloads.bytes_issued),
+            _gauge("pulls_waiting", "Pulls that are being delayed.", self.pulls.waiting.count),
+            CounterMetricFamily(
+                "hold_download_bytes", "Blobs given a URL.", self.download_meter.bytes_issued
+            ),
+        ]
+
+    def _collections(self) -> list[Metric]:
+        totals = self.collector.totals
+        runs = CounterMetricFamily(
+            "hold_gc_runs", "Collections that have ended, dry runs aside.", labels=["status"]
+        )
+        for status in ("finished", "halted", "failed"):
+            runs.add_metric([status], totals.runs[status])
+        return [
+            runs,
+            CounterMetricFamily(
+                "hold_gc_deleted_blobs", "Blobs that collections deleted.", totals.deleted_blobs
+            ),
+            CounterMetricFamily(
+                "hold_gc_reclaimed_bytes", "Bytes that collections deleted.", totals.reclaimed_bytes
+            ),
         ]
 
     async def _bytes(self) -> list[GaugeMetricFamily]:
-        hold = self._hold
-        used = await last_noted(hold.db, HOLD_USED, hold.clock.now())
+        used = await last_noted(self.db, HOLD_USED, self.clock.now())
         return [
             _gauge("used_bytes", "What all users are charged for.", used),
-            _gauge("physical_bytes", "What storage holds.", await physical_bytes(hold.db)),
+            _gauge("physical_bytes", "What storage holds.", await physical_bytes(self.db)),
             _gauge(
-                "physical_limit_bytes", "Its limit.", hold.limit_reader.hold_limit(PHYSICAL_STORAGE).value
+                "physical_limit_bytes", "Its limit.", self.limit_reader.hold_limit(PHYSICAL_STORAGE).value
             ),
         ]
 
     async def _queues(self) -> list[GaugeMetricFamily]:
-        hold = self._hold
-        cursors = hold.events.cursors  # before the head, so that none is past it
-        seq, now = (await read_head(hold.db)).seq, hold.clock.now()
+        cursors = self.events.cursors  # before the head, so that none is past it
+        seq, now = (await read_head(self.db)).seq, self.clock.now()
         overdue = {
-            name: max(now - (await hold.scheduler.due_at(name) or now), 0) / SECOND
-            for name in hold.scheduler.jobs
+            name: max(now - (await self.scheduler.due_at(name) or now), 0) / SECOND
+            for name in self.scheduler.jobs
         }
         return [
             _gauge("firehose_seq", "The latest event.", seq),
             _gauge(
                 "firehose_lag_events", "Unsent to the slowest subscriber.", seq - min(cursors, default=seq)
             ),
-            _by("status", "alert_deliveries", "The queue of alerts.", await hold.outbox.depth()),
+            _by("status", "alert_deliveries", "The queue of alerts.", await self.outbox.depth()),
             _by("name", "job_overdue_seconds", "How long a scheduled job has been due or running.", overdue),
         ]
 
     async def _gc(self) -> list[GaugeMetricFamily]:
-        reports = await latest_reports(self._hold.db, self._hold.settings.gc.keep_reports)
+        reports = await latest_reports(self.db, self.gc_settings.keep_reports)
         ended = [report for report in reports if "finishedAt" in report and not report["dryRun"]]
         good = next((report for report in ended if report["status"] == "finished"), None)
         return [

@@ -3,9 +3,8 @@
 from typing import Any
 from urllib.parse import urlsplit
 
-from hold.app import Hold
 from hold.base.errors import BadRequest
-from hold.protocol.identity.document import INVALID_HANDLE
+from hold.protocol.identity.document import INVALID_HANDLE, HoldIdentity
 from hold.protocol.lexicon import Lexicons
 
 _TEXT = {"type": "string", "maxLength": 2048}
@@ -67,13 +66,13 @@ ATPROTO_INPUT = Lexicons(
 )
 
 
-def is_own_handle(hold: Hold, name: str) -> bool:
+def is_own_handle(identity: HoldIdentity, name: str) -> bool:
     """The public URL's host, which counts even where it is no valid handle, as `localhost` is not."""
-    return name.lower() in {hold.handle, urlsplit(hold.url).hostname} - {INVALID_HANDLE}
+    return name.lower() in {identity.handle, urlsplit(identity.url).hostname} - {INVALID_HANDLE}
 
 
-def require_own_repo(hold: Hold, name: str) -> None:
+def require_own_repo(identity: HoldIdentity, name: str) -> None:
     """A did:web's `%3A` arrives as a plain colon when a client does not escape it twice."""
-    spellings = (hold.did.lower(), hold.did.replace("%3A", ":").lower())
-    if name.lower() not in spellings and not is_own_handle(hold, name):
-        raise BadRequest("RepoNotFound", f"this server has one repo, {hold.did}")
+    spellings = (identity.did.lower(), identity.did.replace("%3A", ":").lower())
+    if name.lower() not in spellings and not is_own_handle(identity, name):
+        raise BadRequest("RepoNotFound", f"this server has one repo, {identity.did}")

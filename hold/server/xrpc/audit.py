@@ -4,7 +4,7 @@ from hold.base.clock import parse_instant
 from hold.base.errors import BadRequest
 from hold.base.quantities import Instant
 from hold.base.text import without_none
-from hold.records.audit import AuditFilter
+from hold.records.audit import AuditFilter, AuditLog
 from hold.records.crew.access import Actor
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
@@ -23,7 +23,7 @@ async def has_reusable_token(call: Call) -> bool:
 
 
 @methods("listAuditLog")
-async def list_audit_log(call: Call) -> Output:
+async def list_audit_log(call: Call, audit_log: AuditLog) -> Output:
     fields = call.input
     wanted = AuditFilter(
         actor=fields.get("actor"),
@@ -32,7 +32,7 @@ async def list_audit_log(call: Call) -> Output:
         since=_instant(call, "since"),
         until=_instant(call, "until"),
     )
-    page = await call.hold.audit_log.page(
+    page = await audit_log.page(
         await log_reader(call),
         wanted,
         own=fields["own"],

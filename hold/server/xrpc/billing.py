@@ -2,11 +2,11 @@
 
 from aiohttp import web
 
-from hold.app import Hold
 from hold.backends.db.newest_first import Page
 from hold.base.errors import BadRequest
 from hold.base.text import without_none
 from hold.policy.billing.service import RETURN_PATH, Billing
+from hold.policy.billing.stripe_inbox import StripeInbox
 from hold.server.responses import json_response
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output, read_body
@@ -18,11 +18,7 @@ _RETURNED = (
 )
 
 
-def stripe_routes(hold: Hold) -> list[web.RouteDef]:
-    if hold.payments is None:
-        return []
-    inbox = hold.payments.inbox
-
+def stripe_routes(inbox: StripeInbox) -> list[web.RouteDef]:
     async def webhook(request: web.Request) -> web.Response:
         await inbox.receive(await read_body(request), request.headers.get("Stripe-Signature"))
         return json_response({"received": True})
@@ -33,10 +29,10 @@ def stripe_routes(hold: Hold) -> list[web.RouteDef]:
     return [web.post("/billing/stripe/webhook", webhook), web.get(RETURN_PATH, returned)]
 
 
-def _billing(call: Call) -> Billing:
-    if call.hold.billing is None:
+def _enabled(billing: Billing | None) -> Billing:
+    if billing is None:
         raise BadRequest("BillingDisabled", "billing is not set up on this hold")
-    return call.hold.billing
+    return billing
 
 
 def _listed(name: str, page: Page) -> Output:
@@ -44,83 +40,85 @@ def _listed(name: str, page: Page) -> Output:
 
 
 @methods("getBillingCatalog", token_first=False)
-async def get_billing_catalog(call: Call) -> Output:
-    return _billing(call).catalog
+async def get_billing_catalog(call: Call, billing: Billing | None) -> Output:
+    return _enabled(billing).catalog
 
 
 @methods("getBillingAccount")
-async def get_billing_account(call: Call) -> Output:
-    return await _billing(call).account(await call.subject())
+async def get_billing_account(call: Call, billing: Billing | None) -> Output:
+    return await _enabled(billing).account(await call.subject())
 
 
 @methods("listCreditEntries")
-async def list_credit_entries(call: Call) -> Output:
-    page = await _billing(call).ledger(await call.subject(), call.cursor, call.input["limit"])
+async def list_credit_entries(call: Call, billing: Billing | None) -> Output:
+    page = await _enabled(billing).ledger(await call.subject(), call.cursor, call.input["limit"])
     return _listed("entries", page)
 
 
 @methods("listPurchases")
-async def list_purchases(call: Call) -> Output:
-    page = await _billing(call).purchases(await call.subject(), call.cursor, call.input["limit"])
+async def list_purchases(call: Call, billing: Billing | None) -> Output:
+    page = await _enabled(billing).purchases(await call.subject(), call.cursor, call.input["limit"])
     return _listed("purchases", page)
 
 
 @methods("listInvoices")
-async def list_invoices(call: Call) -> Output:
+async def list_invoices(call: Call, billing: Billing | None) -> Output:
     if call.input.get("all"):
         await call.admin()
         user = call.input.get("userDid")
     else:
         user = await call.subject()
-    return _listed("invoices", await _billing(call).invoices(user, call.cursor, call.input["limit"]))
+    return _listed("invoices", await _enabled(billing).invoices(user, call.cursor, call.input["limit"]))
 
 
 @methods("createCheckout")
-async def create_checkout(call: Call) -> Output:
+async def create_checkout(call: Call, billing: Billing | None) -> Output:
     buyer, given = await call.user_with_own_token(), call.input
-    checkout = _billing(call).payments.checkout
+    checkout = _enabled(billing).payments.checkout
     return {
         "url": await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
     }
 
 
 @methods("createPortalSession")
-async def create_portal_session(call: Call) -> Output:
-    return {"url": await _billing(call).payments.checkout.portal(await call.user_with_own_token())}
+async def create_portal_session(call: Call, billing: Billing | None) -> Output:
+    return {"url": await _enabled(billing).payments.checkout.portal(await call.user_with_own_token())}
 
 
 @methods("spendCredits")
-async def spend_credits(call: Call) -> Output:
+async def spend_credits(call: Call, billing: Billing | None) -> Output:
     buyer = await call.user_with_own_token()
-    return await _billing(call).shop.spend(buyer, call.input["product"], call.input["idempotencyKey"])
+    return await _enabled(billing).shop.spend(buyer, call.input["product"], call.input["idempotencyKey"])
 
 
 @methods("grantCredits")
-async def grant_credits(call: Call) -> Output:
+async def grant_credits(call: Call, billing: Billing | None) -> Output:
     admin, given = await call.admin(), call.input
-    balance = await _billing(call).gifts.grant_credits(
+    balance = await _enabled(billing).gifts.grant_credits(
         admin, given["userDid"], given["amount"], given.get("note", ""), given.get("idempotencyKey")
     )
     return {"balance": balance}
 
 
 @methods("grantPackage")
-async def grant_package(call: Call) -> Output:
+async def grant_package(call: Call, billing: Billing | None) -> Output:
     admin, user = await call.admin(), call.input["userDid"]
-    await _billing(call).gifts.grant_package(admin, user, call.input["package"], call.expiry)
-    return await _billing(call).account(user)
+    await _enabled(billing).gifts.grant_package(admin, user, call.input["package"], call.expiry)
+    return await _enabled(billing).account(user)
 
 
 @methods("revokePackage")
-async def revoke_package(call: Call) -> Output:
+async def revoke_package(call: Call, billing: Billing | None) -> Output:
     admin, given = await call.admin(), call.input
-    return {"revoked": await _billing(call).gifts.revoke_package(admin, given["userDid"], given["package"])}
+    return {
+        "revoked": await _enabled(billing).gifts.revoke_package(admin, given["userDid"], given["package"])
+    }
 
 
 @methods("syncBilling")
-async def sync_billing(call: Call) -> Output:
+async def sync_billing(call: Call, billing: Billing | None) -> Output:
     await call.admin()
-    inbox = _billing(call).payments.inbox
+    inbox = _enabled(billing).payments.inbox
     if "userDid" in call.input:
         await inbox.sync_user(call.input["userDid"])
     else:

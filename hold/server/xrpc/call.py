@@ -5,19 +5,22 @@ another user's data and spending money need a token made for this very method.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from aiohttp import web
 
-from hold.app import Hold
+from hold.backends.db.base import Database
 from hold.backends.db.newest_first import parse_cursor
 from hold.base.clock import parse_instant
 from hold.base.did import Did
 from hold.base.errors import BadRequest, RateLimited, Unauthenticated, Unavailable
 from hold.base.quantities import Instant
-from hold.policy.pulls.rates import LOOKUPS
+from hold.policy.pulls.addresses import ClientAddresses
+from hold.policy.pulls.rates import LOOKUPS, RequestRates
 from hold.protocol.identity.tokens import Claims
-from hold.records.crew.access import Actor
+from hold.protocol.identity.verifier import TokenVerifier
+from hold.records.crew.access import Access, Actor
 
 T = TypeVar("T")
 
@@ -25,11 +28,23 @@ _APPVIEW_METHODS = (None, "com.atproto.repo.getRecord")
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 
-class Call:
-    __slots__ = ("_claims", "_lookups", "hold", "input", "nsid", "request")
+@dataclass(frozen=True, slots=True)
+class Authenticator:
+    """What it takes to find out who is calling."""
 
-    def __init__(self, hold: Hold, request: web.Request, nsid: str) -> None:
-        self.hold = hold
+    db: Database
+    verifier: TokenVerifier
+    access: Access
+    addresses: ClientAddresses
+    request_rates: RequestRates
+    strict_lxm: bool
+
+
+class Call:
+    __slots__ = ("_auth", "_claims", "_lookups", "input", "nsid", "request")
+
+    def __init__(self, authenticator: Authenticator, request: web.Request, nsid: str) -> None:
+        self._auth = authenticator
         self.request = request
         self.nsid = nsid
         self.input: dict[str, Any] = {}
@@ -39,7 +54,7 @@ class Call:
 
     @property
     def client(self) -> str:
-        return self.hold.addresses.client_of(self.request)
+        return self._auth.addresses.client_of(self.request)
 
     async def claims(self, *, any_p256_key_of: Did | None = None) -> Claims:
         if self._claims is None:
@@ -47,22 +62,22 @@ class Call:
             if scheme.lower() != "bearer" or not token:
                 message = f"{self.nsid} needs a service token: Authorization: Bearer <token>"
                 raise Unauthenticated("AuthRequired", message, headers=_CHALLENGE)
-            self._claims = await self.hold.verifier.verify(
+            self._claims = await self._auth.verifier.verify(
                 token.strip(), any_p256_key_of=any_p256_key_of, before_lookup=self._spend_lookup
             )
             if self._lookups:  # good tokens are free, because an AppView sends everyone's from one address
-                self.hold.request_rates.refund(LOOKUPS, self.client, self._lookups)
+                self._auth.request_rates.refund(LOOKUPS, self.client, self._lookups)
         return self._claims
 
     def _spend_lookup(self) -> None:
-        self.hold.request_rates.spend(LOOKUPS, self.client)
+        self._auth.request_rates.spend(LOOKUPS, self.client)
         self._lookups += 1
 
     async def user(self) -> Actor:
         claims = await self.claims()
-        if self.hold.settings.server.strict_lxm or claims.method not in _APPVIEW_METHODS:
+        if self._auth.strict_lxm or claims.method not in _APPVIEW_METHODS:
             await self.require_own_token()
-        return await self.hold.access.actor(self.hold.db, claims.issuer)
+        return await self._auth.access.actor(self._auth.db, claims.issuer)
 
     async def require_own_token(self) -> None:
         if (await self.claims()).method != self.nsid:
@@ -75,19 +90,15 @@ class Call:
 
     async def reader(self, *, anonymous_in_outage: bool = True) -> Actor | None:
         """None is an anonymous reader of a public hold, which goes on serving while a directory is down."""
-        if not self.hold.access.public:
-            actor = await self.user()
-            actor.require_reader()
-            return actor
-        if "Authorization" not in self.request.headers:
+        access = self._auth.access
+        if access.public and "Authorization" not in self.request.headers:
             return None
         try:
-            actor = await self.user()
+            return access.admit_reader(await self.user())
         except (Unavailable, RateLimited):
-            if anonymous_in_outage:
+            if access.public and anonymous_in_outage:
                 return None
             raise
-        return None if actor.is_anonymous else actor
 
     async def writer(self) -> Actor:
         actor = await self.user()

@@ -1,49 +1,57 @@
 """Crew, tiers, and a user's own data."""
 
-from hold.base.clock import format_instant
+from hold.accounts.user_data import Accounts
+from hold.backends.db.base import Database
 from hold.base.errors import Unauthenticated
 from hold.base.text import without_none
 from hold.base.units import format_size
 from hold.protocol.repo.cid import format_cid
 from hold.records.crew.members import COLLECTION, Member, list_members
+from hold.records.crew.service import Crew
+from hold.records.crew.tiers import Tiers
+from hold.records.pds.writer import Repo
 from hold.server.responses import json_response
 from hold.server.xrpc.audit import has_reusable_token
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output, failing_as
+from hold.settings.server import ServerSettings
 
 methods = Methods()
 
 
-async def _reference(call: Call, member: Member) -> dict[str, str]:
-    cid = await call.hold.crew.record_cid(member)
-    return {"uri": call.hold.repo.uri(COLLECTION, member.rkey), "cid": format_cid(cid)}
+async def _reference(crew: Crew, repo: Repo, member: Member) -> dict[str, str]:
+    cid = await crew.record_cid(member)
+    return {"uri": repo.uri(COLLECTION, member.rkey), "cid": format_cid(cid)}
 
 
 @methods("requestCrew")
-async def request_crew(call: Call) -> Output:
-    member, created = await call.hold.crew.enrol(
+async def request_crew(call: Call, crew: Crew, repo: Repo) -> Output:
+    member, created = await crew.enrol(
         await call.user(), call.input.get("role"), call.input.get("permissions", ())
     )
-    answer = {"status": "created" if created else "already_member", **await _reference(call, member)}
+    answer = {
+        "status": "created" if created else "already_member",
+        **await _reference(crew, repo, member),
+    }
     return json_response(answer, 201 if created else 200)
 
 
 @methods("putCrew")
-async def put_crew(call: Call) -> Output:
+async def put_crew(call: Call, crew: Crew, repo: Repo) -> Output:
     changes = {name: call.input.get(name) for name in ("role", "permissions", "tier")}
-    member = await call.hold.crew.put(await call.admin(), call.input["member"], **changes)
-    return {**await _reference(call, member), "crew": member.to_json()}
+    member = await crew.put(await call.admin(), call.input["member"], **changes)
+    return {**await _reference(crew, repo, member), "crew": member.to_json()}
 
 
 @methods("removeCrew")
-async def remove_crew(call: Call) -> Output:
-    return {"removed": await call.hold.crew.remove(await call.admin(), call.input["member"])}
+async def remove_crew(call: Call, crew: Crew) -> Output:
+    return {"removed": await crew.remove(await call.admin(), call.input["member"])}
 
 
 @methods("listCrew")
-async def list_crew(call: Call) -> Output:
+async def list_crew(call: Call, db: Database) -> Output:
     await call.admin()
-    async with call.hold.db.snapshot() as sql:
+    async with db.snapshot() as sql:
         page = await list_members(
             sql, limit=call.input["limit"], after=call.cursor, search=call.input.get("search", "")
         )
@@ -53,7 +61,7 @@ async def list_crew(call: Call) -> Output:
 
 
 @methods("listTiers", token_first=False)
-async def list_tiers(call: Call) -> Output:
+async def list_tiers(call: Call, tiers: Tiers) -> Output:
     return {
         "tiers": [
             without_none(
@@ -63,14 +71,14 @@ async def list_tiers(call: Call) -> Output:
                 unlimited=tier.quota is None or None,
                 scanOnPush=False,
             )
-            for tier in call.hold.tiers.table.tiers
+            for tier in tiers.table.tiers
         ]
     }
 
 
 @methods("updateCrewTier", token_first=False)
-async def update_crew_tier(call: Call) -> Output:
-    appview = call.hold.settings.server.appview_did
+async def update_crew_tier(call: Call, server_settings: ServerSettings, crew: Crew) -> Output:
+    appview = server_settings.appview_did
     claims = await call.claims(any_p256_key_of=appview)
     if claims.issuer != appview:
         raise Unauthenticated(
@@ -78,23 +86,18 @@ async def update_crew_tier(call: Call) -> Output:
         )
     if claims.method is not None:
         await call.require_own_token()
-    return {
-        "tierName": await call.hold.crew.move_to_rank(
-            claims.issuer, call.input["userDid"], call.input["tierRank"]
-        )
-    }
+    return {"tierName": await crew.move_to_rank(claims.issuer, call.input["userDid"], call.input["tierRank"])}
 
 
 @methods("exportUserData")
-async def export_user_data(call: Call) -> Output:
-    data = await call.hold.accounts.export(await call.user(), only_about=await has_reusable_token(call))
-    return {"exportedAt": format_instant(call.hold.clock.now()), "holdDid": call.hold.did, **data}
+async def export_user_data(call: Call, accounts: Accounts) -> Output:
+    return await accounts.export(await call.user(), only_about=await has_reusable_token(call))
 
 
 @methods("deleteUserData", also="DELETE")
-async def delete_user_data(call: Call) -> Output:
+async def delete_user_data(call: Call, accounts: Accounts) -> Output:
     with failing_as("DeletionFailed"):
-        deletion = await call.hold.accounts.delete((await call.user()).did)
+        deletion = await accounts.delete((await call.user()).did)
     return {
         "success": True,
         "crewDeleted": deletion.crew_deleted,

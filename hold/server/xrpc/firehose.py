@@ -8,13 +8,15 @@ from typing import Any
 from aiohttp import WSCloseCode, web
 
 from hold.base.clock import SECOND
-from hold.base.errors import BadRequest, HoldError, Unavailable
-from hold.policy.pulls.rates import FIREHOSE
+from hold.base.errors import BadRequest, HoldError
+from hold.policy.pulls.rates import FIREHOSE, RequestRates
 from hold.protocol.repo.frames import error_frame
-from hold.server.traffic import TRAFFIC
+from hold.records.pds.events import EventLog
+from hold.server.traffic import Traffic
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
+from hold.settings.model import FirehoseSettings
 
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 
@@ -24,21 +26,25 @@ _CLOSE_SECONDS = 2
 
 
 @methods("subscribeRepos", token_first=False)
-async def subscribe_repos(call: Call) -> Output:
-    settings = call.hold.settings.firehose
+async def subscribe_repos(
+    call: Call,
+    request_rates: RequestRates,
+    events: EventLog,
+    traffic: Traffic,
+    firehose_settings: FirehoseSettings,
+) -> Output:
     socket = web.WebSocketResponse(compress=False, max_msg_size=4096, timeout=_CLOSE_SECONDS)
     if not socket.can_prepare(call.request):
         raise BadRequest("InvalidRequest", "subscribeRepos is a WebSocket")
-    call.hold.request_rates.spend(FIREHOSE, call.client)
-    if call.hold.events.subscribers >= settings.max_subscribers:
-        raise Unavailable("TooManySubscribers", f"this server takes {settings.max_subscribers} subscribers")
-    closing = call.request.app[TRAFFIC].closing
+    request_rates.spend(FIREHOSE, call.client)
+    events.require_room()
+    closing = traffic.closing
     try:
-        async with aclosing(call.hold.events.follow(call.input.get("cursor"))) as events:
+        async with aclosing(events.follow(call.input.get("cursor"))) as frames:
             # The start is fixed before the handshake, so a live subscriber misses nothing that follows it.
-            first = await anext(events)
+            first = await anext(frames)
             await socket.prepare(call.request)
-            sending = _send(socket, first, events, settings.stall_timeout / SECOND)
+            sending = _send(socket, first, frames, firehose_settings.stall_timeout / SECOND)
             await _until_one_ends(sending, _answer_pings(socket), closing.wait())
     except HoldError as error:
         await socket.prepare(call.request)

@@ -1,8 +1,13 @@
 """Running and steering garbage collection."""
 
+from hold.backends.db.base import Database
+from hold.backends.scheduler import Scheduler
 from hold.base.clock import SECOND, format_instant
 from hold.base.digest import parse_digest
 from hold.base.text import without_none
+from hold.images.gc.collector import GarbageCollector
+from hold.images.gc.explain import BlobExplainer
+from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.gc.report import latest_reports
 from hold.records.blob_lifetime.unreconciled import list_unreconciled_users
 from hold.server.xrpc.call import Call
@@ -12,10 +17,10 @@ methods = Methods()
 
 
 @methods("runGc")
-async def run_gc(call: Call) -> Output:
+async def run_gc(call: Call, collector: GarbageCollector) -> Output:
     captain = await call.captain()
     grace = call.input.get("graceSeconds")
-    report = await call.hold.collector.run(
+    report = await collector.run(
         captain.did,
         dry_run=call.input.get("dryRun", False),
         grace=None if grace is None else grace * SECOND,
@@ -25,18 +30,18 @@ async def run_gc(call: Call) -> Output:
 
 
 @methods("listGcRuns")
-async def list_gc_runs(call: Call) -> Output:
+async def list_gc_runs(call: Call, scheduler: Scheduler, db: Database) -> Output:
     await call.admin()
-    due_at = await call.hold.scheduler.due_at("gc")
-    runs = await latest_reports(call.hold.db, call.input["limit"])
+    due_at = await scheduler.due_at("gc")
+    runs = await latest_reports(db, call.input["limit"])
     return without_none(runs=runs, nextRunAt=due_at and format_instant(due_at))
 
 
 @methods("explainBlob")
-async def explain_blob(call: Call) -> Output:
+async def explain_blob(call: Call, explainer: BlobExplainer) -> Output:
     await call.admin()
     digest = parse_digest(call.input["digest"])
-    found = await call.hold.explainer.explain(digest)
+    found = await explainer.explain(digest)
     return without_none(
         digest=digest,
         reason=found.reason,
@@ -49,27 +54,27 @@ async def explain_blob(call: Call) -> Output:
 
 
 @methods("reconcileUser")
-async def reconcile_user(call: Call) -> Output:
+async def reconcile_user(call: Call, gc: ManualGcActions) -> Output:
     user, caller = await call.subject(), await call.user()
-    report = await call.hold.gc.reconcile_user(user, by_admin=user != caller.did)
+    report = await gc.reconcile_user(caller, user)
     return {"reconciled": report.reconciled.to_json(), "errors": report.errors}
 
 
 @methods("adoptStorage")
-async def adopt_storage(call: Call) -> Output:
-    return {"adopted": await call.hold.gc.adopt((await call.captain()).did)}
+async def adopt_storage(call: Call, gc: ManualGcActions) -> Output:
+    return {"adopted": await gc.adopt((await call.captain()).did)}
 
 
 @methods("listUnreconciled")
-async def list_unreconciled(call: Call) -> Output:
+async def list_unreconciled(call: Call, db: Database) -> Output:
     await call.admin()
-    page = await list_unreconciled_users(call.hold.db, after=call.cursor, limit=call.input["limit"])
+    page = await list_unreconciled_users(db, after=call.cursor, limit=call.input["limit"])
     return without_none(
         users=[user._asdict() for user in page], cursor=call.next_cursor(page, lambda last: last.did)
     )
 
 
 @methods("waiveReconciliation")
-async def waive_reconciliation(call: Call) -> Output:
-    await call.hold.gc.waive((await call.captain()).did, call.input["users"])
+async def waive_reconciliation(call: Call, gc: ManualGcActions) -> Output:
+    await gc.waive((await call.captain()).did, call.input["users"])
     return {"waived": len(set(call.input["users"]))}

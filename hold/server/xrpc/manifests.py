@@ -1,14 +1,19 @@
 """Recording, reading and deleting manifests."""
 
+from hold.backends.db.base import Database
 from hold.base.did import Did
-from hold.base.digest import PREFIX, parse_digest
-from hold.base.errors import BadRequest, Forbidden, NotFound
+from hold.base.digest import parse_digest
+from hold.base.errors import BadRequest, Forbidden
 from hold.base.text import without_none
 from hold.images.manifests.push import Descriptor, parse_push
+from hold.images.manifests.recorder import ManifestRecorder
+from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.stats import RepositoryStats
 from hold.protocol.repo.cid import format_cid
 from hold.records.ledger import queries
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, parse_manifest_uri
+from hold.records.pds.writer import Repo
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
 
@@ -23,43 +28,43 @@ async def _require_named_writer(call: Call) -> Did:
 
 
 @methods("notifyManifest")
-async def notify_manifest(call: Call) -> Output:
+async def notify_manifest(call: Call, stats: RepositoryStats, recorder: ManifestRecorder) -> Output:
     operation = call.input.get("operation") or "push"
     answer = {"success": True, "operation": operation, "postCreated": False}
     if operation == "pull":
         if await call.reader(anonymous_in_outage=False) is None:
             raise Forbidden("Forbidden", "a key identity counts as anonymous until it is crew")
-        counted = await call.hold.stats.count_pull(call.input["userDid"], call.input["repository"])
+        counted = await stats.count_pull(call.input["userDid"], call.input["repository"])
         return {**answer, "statsUpdated": counted, "layersCreated": 0}
     if operation != "push":
         raise BadRequest("InvalidOperation", f"operation is 'push' or 'pull', not {operation!r}")
     await _require_named_writer(call)
-    recorded = await call.hold.recorder.push(parse_push(call.input))
+    recorded = await recorder.push(parse_push(call.input))
     return without_none(
         **answer, statsUpdated=True, layersCreated=recorded.layers_created, warnings=recorded.warnings or None
     )
 
 
 @methods("createLayerRecord")
-async def create_layer_record(call: Call) -> Output:
+async def create_layer_record(call: Call, recorder: ManifestRecorder, repo: Repo) -> Output:
     user = await _require_named_writer(call)
     owner, manifest = parse_manifest_uri(call.input["manifest"])
     if owner != user:
         raise Forbidden("UserMismatch", f"the manifest belongs to {owner}, not to userDid")
     layer = Descriptor(parse_digest(call.input["digest"]), call.input["size"], call.input["mediaType"])
-    rkey, cid = await call.hold.recorder.add_layer(user, manifest, layer)
-    return {"uri": call.hold.repo.uri(LAYERS, rkey), "cid": format_cid(cid)}
+    rkey, cid = await recorder.add_layer(user, manifest, layer)
+    return {"uri": repo.uri(LAYERS, rkey), "cid": format_cid(cid)}
 
 
 @methods("deleteLayerRecords")
 @methods("purgeManifest")
-async def delete_layer_records(call: Call) -> Output:
+async def delete_layer_records(call: Call, remover: ManifestRemover) -> Output:
     uri = call.input.get("manifest") or call.input.get("manifestUri")
     if uri is None:
         raise BadRequest("InvalidManifest", "give the manifest's AT-URI as manifest or manifestUri")
     owner, digest = parse_manifest_uri(uri)
     await call.subject(owner)
-    removal = await call.hold.remover.remove(
+    removal = await remover.remove(
         (await call.user()).did,
         owner,
         digest,
@@ -75,34 +80,26 @@ async def delete_layer_records(call: Call) -> Output:
 
 
 @methods("getLayersForManifest", token_first=False)
-async def get_layers_for_manifest(call: Call) -> Output:
+async def get_layers_for_manifest(call: Call, db: Database) -> Output:
     await call.reader()
     owner, digest = parse_manifest_uri(call.input["manifest"])
-    async with call.hold.db.snapshot() as sql:
+    async with db.snapshot() as sql:
         return {"layers": await queries.layer_records(sql, await load_manifest(sql, owner, digest))}
 
 
 @methods("getManifest", token_first=False)
-async def get_manifest(call: Call) -> Output:
+async def get_manifest(call: Call, db: Database) -> Output:
     await call.reader()
     user, repository, reference = (call.input[name] for name in ("userDid", "repository", "reference"))
-    async with call.hold.db.snapshot() as sql:
-        is_digest = reference.startswith(PREFIX)
-        digest = (
-            parse_digest(reference)
-            if is_digest
-            else await queries.tagged_digest(sql, user, repository, reference)
-        )
-        manifest = await load_manifest(sql, user, digest) if digest else None
-        if manifest is None or repository not in manifest.placements:
-            raise NotFound("ManifestNotFound", f"{user} has no manifest {reference!r} in {repository!r}")
+    async with db.snapshot() as sql:
+        manifest = await queries.find_manifest(sql, user, repository, reference)
         return await queries.describe_manifest(sql, manifest, repository)
 
 
 @methods("listManifests")
-async def list_manifests(call: Call) -> Output:
+async def list_manifests(call: Call, db: Database) -> Output:
     user = await call.subject()
-    async with call.hold.db.snapshot() as sql:
+    async with db.snapshot() as sql:
         page = await queries.list_manifests(
             sql, user, call.input.get("repository", ""), after=call.cursor, limit=call.input["limit"]
         )

@@ -4,23 +4,24 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Concatenate
 
 import orjson
 from aiohttp import web
 from yarl import URL
 
-from hold.app import Hold
 from hold.base.errors import BadRequest, TooLarge, Unavailable
 from hold.base.quantities import MB
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.server.responses import CORS, json_response
-from hold.server.xrpc.call import Call
+from hold.server.services import Services
+from hold.server.xrpc.call import Authenticator, Call
 
 MAX_BODY_BYTES = 2 * MB
 
 Output = Mapping[str, Any] | web.StreamResponse
-Handler = Callable[[Call], Awaitable[Output]]
+Handler = Callable[Concatenate[Call, ...], Awaitable[Output]]
+"""After the call, it takes the services that it uses: see `hold.server.services`."""
 RouteHandler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _REMEMBERED_QUERIES = 64  # for each method: clients poll with the same one
@@ -59,10 +60,12 @@ class Methods:
 
         return declare
 
-    def routes(self, hold: Hold) -> dict[str, RouteHandler]:
-        """By path."""
-        lexicons = self._lexicons or hold.lexicons
-        return {f"/xrpc/{method.nsid}": _route(hold, lexicons, method) for method in self._methods}
+    def routes(self, authenticator: Authenticator, services: Services) -> list[web.RouteDef]:
+        lexicons = self._lexicons or Lexicons.bundled()
+        return [
+            web.route("*", f"/xrpc/{method.nsid}", _route(authenticator, services, lexicons, method))
+            for method in self._methods
+        ]
 
 
 @contextmanager
@@ -74,11 +77,14 @@ def failing_as(name: str) -> Iterator[None]:
         raise Unavailable(name, error.message, headers=error.headers) from error
 
 
-def _route(hold: Hold, lexicons: Lexicons, method: _Method) -> RouteHandler:
+def _route(
+    authenticator: Authenticator, services: Services, lexicons: Lexicons, method: _Method
+) -> RouteHandler:
     nsid, definition = method.nsid, lexicons.definition(method.nsid)
     is_read = definition["type"] != "procedure"
     takes_json = definition.get("input", {}).get("encoding") == "application/json"
     verbs = ("GET", "HEAD") if is_read else ("POST", method.extra_verb)
+    handler = services.bind(method.handler)
 
     @lru_cache(maxsize=_REMEMBERED_QUERIES)
     def parameters(query: str) -> dict[str, Any]:
@@ -89,7 +95,7 @@ def _route(hold: Hold, lexicons: Lexicons, method: _Method) -> RouteHandler:
             if is_read and request.method == "OPTIONS":
                 return web.Response(status=204, headers=_PREFLIGHT)
             raise BadRequest("InvalidRequest", f"{nsid} is called with {verbs[0]}, not {request.method}")
-        call = Call(hold, request, nsid)
+        call = Call(authenticator, request, nsid)
         if method.token_first:
             await call.claims()
         try:
@@ -100,7 +106,7 @@ def _route(hold: Hold, lexicons: Lexicons, method: _Method) -> RouteHandler:
                 lexicons.check_input(nsid, call.input)
         except LexiconError as error:
             raise BadRequest("InvalidRequest", str(error)) from None
-        output = await method.handler(call)
+        output = await handler(call)
         if isinstance(output, web.StreamResponse):
             return output
         return json_response(output, headers=CORS if is_read else None)

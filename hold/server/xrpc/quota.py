@@ -1,10 +1,13 @@
 """A user's usage and limits."""
 
+from hold.backends.db.base import Database
 from hold.base.clock import format_instant
 from hold.base.did import is_did
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
 from hold.base.text import without_none
+from hold.images.gc.manual_actions import ManualGcActions
+from hold.policy.quota.status import QuotaStatusReader
 from hold.records.ledger import queries
 from hold.records.ledger.totals import read_usage
 from hold.server.xrpc.call import Call
@@ -15,11 +18,11 @@ methods = Methods()
 
 
 @methods("getQuota", token_first=False)
-async def get_quota(call: Call) -> Output:
+async def get_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
     user = call.input.get("userDid") or call.input.get("did", "")
     if not is_did(user):
         raise BadRequest("InvalidUserDid", f"userDid must be a DID, not {user[:100]!r}")
-    status = await call.hold.quota_status.of_user(user)
+    status = await quota_status.of_user(user)
     level = status.level
     return without_none(
         userDid=user,
@@ -28,7 +31,7 @@ async def get_quota(call: Call) -> Output:
         used=level.used,
         pending=status.pending,
         limit=level.limit,
-        available=None if level.limit is None else max(0, level.limit - level.used),
+        available=level.available,
         ceiling=level.ceiling,
         tier=status.limit.tier,
         mode=status.limit.mode,
@@ -38,10 +41,10 @@ async def get_quota(call: Call) -> Output:
 
 
 @methods("checkQuota")
-async def check_quota(call: Call) -> Output:
+async def check_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
     user = await call.subject()
     layers = {parse_digest(layer["digest"]): layer["size"] for layer in call.input.get("layers", ())}
-    forecast = await call.hold.quota_status.forecast(user, layers, call.input.get("additional", 0))
+    forecast = await quota_status.forecast(user, layers, call.input.get("additional", 0))
     return without_none(
         allowed=forecast.refused_by is None,
         used=forecast.used,
@@ -52,24 +55,24 @@ async def check_quota(call: Call) -> Output:
 
 
 @methods("explainQuota")
-async def explain_quota(call: Call) -> Output:
+async def explain_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
     user = await call.subject()
-    limits, pools = await call.hold.quota_status.explain(user, call.input.get("repository", ""))
+    limits, pools = await quota_status.explain(user, call.input.get("repository", ""))
     return {"userDid": user, "limits": list(map(limit_view, limits)), "pools": list(map(pool_view, pools))}
 
 
 @methods("getUserLayers")
-async def get_user_layers(call: Call) -> Output:
+async def get_user_layers(call: Call, db: Database) -> Output:
     user = await call.subject()
-    page = await queries.user_layers(call.hold.db, user, after=call.number_cursor, limit=call.input["limit"])
+    page = await queries.user_layers(db, user, after=call.number_cursor, limit=call.input["limit"])
     layers = [{"digest": layer.digest, "size": layer.size} for layer in page]
     return without_none(layers=layers, cursor=call.next_cursor(page, lambda layer: str(layer.position)))
 
 
 @methods("getQuotaBreakdown")
-async def get_quota_breakdown(call: Call) -> Output:
+async def get_quota_breakdown(call: Call, db: Database) -> Output:
     user, limit = await call.subject(), call.input["limit"]
-    async with call.hold.db.snapshot() as sql:
+    async with db.snapshot() as sql:
         usage = await read_usage(sql, user)
         rows = await queries.repository_usage(sql, user, start=call.cursor, limit=limit + 1)
     repositories = [
@@ -87,7 +90,7 @@ async def get_quota_breakdown(call: Call) -> Output:
 
 
 @methods("releasePending")
-async def release_pending(call: Call) -> Output:
+async def release_pending(call: Call, gc: ManualGcActions) -> Output:
     user, caller = await call.subject(), await call.user()
-    released, deleted = await call.hold.gc.release_pending(user, by_admin=user != caller.did)
+    released, deleted = await gc.release_pending(caller, user)
     return {"released": released, "deletedBlobs": deleted}

@@ -6,32 +6,35 @@ from contextlib import aclosing, asynccontextmanager
 
 from aiohttp import web
 
+from hold.backends.db.base import Database
 from hold.base.clock import SECOND
 from hold.base.errors import BadRequest, Unavailable
-from hold.policy.pulls.rates import EXPORTS
+from hold.policy.pulls.rates import EXPORTS, RequestRates
+from hold.protocol.identity.document import HoldIdentity
 from hold.protocol.repo.cid import format_cid, parse_cid
 from hold.protocol.repo.errors import RepoError
 from hold.records.pds.export import export_blocks, export_proof, export_repo
 from hold.records.pds.head import Head, read_head
 from hold.server.responses import CORS
-from hold.server.traffic import MAX_EXPORTS, TRAFFIC
+from hold.server.traffic import MAX_EXPORTS, Traffic
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
+from hold.settings.model import FirehoseSettings
 
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 
 _CAR_HEADERS = {**CORS, "Content-Type": "application/vnd.ipld.car"}
 
 
-async def _head(call: Call) -> Head:
-    require_own_repo(call.hold, call.input["did"])
-    return await read_head(call.hold.db)
+async def _head(call: Call, identity: HoldIdentity, db: Database) -> Head:
+    require_own_repo(identity, call.input["did"])
+    return await read_head(db)
 
 
 @asynccontextmanager
-async def _export_turn(call: Call, patience: float) -> AsyncIterator[None]:
-    turns = call.request.app[TRAFFIC].export_turns
+async def _export_turn(traffic: Traffic, patience: float) -> AsyncIterator[None]:
+    turns = traffic.export_turns
     try:
         async with asyncio.timeout(patience):
             await turns.acquire()
@@ -44,16 +47,23 @@ async def _export_turn(call: Call, patience: float) -> AsyncIterator[None]:
 
 
 @methods("getRepo", token_first=False)
-async def get_repo(call: Call) -> Output:
-    require_own_repo(call.hold, call.input["did"])
+async def get_repo(
+    call: Call,
+    identity: HoldIdentity,
+    request_rates: RequestRates,
+    firehose_settings: FirehoseSettings,
+    db: Database,
+    traffic: Traffic,
+) -> Output:
+    require_own_repo(identity, call.input["did"])
     response = web.StreamResponse(headers=_CAR_HEADERS)
     if call.request.method == "HEAD":
         return response
-    call.hold.request_rates.spend(EXPORTS, call.client)
+    request_rates.spend(EXPORTS, call.client)
     # A reader that stalls would pin a snapshot of the database for ever.
-    patience = call.hold.settings.firehose.stall_timeout / SECOND
-    chunks = export_repo(call.hold.db, call.input.get("since"))
-    async with _export_turn(call, patience), aclosing(chunks):
+    patience = firehose_settings.stall_timeout / SECOND
+    chunks = export_repo(db, call.input.get("since"))
+    async with _export_turn(traffic, patience), aclosing(chunks):
         async for chunk in chunks:
             await response.prepare(call.request)
             try:
@@ -64,43 +74,43 @@ async def get_repo(call: Call) -> Output:
 
 
 @methods("getRecord", token_first=False)
-async def get_record(call: Call) -> Output:
-    require_own_repo(call.hold, call.input["did"])
-    proof = await export_proof(call.hold.db, call.input["collection"], call.input["rkey"])
+async def get_record(call: Call, identity: HoldIdentity, db: Database) -> Output:
+    require_own_repo(identity, call.input["did"])
+    proof = await export_proof(db, call.input["collection"], call.input["rkey"])
     return web.Response(body=proof, headers=_CAR_HEADERS)
 
 
 @methods("getBlocks", token_first=False)
-async def get_blocks(call: Call) -> Output:
-    require_own_repo(call.hold, call.input["did"])
+async def get_blocks(call: Call, identity: HoldIdentity, db: Database) -> Output:
+    require_own_repo(identity, call.input["did"])
     try:
         cids = [parse_cid(text) for text in call.input["cids"]]
     except RepoError as error:
         raise BadRequest("InvalidRequest", f"cids: {error}") from None
-    return web.Response(body=await export_blocks(call.hold.db, cids), headers=_CAR_HEADERS)
+    return web.Response(body=await export_blocks(db, cids), headers=_CAR_HEADERS)
 
 
 @methods("getLatestCommit", token_first=False)
-async def get_latest_commit(call: Call) -> Output:
-    head = await _head(call)
+async def get_latest_commit(call: Call, identity: HoldIdentity, db: Database) -> Output:
+    head = await _head(call, identity, db)
     return {"cid": format_cid(head.cid), "rev": head.rev}
 
 
 @methods("getRepoStatus", token_first=False)
-async def get_repo_status(call: Call) -> Output:
-    head = await _head(call)
+async def get_repo_status(call: Call, identity: HoldIdentity, db: Database) -> Output:
+    head = await _head(call, identity, db)
     return {"did": head.did, "active": True, "rev": head.rev}
 
 
 @methods("listRepos", token_first=False)
-async def list_repos(call: Call) -> Output:
-    head = await read_head(call.hold.db)
+async def list_repos(call: Call, db: Database) -> Output:
+    head = await read_head(db)
     repo = {"did": head.did, "head": format_cid(head.cid), "rev": head.rev, "active": True}
     return {"repos": [] if call.cursor else [repo]}
 
 
 @methods("listBlobs", token_first=False)
-async def list_blobs(call: Call) -> Output:
+async def list_blobs(call: Call, identity: HoldIdentity) -> Output:
     """Layers are OCI blobs, which no record links to as ATProto blobs."""
-    require_own_repo(call.hold, call.input["did"])
+    require_own_repo(identity, call.input["did"])
     return {"cids": []}

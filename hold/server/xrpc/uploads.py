@@ -6,11 +6,12 @@ from typing import Any
 
 from aiohttp import web
 
-from hold.app import Hold
 from hold.backends.blob_stores.disk import DiskStore
+from hold.backends.blob_stores.signed_urls import UrlSigner
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
+from hold.images.uploads.service import Uploads
 from hold.records.blob_lifetime.open_uploads import Upload
 from hold.server.responses import CORS, json_response
 from hold.server.xrpc.call import Call
@@ -27,46 +28,44 @@ _BLOB_HEADERS = {
 }
 
 
-async def _own_upload(call: Call, upload_id: str) -> Upload:
-    return await call.hold.uploads.find(upload_id, (await call.writer()).did)
+async def _own_upload(call: Call, uploads: Uploads, upload_id: str) -> Upload:
+    return await uploads.find(upload_id, (await call.writer()).did)
 
 
 @methods("initiateUpload")
-async def initiate_upload(call: Call) -> Output:
+async def initiate_upload(call: Call, uploads: Uploads) -> Output:
     writer = await call.writer()
-    return {
-        "uploadId": await call.hold.uploads.start(writer.did, call.input["digest"], call.input.get("size"))
-    }
+    return {"uploadId": await uploads.start(writer.did, call.input["digest"], call.input.get("size"))}
 
 
 @methods("getPartUploadUrl")
-async def get_part_upload_url(call: Call) -> Output:
-    upload = await _own_upload(call, call.input["uploadId"])
-    return {"url": await call.hold.uploads.part_url(upload, call.input["partNumber"]), "method": "PUT"}
+async def get_part_upload_url(call: Call, uploads: Uploads) -> Output:
+    upload = await _own_upload(call, uploads, call.input["uploadId"])
+    return {"url": await uploads.part_url(upload, call.input["partNumber"]), "method": "PUT"}
 
 
 @methods("uploadPart", also="PUT")
-async def upload_part(call: Call) -> Output:
+async def upload_part(call: Call, uploads: Uploads) -> Output:
     headers = call.request.headers
     upload_id = headers.get("X-Upload-Id", "")
-    upload = await _own_upload(call, upload_id if upload_id.isascii() else "")
-    return await _receive_part(call.hold, call.request, upload, headers.get("X-Part-Number", ""))
+    upload = await _own_upload(call, uploads, upload_id if upload_id.isascii() else "")
+    return await _receive_part(uploads, call.request, upload, headers.get("X-Part-Number", ""))
 
 
 @methods("completeUpload")
-async def complete_upload(call: Call) -> Output:
-    upload = await _own_upload(call, call.input["uploadId"])
+async def complete_upload(call: Call, uploads: Uploads) -> Output:
+    upload = await _own_upload(call, uploads, call.input["uploadId"])
     parts = [_listed_part(part) for part in call.input.get("parts", ())]
     with failing_as("CompletionFailed"):
-        blob = await call.hold.uploads.complete(upload, call.input["digest"], parts)
+        blob = await uploads.complete(upload, call.input["digest"], parts)
     return {"status": "completed", "digest": blob.digest, "size": blob.size}
 
 
 @methods("abortUpload")
-async def abort_upload(call: Call) -> Output:
-    upload = await _own_upload(call, call.input["uploadId"])
+async def abort_upload(call: Call, uploads: Uploads) -> Output:
+    upload = await _own_upload(call, uploads, call.input["uploadId"])
     with failing_as("AbortFailed"):
-        await call.hold.uploads.abort(upload)
+        await uploads.abort(upload)
     return {"status": "aborted"}
 
 
@@ -74,25 +73,25 @@ def _listed_part(part: Mapping[str, Any]) -> tuple[int, str]:
     return part.get("partNumber") or part.get("part_number", 0), part["etag"].strip('"')
 
 
-async def _receive_part(hold: Hold, request: web.Request, upload: Upload, number: str) -> web.Response:
+async def _receive_part(uploads: Uploads, request: web.Request, upload: Upload, number: str) -> web.Response:
     if not re.fullmatch(r"[0-9]{1,9}", number):
         raise BadRequest("InvalidPartNumber", f"{number[:20]!r} is not a part number")
     length = None if request.content_length is None else Size(request.content_length)
     with failing_as("UploadFailed"):
-        part = await hold.uploads.write_part(upload, int(number), request.content.iter_any(), length)
+        part = await uploads.write_part(upload, int(number), request.content.iter_any(), length)
     return json_response({"etag": part.etag}, headers={"ETag": f'"{part.etag}"'})
 
 
-def signed_url_routes(hold: Hold, store: DiskStore) -> list[web.RouteDef]:
+def signed_url_routes(store: DiskStore, signer: UrlSigner, uploads: Uploads) -> list[web.RouteDef]:
     """On disk, the hold itself serves the URLs that S3 would. The URL is the credential."""
 
     async def download(request: web.Request) -> web.StreamResponse:
-        hold.signer.verify(request.method, request.path, request.query)
+        signer.verify(request.method, request.path, request.query)
         return web.FileResponse(store.path(parse_digest(request.match_info["digest"])), headers=_BLOB_HEADERS)
 
     async def upload(request: web.Request) -> web.StreamResponse:
-        hold.signer.verify(request.method, request.path, request.query)
-        found = await hold.uploads.find(request.match_info["id"], None)
-        return await _receive_part(hold, request, found, request.match_info["number"])
+        signer.verify(request.method, request.path, request.query)
+        found = await uploads.find(request.match_info["id"], None)
+        return await _receive_part(uploads, request, found, request.match_info["number"])
 
     return [web.route("*", "/blobs/{digest}", download), web.route("*", "/uploads/{id}/{number}", upload)]

@@ -139,7 +139,7 @@ async def test_a_download_does_not_wait_for_a_locked_database_and_is_metered_lat
     await user.push(BASE)
     async with hold.app.db.write():
         assert await user.download(digest_of(BASE)) == BASE
-    await eventually(lambda: hold.app.downloads.this_month(hold.app.db, user.did))
+    await eventually(lambda: hold.app.download_meter.this_month(hold.app.db, user.did))
 
 
 async def test_the_meter_follows_a_rebuild_and_a_recount(hold, clock):

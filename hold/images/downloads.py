@@ -1,0 +1,71 @@
+"""Handing out URLs for blobs. Every way in asks here, so pull limits and metering apply to all alike.
+
+The caller has already been admitted as a reader: see `Access.admit_reader`.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hold.backends.blob_stores.store import BlobStore
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.errors import NotFound
+from hold.base.quantities import Size
+from hold.policy.metering.downloads import Download, DownloadMeter
+from hold.policy.pulls.limiter import Puller, PullLimiter
+from hold.policy.pulls.status import Admission
+from hold.records.blob_lifetime.finder import BlobFinder
+from hold.records.crew.access import Actor
+
+
+@dataclass(frozen=True)
+class BlobLink:
+    url: str
+    size: Size
+    warnings: Sequence[str] = ()
+    admission: Admission | None = None
+    """Set if the download was counted as a pull."""
+
+
+@dataclass(frozen=True)
+class Downloads:
+    store: BlobStore
+    finder: BlobFinder
+    pulls: PullLimiter
+    meter: DownloadMeter
+
+    async def check(self, digest: Digest, reader: Actor | None) -> BlobLink:
+        """An existence check, which is free. Its URL is good for HEAD only.
+
+        A writer who finds a blob will not upload it, so their check keeps the blob from GC for a while.
+        """
+        if reader and reader.is_writer:
+            size = await self.finder.check_for(reader.did, digest)
+        else:
+            size = await self.finder.locate(digest)
+        if size is None:
+            raise _not_stored(digest)
+        return BlobLink(await self.store.download_url(digest, "HEAD"), size)
+
+    async def issue(
+        self, digest: Digest, puller: Puller, *, owner: Did, repository: str | None, closing: asyncio.Event
+    ) -> BlobLink:
+        """A URL to GET the blob from. It is metered, and may be refused or delayed by a limit.
+
+        `owner` and `repository` say whose image the caller is pulling. Setting `closing` ends a delay.
+        """
+        size = await self.finder.locate(digest)
+        if size is None:
+            raise _not_stored(digest)
+        download, admission = Download(digest, size, owner, repository, puller.did), None
+        if await self.pulls.is_limited_blob(owner, digest):
+            # This comes first, so that a download which will be refused does not use up a pull.
+            await self.meter.require_room(download)
+            admission = await self.pulls.admit(puller, closing)
+        url = await self.store.download_url(digest, "GET")
+        return BlobLink(url, size, await self.meter.record(download), admission)
+
+
+def _not_stored(digest: Digest) -> NotFound:
+    return NotFound("BlobNotFound", f"{digest} is not stored here")
