@@ -30,6 +30,7 @@ from hold.records.audit import audit
 from hold.records.blob_lifetime.numbering import misnumbered_blobs, renumber_blobs
 from hold.records.blob_lifetime.totals import physical_bytes, recount_physical_bytes, sum_blob_sizes
 from hold.records.blob_lifetime.transitions import restart_every_grace
+from hold.records.ledger.counter import invalidate_cached_sums
 from hold.records.pds.head import Head, read_head
 from hold.records.pds.nodes import load_paths
 from hold.records.pds.writer import SIGNING_KEY_FACT
@@ -158,7 +159,7 @@ async def _repair(hold: Hold) -> None:
         await renumber_blobs(tx)
         # A blob may just have lost a reference that no record backed.
         await restart_every_grace(tx, change.now)
-        await tx.run("UPDATE usage SET stamp = stamp + 1")  # running replicas cache usage by its stamp
+        await invalidate_cached_sums(tx)
         await hold.after_rebuild(tx)
         if await _firehose_has_gap(tx, change.head):
             await hold.repo.resync(change)

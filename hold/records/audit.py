@@ -106,13 +106,12 @@ class AuditLog:
 
     async def erase_user(self, user: Did) -> Sequence[str]:
         """What one person did to another, or to the hold, stays: neither may cover the other's tracks."""
-        about = "FROM audit_log WHERE subject = $1"
-        personal = f"{about} AND (actor IS NULL OR actor = $1) AND NOT {_BILLING}"
+        personal = f"subject = $1 AND (actor IS NULL OR actor = $1) AND NOT {_BILLING}"
         kept, until = [], f"until they are {format_duration(self.retention)} old."
         async with self.db.write() as tx:
-            if entries := await tx.value(f"SELECT COUNT(*) {personal}", user):
+            if entries := await tx.value(f"SELECT COUNT(*) FROM audit_log WHERE {personal}", user):
                 await audit(tx, self.clock.now(), None, "audit.erased", None, entries=entries)
-                await tx.run(f"DELETE {personal}", user)
+                await tx.run(f"DELETE FROM audit_log WHERE {personal}", user)
             if await tx.one(
                 """SELECT 1 FROM audit_log WHERE (actor = $1 OR subject = $1)
                    AND actor <> COALESCE(subject, '') LIMIT 1""",
@@ -122,7 +121,7 @@ class AuditLog:
                     "Audit entries of what admins did to your account, and of what you did as an admin, "
                     + until
                 )
-            if await tx.one(f"SELECT 1 {about} AND {_BILLING} LIMIT 1", user):
+            if await tx.one(f"SELECT 1 FROM audit_log WHERE subject = $1 AND {_BILLING} LIMIT 1", user):
                 kept.append(f"Audit entries of your payments, purchases, refunds and disputes, {until}")
         return kept
 

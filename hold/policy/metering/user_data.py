@@ -39,8 +39,9 @@ class MeteringData:
         """This month's downloads stay, or deleting one's data would lift that limit."""
         month = month_of(self.clock.now())
         async with self.db.write() as tx:
-            for table in ("metered_storage", "metered_downloads", "attributions"):
-                await tx.run(f"DELETE FROM {table} WHERE user_did = $1", user)
+            await tx.run("DELETE FROM metered_storage WHERE user_did = $1", user)
+            await tx.run("DELETE FROM metered_downloads WHERE user_did = $1", user)
+            await tx.run("DELETE FROM attributions WHERE user_did = $1", user)
             await self.meter.follow_ledger(tx, user)  # for what was pushed meanwhile
             await tx.run("DELETE FROM monthly_downloads WHERE caller_did = $1 AND month < $2", user, month)
             kept = await tx.one("SELECT 1 FROM monthly_downloads WHERE caller_did = $1", user)

@@ -84,8 +84,9 @@ async def set_members(tx: Tx, name: str, members: Collection[Did]) -> None:
 
 async def delete_pool(tx: Tx, pool: Pool) -> None:
     await tx.run("DELETE FROM pools WHERE name = $1", pool.name)
-    for table in ("quota_overrides", "quota_marks", "usage_history"):
-        await tx.run(f"DELETE FROM {table} WHERE subject = $1", pool.subject)
+    await tx.run("DELETE FROM quota_overrides WHERE subject = $1", pool.subject)
+    await tx.run("DELETE FROM quota_marks WHERE subject = $1", pool.subject)
+    await tx.run("DELETE FROM usage_history WHERE subject = $1", pool.subject)
 
 
 async def unshared_bytes(sql: Sql, name: str, user: Did, sizes: Mapping[Digest, Size]) -> Size:

@@ -7,7 +7,7 @@ is, and then only the new part of the index is read.
 import asyncio
 from typing import NamedTuple
 
-from hold.backends.db.base import Database
+from hold.backends.db.base import Database, Tx
 from hold.base.did import Did
 from hold.base.quantities import NO_BYTES, Size
 
@@ -22,6 +22,11 @@ class Count(NamedTuple):
     size: Size = NO_BYTES
     stamp: int | None = None
     highest_id: int | None = None
+
+
+async def invalidate_cached_sums(tx: Tx) -> None:
+    """Make every running replica sum each user's layers afresh."""
+    await tx.run("UPDATE usage SET stamp = stamp + 1")
 
 
 class UsageCounter:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from hold.backends.db.base import Sql, Tx
 from hold.base.did import Did
@@ -47,33 +47,43 @@ async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
     )
 
 
-class _Table:
+class _Table(NamedTuple):
     """Writes the difference between two sets of rows. The first `key_width` columns are the primary key."""
 
-    def __init__(self, name: str, columns: str, key_width: int) -> None:
-        names = columns.split()
-        marks = [f"${number}" for number in range(1, len(names) + 1)]
-        key = " AND ".join(
-            f"{column} = {mark}" for column, mark in zip(names[:key_width], marks, strict=False)
-        )
-        self._key_width = key_width
-        self._delete = f"DELETE FROM {name} WHERE {key}"
-        self._insert = f"INSERT INTO {name} ({', '.join(names)}) VALUES ({', '.join(marks)})"
+    key_width: int
+    insert: str
+    delete: str
 
     async def update(self, tx: Tx, before: set[tuple[Any, ...]], after: set[tuple[Any, ...]]) -> None:
         if gone := before - after:
-            await tx.run_many(self._delete, [row[: self._key_width] for row in gone])
+            await tx.run_many(self.delete, [row[: self.key_width] for row in gone])
         if added := after - before:
-            await tx.run_many(self._insert, sorted(added))
+            await tx.run_many(self.insert, sorted(added))
 
 
 _TABLES = (
     _Table(
-        "manifests", "user_did digest repository rkey config config_known direct created_at renewed_at", 3
+        3,
+        """INSERT INTO manifests
+               (user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at)
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)""",
+        "DELETE FROM manifests WHERE user_did = $1 AND digest = $2 AND repository = $3",
     ),
-    _Table("blob_refs", "user_did manifest digest_id rkey size", 4),
-    _Table("manifest_children", "user_did parent child", 3),
-    _Table("manifest_tags", "user_did repository tag digest", 3),
+    _Table(
+        4,
+        "INSERT INTO blob_refs (user_did, manifest, digest_id, rkey, size) VALUES ($1, $2, $3, $4, $5)",
+        "DELETE FROM blob_refs WHERE user_did = $1 AND manifest = $2 AND digest_id = $3 AND rkey = $4",
+    ),
+    _Table(
+        3,
+        "INSERT INTO manifest_children (user_did, parent, child) VALUES ($1, $2, $3)",
+        "DELETE FROM manifest_children WHERE user_did = $1 AND parent = $2 AND child = $3",
+    ),
+    _Table(
+        3,
+        "INSERT INTO manifest_tags (user_did, repository, tag, digest) VALUES ($1, $2, $3, $4)",
+        "DELETE FROM manifest_tags WHERE user_did = $1 AND repository = $2 AND tag = $3",
+    ),
 )
 
 
