@@ -23,10 +23,10 @@ class PrivateData(Protocol):
     """A service that keeps something about users outside the public repo."""
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        """As ATProto JSON."""
+        """Returns what the service keeps about the user, as ATProto JSON."""
 
     async def erase_user(self, user: Did) -> Sequence[str]:
-        """Returns a sentence for each thing that stays. It can be repeated."""
+        """Returns a sentence for the user about each thing that was not erased. It is safe to call again."""
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Accounts:
     stats: RepositoryStats
     uploads: Uploads
     private: Mapping[str, PrivateData]
-    """By topic, in the order of erasure."""
+    """Each key names a section of the export. Data is erased in this order."""
     before_deletion: Sequence[Callable[[Did], Awaitable[None]]]
-    """Each is told of the user first, and may refuse by raising."""
+    """Each is called before anything is deleted, and may prevent the deletion by raising."""
 
     async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
         """`only_about` leaves out the audit entries of what the user did to others."""

@@ -1,7 +1,9 @@
-"""Replicas comparing how they are set up. With SQLite there are no others, and only the policy is audited.
+"""Replicas compare their settings through the database. Each setting or fact that they compare is a "trait".
 
-A difference that would lose blobs or depose the captain stops the newcomer's start. Any other is reported, and
-nobody stops: a rolling change passes through a time in which replicas differ.
+A replica refuses to start if it differs in a way that would lose blobs or replace the captain. Any other difference
+is reported and stops no replica, because replicas always differ for a while during a rolling change.
+
+With SQLite there is only one replica, and all that happens here is that a changed quota policy is audited.
 """
 
 import asyncio
@@ -102,7 +104,7 @@ class Replicas:
     ) -> None:
         self.name = this.name
         self.differences: dict[str, list[str]] = {}
-        """What differs from this replica, and on which others."""
+        """For each trait that differs, the names of the replicas whose value is not the same as this one's."""
         self._db = db
         self._clock = clock
         self._settings = settings
@@ -114,7 +116,7 @@ class Replicas:
 
     @asynccontextmanager
     async def present(self) -> AsyncIterator[None]:
-        """Counts as running until the block ends, or this process does."""
+        """Hold the lock that shows other replicas that this one is running, until the block or the process ends."""
         locked = asyncio.Event()
         keeper = asyncio.create_task(self._keep_lock(locked))
         try:
@@ -132,7 +134,10 @@ class Replicas:
         self._note(peers)
 
     async def audit_policy(self) -> bool:
-        """Only a policy that all agree on, or each would keep announcing its own. Returns whether it is new."""
+        """Write the quota policy to the audit log if it has changed. Returns whether an entry was written.
+
+        Nothing is written while the replicas' policies differ, because each would keep logging its own as a change.
+        """
         if await self._policy_file.is_audited(self._db):
             return False
         async with self._db.write() as tx:
@@ -151,7 +156,7 @@ class Replicas:
         await self._policy_file.follow_reload()
         traits = self._this.traits()
         unlike = any(peer.traits != traits for peer in await self._others(self._db))
-        # Looking first keeps replicas that agree from writing.
+        # The checks only read, so replicas that agree never open a write transaction.
         if unlike or self.differences or not await self._is_listed():
             async with self._db.write() as tx:
                 await self._this.describe(tx)
@@ -180,7 +185,11 @@ class Replicas:
         return [Peer(peer_id, name, orjson.loads(traits)) for peer_id, name, traits in rows]
 
     async def _still_running(self, tx: Tx, peers: Sequence[Peer]) -> list[Peer]:
-        """In the write transaction, so that nobody takes another's probe of a lock for its owner."""
+        """Returns the peers that still hold their lock, and deletes the rows of the others.
+
+        Testing a free lock takes it for a moment, and another replica that tested it just then would think that its
+        owner was running. The write transaction makes replicas test one at a time.
+        """
         running = []
         for peer in peers:
             async with self._db.exclusive(f"replica:{peer.id}") as free:

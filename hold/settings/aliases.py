@@ -2,7 +2,8 @@
 
 from types import MappingProxyType
 
-# The full HOLD_A_B name wins over these, and a later one here over an earlier one.
+# If several variables set one key, its full name (HOLD_SERVER_PUBLIC for server.public) wins over these aliases.
+# Among the aliases, the one listed later wins.
 VARIABLE_ALIASES = MappingProxyType(
     {
         "HOLD_PUBLIC_URL": "server.public_url",

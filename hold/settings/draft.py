@@ -1,4 +1,4 @@
-"""Settings on their way to a model: raw values, where each came from, and the warnings so far.
+"""A draft holds settings before they are validated: raw values, where each came from, and the warnings so far.
 
 A later value replaces an earlier one. An empty value leaves the setting as it was. An unknown key is
 dropped with a warning, and every error names its source, its key and its cause.

@@ -26,7 +26,7 @@ def apply_environment(draft: Draft[Any], env: Mapping[str, str]) -> None:
 
 
 def _keys_by_variable(draft: Draft[Any]) -> dict[str, Key]:
-    """Weakest name first."""
+    """The key that each variable sets. They are applied in this order, so aliases come first and full names win."""
     keys = {dotted(key): key for key in draft.kinds if ANY_NAME not in key}
     aliases = VARIABLE_ALIASES | {
         variable_for(tuple(old.split("."))): new for old, new in draft.aliases.items()
@@ -41,7 +41,10 @@ def _apply(draft: Draft[Any], key: Key, kind: Any, name: str, text: str) -> None
 
 
 def _apply_to_entry(draft: Draft[Any], name: str, text: str) -> bool:
-    """Set a key inside a map, as HOLD_QUOTA_TIERS_BOSUN_QUOTA does. The longest key that fits wins."""
+    """Set a key inside a map, as HOLD_QUOTA_TIERS_BOSUN_QUOTA does. Returns whether the name matched such a key.
+
+    If the name matches several keys, the longest is used.
+    """
     patterns = sorted((key for key in draft.kinds if ANY_NAME in key), key=lambda key: -len(dotted(key)))
     for pattern in patterns:
         if match := re.fullmatch(variable_for(pattern).replace(ANY_NAME, "(.+)"), name):

@@ -42,7 +42,7 @@ def _default_file(env: Mapping[str, str]) -> Path | None:
 
 
 def _present(path: Path) -> bool:
-    # A dangling link counts, so that a missing mount is an error and does not lift every limit.
+    # A dangling symlink counts as present, so that a missing mount is an error. Ignoring it would lift every limit.
     return path.exists() or path.is_symlink()
 
 

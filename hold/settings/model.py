@@ -91,7 +91,7 @@ class Settings(Section):
 
     @property
     def warnings(self) -> list[str]:
-        """What loading noticed and let pass, for the caller to log."""
+        """Problems that did not stop the settings from loading, for the caller to log."""
         return list(self._warnings)
 
     def with_warnings(self, warnings: list[str]) -> Self:

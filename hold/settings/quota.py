@@ -26,7 +26,10 @@ def _without_percent_sign(value: Any) -> Any:
 
 
 class UserLimits(Section):
-    """Limits on one user besides storage. A key that is left out is inherited, and in the end unlimited."""
+    """Limits on one user besides storage.
+
+    A key that a tier leaves out comes from the hold's `limits`. If it is not set there either, there is no limit.
+    """
 
     repository_storage: LimitField = None
     blob_size: LimitField = None

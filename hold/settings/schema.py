@@ -1,4 +1,4 @@
-"""What the models say about keys and their variables. Nothing here knows any one setting."""
+"""Finding the keys, their types and their variables' names by inspecting the models. No setting is named here."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches

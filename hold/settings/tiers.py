@@ -48,7 +48,7 @@ def load_tiers(quota: QuotaSettings) -> TierTable:
     default = tiers.get(content.defaults.new_crew_tier or "")
     if tiers and default is None and quota.default_limit is None:
         problem = f"{quota.file or 'quota'}: defaults.new_crew_tier is not set"
-        if warnings:  # an unknown key may be the default, misspelt
+        if warnings:  # one of the unknown keys may be a misspelling of defaults.new_crew_tier
             raise SetupError("\n".join([problem, *warnings]))
         warnings.append(f"{problem}; crew with no tier are unlimited")
     limits = quota.limits.given() | content.limits.given()

@@ -1,4 +1,4 @@
-"""Reads YAML as people save it.
+"""Reads YAML, and tolerates the encodings and odd white space that editors save it with.
 
 Every scalar stays text, or None when empty, so YAML 1.1 never turns `no`, `010` or `1:30` into something
 else: the field's type decides. Size, depth and alias expansion are bounded. An error names the line but does
@@ -67,7 +67,10 @@ def parse_yaml(text: str, source: str) -> Document:
 
 
 def show_key(key: Key) -> str:
-    """Write a key with dots. `name=value` or `name:value` typed as a key loses its value, maybe a secret."""
+    """Write a key with dots between its parts.
+
+    If `name=value` or `name:value` was typed as a key by mistake, the value is left out, because it may be a secret.
+    """
     parts = (re.sub(r"(?s)([:=]).+", r"\1...", str(part))[:60] for part in key)
     return ".".join(part if part.isprintable() else repr(part) for part in parts)
 
@@ -79,12 +82,13 @@ def _decode(data: bytes, source: str) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise SetupError(f"{source}: the file is not valid {encoding}; save it as UTF-8") from None
-    # A legacy code page cannot be told from another, so its bytes may be in comments only.
+    # The file is in some legacy code page, and there is no telling which. Its undecodable bytes become U+FFFD, which
+    # is harmless in a comment. `_Reader` refuses it in a key or a value.
     return data.removeprefix(codecs.BOM_UTF8).decode("utf-8", errors="replace")
 
 
 def _starts_as(data: bytes, encoding: str) -> bool:
-    """As the YAML spec has it: by a byte-order mark, or by the zeros around a first ASCII character."""
+    """Detects the encoding as the YAML spec does: by a byte-order mark, or by the zeros in a first ASCII character."""
     first = data[: len("a".encode(encoding))].decode(encoding, errors="replace")
     return first == "\ufeff" or "\0" < first < "\x7f"
 

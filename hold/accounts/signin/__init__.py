@@ -1,1 +1,1 @@
-"""Who is at a browser: sessions, one-time links, ATProto OAuth, and the handles that people go by."""
+"""Signing in to the console, by a one-time link or ATProto OAuth. Also keeps the sessions and users' known handles."""

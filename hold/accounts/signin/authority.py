@@ -1,4 +1,7 @@
-"""Finding and talking to the authorization server that a DID names. Its owner chooses every address here."""
+"""Finding and talking to a DID's OAuth authorization server, which is called its "authority" here.
+
+The DID's owner chooses every address that is used here, so none of them can be trusted.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -63,7 +66,7 @@ class Authorities:
     async def post(
         self, url: str, fields: Mapping[str, str], dpop_key: str, nonce: str | None
     ) -> tuple[dict[str, Any], str | None]:
-        """Returns the answer and the server's latest nonce. A demand for a new nonce is met once."""
+        """Returns the answer and the server's latest DPoP nonce. Retries once if the server demands a new nonce."""
         for _ in range(2):
             headers = {
                 "Content-Type": "application/x-www-form-urlencoded",
@@ -102,7 +105,7 @@ class Authorities:
         return reply, answer if isinstance(answer, dict) else {}
 
     def _url(self, text: object) -> URL:
-        """A browser is sent to one of these, so the scheme is checked here and not only when fetching."""
+        """The browser is redirected to one of these URLs, bypassing `Outbound`, so the scheme is checked here too."""
         schemes = ("https", "http") if self.outbound.allow_private else ("https",)
         try:
             url = URL(text if isinstance(text, str) else "")

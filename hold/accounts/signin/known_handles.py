@@ -1,6 +1,6 @@
 """The handles that DIDs had when they were last verified, so that lists can show them with no look-up.
 
-They are only for showing and searching. A handle that decides something is resolved afresh.
+They may be out of date, so they are only for showing and searching. Any other use resolves the handle again.
 """
 
 from collections.abc import Iterable, Sequence
@@ -54,7 +54,7 @@ class KnownHandles:
         return {row[0]: row[1] for row in await self.db.all(query, list(set(users)))}
 
     async def search_crew(self, sql: Sql, *, limit: int, after: str, search: str) -> list[Member]:
-        """`list_members`, which here finds handles too."""
+        """Like `list_members`, but `search` also matches members' known handles."""
         found = {each.did: each for each in await list_members(sql, limit=limit, after=after, search=search)}
         if search:
             for did in await sql.column(

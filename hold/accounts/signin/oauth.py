@@ -1,7 +1,7 @@
 """Signing in by ATProto OAuth, as a public client that asks for identity alone and keeps no token.
 
-An attempt is stored under its state and the browser's cookie together, so only the browser that began it can
-finish it, once, on any replica.
+A sign-in attempt is stored in the database, under a hash of its OAuth `state` and the browser's cookie. So only the
+browser that began it can finish it, and only once, but on any replica.
 """
 
 from collections.abc import Mapping
@@ -35,13 +35,14 @@ class Client:
 
 
 def client_at(public_url: str) -> Client | None:
-    """None where ATProto OAuth allows no client: on plain HTTP beyond loopback."""
+    """Returns None for a plain HTTP URL that is not loopback, because ATProto OAuth allows no client there."""
     url = URL(public_url)
     if url.scheme == "https":
         return Client(public_url + METADATA_PATH, public_url + CALLBACK_PATH)
     if url.host not in _LOOPBACK_HOSTS:
         return None
-    # A loopback client's id is its metadata, and it must be called back at an address, not a name.
+    # A loopback client has no metadata document: its id carries the metadata as a query. Its redirect URI must use
+    # an IP address, not the name localhost.
     redirect_uri = str(url.with_host(_LOOPBACK_HOSTS[url.host]).with_path(CALLBACK_PATH))
     return Client(
         f"http://localhost?{urlencode({'redirect_uri': redirect_uri, 'scope': SCOPE})}", redirect_uri
@@ -136,7 +137,7 @@ class OAuth:
             "code_verifier": attempt.verifier,
         }
         tokens, _ = await self.authorities.post(authority.token_url, request, attempt.dpop_key, attempt.nonce)
-        # Any server can claim any DID. Only this one's claim of this DID was checked.
+        # A server can put any DID in `sub`. This server is only known to speak for the DID that began the attempt.
         if tokens.get("sub") != attempt.did:
             raise sign_in_failed(f"the account that was approved is not {attempt.handle or attempt.did}")
         if SCOPE not in str(tokens.get("scope")).split():
@@ -152,7 +153,7 @@ class OAuth:
 
     async def _take(self, state: str, browser: str) -> _Attempt:
         stored = None
-        if await self.is_waiting(state, browser):  # so that a stranger's guess waits for no writer
+        if await self.is_waiting(state, browser):  # read first, so that a wrong guess takes no write lock
             async with self.db.write() as tx:
                 stored = await tx.value(
                     "DELETE FROM oauth_attempts WHERE hash = $1 AND expires_at > $2 RETURNING attempt",

@@ -18,7 +18,7 @@ LINK_PATH = "/login/link"
 LINK_LIFETIME = 10 * MINUTE
 SESSION_LIFETIME = 7 * DAY
 MAX_PER_USER = 20
-"""Of sessions, and of links. One more ends the oldest."""
+"""A user can have this many sessions, and this many links. Making one more ends the oldest of its kind."""
 
 _SESSION, _LINK = "session", "link"
 

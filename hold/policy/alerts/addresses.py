@@ -13,7 +13,10 @@ _MAX_URL_LENGTH = 2048
 
 
 def mailbox_of(address: str) -> str:
-    """Checks an e-mail address. Returns one name for the spellings that commonly reach the same person."""
+    """Checks an e-mail address, and returns one form for the spellings that commonly reach the same person.
+
+    For example, `Jo.Ann+ci@example.com` becomes `joann@example.com`.
+    """
     try:
         local, _, domain = check_email(address).lower().partition("@")
     except ValueError as error:
@@ -22,7 +25,10 @@ def mailbox_of(address: str) -> str:
 
 
 def webhook_host_of(address: str, *, allow_private: bool) -> str:
-    """Checks a webhook's URL, for a quick answer. The guard that counts is applied when connecting."""
+    """Checks a webhook's URL, and returns its host.
+
+    This only gives the user an early error. `Outbound` is what blocks private addresses, each time it connects.
+    """
     if len(address) > _MAX_URL_LENGTH:
         raise _invalid(f"a URL can have at most {_MAX_URL_LENGTH} characters")
     try:

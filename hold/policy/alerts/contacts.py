@@ -1,8 +1,9 @@
 """Where users' alerts go: at most one webhook and one e-mail address each.
 
-Until its code comes back, an address is sent nothing but that code, and the one that it replaces stays in use.
-The code is kept out of the queue, where its user could read it. Codes are limited per user, per receiver and
-for the whole hold, because on an open hold anyone can be many users.
+A new address is sent a confirmation code, and nothing else until the user enters that code. Meanwhile alerts still
+go to the previous address. The code is not stored in the delivery queue, because users can list their own deliveries.
+The number of codes is limited per user, per receiver and for the whole hold, because one person can make many
+accounts on a hold that is open to all.
 """
 
 import base64
@@ -94,12 +95,12 @@ class Contacts:
                 await audit(tx, now, actor.did, "contact.confirmed", actor.did, channel=channel)
                 return Contact(channel, waiting.destination.address, True, waiting.set_at)
             guesses_left = await _count_wrong_guess(tx, actor.did, channel)
-        # Raised after the commit, or the guess would not count.
+        # This is raised after the commit, because raising inside the transaction would undo the count of wrong guesses.
         advice = f"tries left: {guesses_left}" if guesses_left else "set the address again for a new one"
         raise BadRequest("InvalidCode", f"that is not the code; {advice}")
 
     async def remove(self, actor: Actor, channel: str) -> bool:
-        """Also drops what is still waiting for it. Former crew may do this too."""
+        """Also drops the deliveries that are pending for this contact. The caller need not still be crew."""
         async with self._db.write() as tx:
             removed = await tx.run(
                 "DELETE FROM alert_contacts WHERE user_did = $1 AND channel = $2", actor.did, channel
@@ -159,7 +160,7 @@ async def destination_of(sql: Sql, user: Did, channel: str) -> Destination | Non
 async def confirmation_for(
     sql: Sql, now: Instant, user: Did, channel: str
 ) -> tuple[Destination, Alert] | None:
-    """The address that is waiting, and the message with its code."""
+    """The user's unconfirmed address, and the alert that carries its code. None if no code is valid."""
     waiting = await _waiting(sql, now, user, channel)
     if waiting is None:
         return None

@@ -38,7 +38,7 @@ class Allowance:
 
 
 async def count(tx: Tx, now: Instant, key: str, most: int, window: Duration) -> Duration:
-    """Counts one event and returns 0, or returns how long it is until one fits."""
+    """Counts one event and returns 0. If the window is full, counts nothing and returns the time until it ends."""
     uses, ends_at = await _current(tx, now, key) or (0, now + window)
     if uses >= most:
         return ends_at - now

@@ -1,6 +1,6 @@
 """The worker that sends what is queued. Every replica runs one.
 
-Webhooks and mail, and the operator and the users, have separate pools of connections, and one recipient takes
+There are four pools of connections: webhooks and mail, each for the operator and for users. One recipient takes
 at most one connection in a pool. So a dead receiver or mail server delays only its own alerts.
 """
 
@@ -81,7 +81,7 @@ class DeliveryWorker:
 
     async def _lease(self, pool: Pool, room: int) -> list[_Addressed]:
         leased: list[_Addressed] = []
-        # Looking first keeps an idle hold from writing.
+        # Check with a read first, so that an idle hold opens no write transaction.
         if room and await next_due(self._db, self._clock.now(), pool):
             async with self._db.write() as tx:
                 now = self._clock.now()
@@ -90,7 +90,7 @@ class DeliveryWorker:
         return leased
 
     async def _address(self, sql: Sql, now: Instant, delivery: Delivery) -> _Addressed:
-        """Looked up at each attempt, so that putting an address right rescues what is waiting for it."""
+        """The destination is looked up at each attempt, so that pending alerts go to a corrected address."""
         if not is_did(user := delivery.recipient):
             return delivery, self._operator.get(delivery.channel)
         if delivery.message.alert.kind != CONFIRMATION:

@@ -70,7 +70,7 @@ def compose(message: Message, sender: str, recipient: str, hold_host: str) -> Em
     alert, summary = message.alert, printable(message.alert.summary)
     mail = EmailMessage(SMTP.clone(cte_type="7bit"))
     mail["From"], mail["To"] = sender, recipient
-    # Mail readers decode =?...?= in a header, and it can spell a line break.
+    # Mail readers decode =?...?= in a header, and a user's text could hide a line break in that encoding.
     subject = f"[{hold_host}] {summary}".replace("=?", "= ?")
     mail["Subject"] = (
         subject if len(subject) <= _MAX_SUBJECT_LENGTH else subject[:_MAX_SUBJECT_LENGTH] + "..."

@@ -41,7 +41,7 @@ class Message:
 
 
 class Undelivered(Exception):
-    """The recipient may read this message, so it holds no secret."""
+    """A failed attempt. The recipient can see this error's text, so it must contain no secret."""
 
     def __init__(self, message: str, *, temporary: bool, retry_after: Duration = NO_TIME) -> None:
         super().__init__(message)
@@ -55,7 +55,7 @@ class Sender(Protocol):
 
 
 def operator_destinations(settings: AlertSettings) -> dict[str, Destination]:
-    """By channel."""
+    """The operator's destination for each channel that the settings give one for."""
     found = {}
     if settings.webhook_url and settings.webhook_secret:
         url, secret = settings.webhook_url.get_secret_value(), settings.webhook_secret.get_secret_value()

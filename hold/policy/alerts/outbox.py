@@ -43,7 +43,7 @@ class Outbox:
         cursor: str = "",
         limit: int = 100,
     ) -> Page:
-        """Admins see everyone's, unless they ask for their `own`."""
+        """Users see their own deliveries. Admins see everyone's, unless `own` is set."""
         conditions = [
             ("recipient = $", None if actor.is_admin and not own else actor.did),
             ("recipient = $", recipient),
@@ -76,7 +76,7 @@ class Outbox:
         return alert_id
 
     async def retry(self, actor: Actor, alert_id: str | None = None) -> int:
-        """Starts one alert's failed deliveries afresh, or everyone's. A code is never sent again."""
+        """Queue the failed deliveries of one alert again, or of all alerts. Confirmation codes are never retried."""
         actor.require_admin()
         if alert_id is not None and not alert_id.isprintable():
             raise BadRequest("InvalidRequest", "an alert's id has no control characters")
@@ -113,7 +113,7 @@ class Outbox:
     async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM alert_deliveries WHERE recipient = $1", user)
-        # The content is compact JSON, so a DID in quotes is a whole value.
+        # The content is JSON, so searching for the DID with its quotes finds only values that are exactly this DID.
         mentions = await self.db.scan(
             "SELECT 1 FROM alert_deliveries WHERE REPLACE(content, $1, '') <> content LIMIT 1", f'"{user}"'
         )

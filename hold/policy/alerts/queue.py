@@ -1,7 +1,8 @@
-"""The queue of deliveries: adding, leasing and settling them.
+"""The queue of deliveries. A delivery is one alert on its way to one recipient by one channel.
 
-A delivery is leased before it is sent and settled afterwards, so a crash in between sends it again under the
-same id. Each recipient has at most one lease per channel, over all replicas.
+A sender first leases a delivery, which reserves it for a while. After the attempt it settles the delivery, which
+records the outcome. After a crash in between, the lease runs out and the alert is sent again under the same id.
+Each recipient has at most one lease per channel, over all replicas.
 """
 
 import secrets
@@ -89,7 +90,7 @@ async def lease(tx: Tx, now: Instant, seq: int) -> Delivery:
 
 
 async def settle(tx: Tx, now: Instant, delivery: Delivery, failure: Undelivered | None) -> str:
-    """Returns the new status. If the lease has passed to another sender, that one's word counts."""
+    """Record an attempt's outcome, and return the status. Nothing is stored if another sender has taken the lease."""
     if failure is None:
         status, due_at = "delivered", now
     elif failure.temporary and delivery.attempt <= len(BACK_OFF):
@@ -110,5 +111,5 @@ async def settle(tx: Tx, now: Instant, delivery: Delivery, failure: Undelivered 
 
 
 async def end_leases(tx: Tx, now: Instant) -> None:
-    """Only for a process that knows that nobody is sending."""
+    """Make every leased delivery due at once. This is safe only when no process can be sending."""
     await tx.run("UPDATE alert_deliveries SET leased = 0, due_at = $1 WHERE leased = 1", now)

@@ -43,7 +43,7 @@ class Alerts:
         return await count(tx, self._clock.now(), f"once:{key}", 1, window) == 0
 
     async def gc_ended(self, tx: Tx, run: GcRun) -> None:
-        """A listener for the collector. Whoever asks for a dry run is reading its report."""
+        """Alert the operator if GC failed or halted. A dry run needs no alert, as its caller reads the report."""
         if run.status in ("failed", "halted") and not run.dry_run:
             data = {"run": str(run.id), "trigger": run.trigger, "reason": run.reason}
             summary = f"Garbage collection {run.status}: {run.reason}"

@@ -31,7 +31,7 @@ class WebhookSender:
         except OutboundError as error:
             raise Undelivered(str(error), temporary=error.temporary) from None
         if not 200 <= reply.status < 300:
-            # Never the reply's body: a server that echoes requests would give a confirmation code away.
+            # Users can read this error, so it omits the reply's body, which could echo a confirmation code.
             wait = reply.headers.get("Retry-After", "")
             raise Undelivered(
                 f"the receiver answered with status {reply.status}",

@@ -1,4 +1,7 @@
-"""What raises a user's limits. A benefit ends by the clock alone, and never touches the crew record."""
+"""Benefits: the packages, extra storage and storage boosts that raise a user's limits.
+
+A benefit stops counting as soon as its `ends_at` has passed, with no job needed. It never changes the crew record.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -125,7 +128,7 @@ class Benefits:
         return self.packages[name].credits if first and name in self.packages else 0
 
     async def announce(self, tx: Tx, user: Did) -> None:
-        """Call it in any transaction that changes a user's benefits."""
+        """Report the benefits that have started or ended. Call it in any transaction that changes a user's benefits."""
         now = self.clock.now()
         changed = "(announced = 0 AND ends_at > $2) OR (announced = 1 AND ends_at <= $2)"
         for benefit in await benefits_of(tx, user, changed, now):

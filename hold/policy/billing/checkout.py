@@ -16,7 +16,7 @@ from hold.policy.billing.stripe_api import Missing, StripeApi
 from hold.records.crew.access import Access, Actor
 from hold.settings.billing import BillingSettings
 
-# Each one costs requests, which Stripe limits for the whole account.
+# Each visit to a checkout or the portal costs API requests, which Stripe limits for the operator's whole account.
 _VISITS = Allowance("visits to Stripe", 30, HOUR)
 
 
@@ -49,7 +49,7 @@ class Checkout:
         return await self.stripe.checkout_url(customer, offer, self.settings.currency, back)
 
     async def portal(self, actor: Actor, return_url: str | None = None) -> str:
-        """It needs no place in the crew: someone who was removed must still be able to cancel."""
+        """The URL of Stripe's customer portal. The caller need not be crew: a removed member must be able to cancel."""
         if await customers_of(self.db, actor.did):
             await self._count_visit(actor)
             if customer := await self.customers.find(actor.did):
@@ -78,7 +78,11 @@ class Checkout:
             await _VISITS.spend(tx, self.clock.now(), actor.did)
 
     async def _require_not_subscribed(self, user: Did, customer: str, offer: Offer) -> None:
-        """Neither an older tab nor a late webhook may let someone pay twice for one package."""
+        """Keep a user from paying twice for one package.
+
+        A checkout for it may still be open in another tab, so that is closed. A subscription's webhook may not have
+        arrived yet, so Stripe is asked directly.
+        """
         for session in await self.stripe.open_checkouts(customer):
             if (sale := sale_of(session)) and (sale.kind, sale.name) == (offer.kind, offer.name):
                 await self.stripe.expire_checkout(session["id"])

@@ -21,7 +21,7 @@ async def balance_of(sql: Sql, user: Did) -> int:
 async def post(
     tx: Tx, now: Instant, user: Did, amount: int, kind: EntryKind, note: str, reference: str
 ) -> int:
-    """Returns the entry's id. Writers take turns, on every replica, so the balance read here is current."""
+    """Returns the entry's id. Only one transaction writes at a time, across replicas, so the balance is current."""
     balance = await balance_of(tx, user)
     if balance + amount < 0:
         message = f"this takes {-amount} credits, and the balance is {balance}"
@@ -36,9 +36,9 @@ async def post(
 
 
 async def reverse(tx: Tx, now: Instant, user: Did, payment: str, owed: int, note: str) -> int:
-    """Bring what is taken back of a payment's credits to `owed`, as far as they are unspent.
+    """Take back or restore credits, so that `owed` of the credits that `payment` bought are taken back in total.
 
-    Returns by how many credits that changed the balance.
+    Credits that have been spent are not taken back. Returns the change to the balance.
     """
     entries = await tx.all(
         """SELECT amount, kind, reference FROM credit_ledger WHERE user_did = $1
@@ -47,7 +47,8 @@ async def reverse(tx: Tx, now: Instant, user: Did, payment: str, owed: int, note
         payment,
     )
     taken = -sum(amount for amount, _, reference in entries[:-1] if reference == payment)
-    # Unspent is the lowest that the balance has been since, so credits that came later are never taken.
+    # The unspent credits are the lowest balance since the payment, so credits that came later are never taken.
+    # If a user buys 100, spends 70 and buys 50 more, a refund of the first payment takes back only 30.
     # Neither this payment's own reversals nor a purchase that was refunded count as spending.
     undone = {payment, *(reference for _, kind, reference in entries if kind == "refunded")}
     level = unspent = await balance_of(tx, user) + taken

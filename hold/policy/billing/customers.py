@@ -1,4 +1,4 @@
-"""Users as Stripe's customers, and bringing the hold's records in line with what Stripe says of one."""
+"""Finding each user's customer at Stripe, and updating the hold's records from what Stripe has for that customer."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from hold.policy.billing.stripe_api import Missing, StripeApi
 
 
 async def customers_of(sql: Sql, user: Did) -> list[str]:
-    """Oldest first. A user gets another when one is deleted at Stripe, or is lost in a restore."""
+    """Oldest first. A user has several if an earlier one was deleted at Stripe, or was lost in a database restore."""
     return await sql.column(
         "SELECT id FROM stripe_customers WHERE user_did = $1 ORDER BY created_at, id", user
     )
@@ -45,7 +45,10 @@ class Customers:
         return customer
 
     async def refresh(self, customer: str) -> None:
-        """Read everything from Stripe and store what it comes to. Of two readings, the later begun wins."""
+        """Read all of the customer's objects from Stripe, and store the payments and subscriptions that they show.
+
+        Each refresh (a "reading") is numbered when it begins, so that a slow one cannot overwrite a newer one.
+        """
         user = await self._user_of(customer)
         if user is None:
             return
@@ -75,7 +78,10 @@ class Customers:
             await self.refresh(customer)
 
     async def _note_if_deleted(self, customer: str) -> None:
-        """Deleting a customer cancels its subscriptions. One that this key cannot see may still be paying."""
+        """If Stripe says that the customer was deleted, mark its subscriptions as cancelled, as Stripe has done.
+
+        A customer that is merely not found may belong to another Stripe account or mode, and may still be paying.
+        """
         if (await self.stripe.customer(customer) or {}).get("deleted"):
             async with self.db.write() as tx:
                 await tx.run(
@@ -89,7 +95,8 @@ class Customers:
         )
         if user is not None:
             return user
-        # It is someone else's, unless this hold made it after the backup that it was restored from.
+        # An unknown customer is usually not this hold's. But a restore forgets the customers that were created after
+        # the backup, and those are recognised by their metadata.
         metadata = (await self.stripe.customer(customer) or {}).get("metadata") or {}
         if metadata.get("hold") != self.hold_did or not is_did(owner := str(metadata.get("hold_user"))):
             return None

@@ -33,7 +33,7 @@ class Gifts:
     async def grant_credits(
         self, actor: Actor, user: Did, amount: int, note: str = "", key: str | None = None
     ) -> int:
-        """A negative amount takes credits away. With a key, a repeat does nothing. Returns the balance."""
+        """Returns the new balance. A negative amount takes credits away. A repeat with the same `key` does nothing."""
         if not 0 < abs(amount) <= MAX_AMOUNT:
             raise BadRequest(
                 "InvalidRequest", f"the amount must be from 1 to {MAX_AMOUNT}, or as far below 0"

@@ -1,7 +1,7 @@
 """Integrity checks: hashing every blob that a user's manifests need.
 
-A check that finds damage has run, and is charged. One that cannot finish is refunded by the transaction that
-takes it out of the state `running`, so only once.
+Users pay for a check with credits, even if it finds damage. A check that cannot finish is refunded. The refund is
+made in the transaction that takes the check out of the state `running`, so it cannot be made twice.
 """
 
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class IntegrityChecks:
         await keep_working(self.db, self.clock, QUEUED, self._work)
 
     async def _work(self) -> None:
-        # Whoever runs a check holds the lock that this process has now, so these were abandoned.
+        # A check runs only under the lock that this process holds now, so any still marked `running` was abandoned.
         for purchase in await self.db.column("SELECT id FROM credit_purchases WHERE state = 'running'"):
             await self._refund(purchase, "it was interrupted")
         oldest = "SELECT id, user_did FROM credit_purchases WHERE state = 'queued' ORDER BY id LIMIT 1"

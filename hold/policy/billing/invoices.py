@@ -1,4 +1,4 @@
-"""One record for each payment, and the credits that came and went with it."""
+"""One record for each payment, with the credits that it bought and that a refund or dispute takes back."""
 
 from hold.backends.db.base import Row, Tx
 from hold.base.did import Did
@@ -14,7 +14,7 @@ SELECT_INVOICES = """SELECT id, user_did, stripe_id, kind, description, amount, 
 
 
 async def record_payment(tx: Tx, now: Instant, benefits: Benefits, user: Did, payment: Payment) -> None:
-    """It can be repeated: only what differs from the record has an effect."""
+    """Safe to repeat for the same payment: only what differs from the stored record has an effect."""
     known = await tx.one(
         "SELECT refunded, disputed, credits FROM billing_invoices WHERE stripe_id = $1", payment.stripe_id
     )
@@ -44,7 +44,7 @@ async def record_payment(tx: Tx, now: Instant, benefits: Benefits, user: Did, pa
 
 
 async def _add(tx: Tx, now: Instant, benefits: Benefits, user: Did, payment: Payment) -> int:
-    """Returns the credits that it bought."""
+    """Record a new payment. Returns the number of credits that it bought."""
     sale, paid = payment.sale, payment.stripe_id
     bought = sale.gives if sale.kind == "credits" else 0
     if sale.kind == "package":

@@ -1,4 +1,4 @@
-"""Showing an amount of minor units, as Stripe counts them."""
+"""Formatting an amount of money that is given in minor units, such as cents, as Stripe gives it."""
 
 _NO_DECIMALS = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"
 _THREE_DECIMALS = "bhd jod kwd omr tnd"

@@ -17,7 +17,10 @@ Kind = Literal["package", "storage", "credits"]
 
 @dataclass(frozen=True)
 class Offer:
-    """Something to pay money for. `gives` is the credits of a credit package, or the bytes of one unit."""
+    """Something to pay money for.
+
+    `gives` is the number of credits in a credit package, or the bytes in one unit of extra storage.
+    """
 
     kind: Kind
     name: str

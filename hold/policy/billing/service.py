@@ -82,7 +82,7 @@ class Billing:
         return await self._page(SELECT_PURCHASES, purchase_view, user, cursor, limit)
 
     async def invoices(self, user: Did | None, cursor: str = "", limit: int = 50) -> Page:
-        """With no user, everyone's."""
+        """If `user` is None, every user's invoices are listed."""
         return await self._page(SELECT_INVOICES, invoice_view, user, cursor, limit)
 
     async def _page(

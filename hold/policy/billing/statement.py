@@ -17,7 +17,7 @@ LEEWAY = DAY
 
 ENDED = ("canceled", "incomplete_expired")
 
-# An inquiry takes no money, and neither does a dispute that ended in the operator's favour.
+# The `warning_` statuses are inquiries, which take no money. Nor does a dispute that the operator won.
 _HARMLESS_DISPUTES = ("won", "warning_needs_response", "warning_under_review", "warning_closed")
 
 
@@ -31,7 +31,10 @@ class Objects:
 
 
 class Sale(NamedTuple):
-    """An offer as it stood at checkout. It travels in metadata, which only the secret key can write."""
+    """What was sold, as it was offered at checkout.
+
+    It is kept in the Stripe object's metadata, which can be trusted because only the secret key can write it.
+    """
 
     kind: str
     name: str
@@ -50,7 +53,7 @@ class Payment:
     disputed: int
 
     def reversed_part(self, whole: int) -> int:
-        """The share of `whole` that went back with the money, rounded down."""
+        """The part of `whole` that was refunded or disputed, rounded down: half of it, if half the money went back."""
         return whole * min(self.refunded + self.disputed, self.amount) // self.amount if self.amount else 0
 
 
@@ -66,7 +69,7 @@ def offer_metadata(offer: Offer) -> dict[str, str]:
 
 
 def sale_of(thing: Json) -> Sale | None:
-    """None for whatever else the operator sells from the same Stripe account."""
+    """Returns None if the object is for something else that the operator sells from the same Stripe account."""
     metadata = thing.get("metadata") or {}
     kind, name, gives = (metadata.get(key, "") for key in ("hold_kind", "hold_item", "hold_gives"))
     if kind in ("package", "storage", "credits") and name and gives.isdecimal():
@@ -119,7 +122,7 @@ class _Charges:
 
 def _credit_payments(sessions: Iterable[Json], charges: _Charges) -> Iterator[Payment]:
     for session in sessions:
-        # A bank debit completes the Checkout days before the money comes, if it does.
+        # With a bank debit, the Checkout is complete days before the money arrives, and the money may never arrive.
         if (sale := sale_of(session)) and sale.kind == "credits" and session["payment_status"] == "paid":
             own = charges.of([session["payment_intent"]])
             yield Payment(
@@ -153,19 +156,22 @@ def _invoice_payment(invoice: Json, sale: Sale, charges: _Charges) -> Payment:
 
 
 def _main_line(invoice: Json) -> Json:
-    """The line that pays furthest ahead. Others are prorations, and the operator's own items."""
+    """The charge whose period ends last. Other lines are prorations, or items that the operator added."""
     lines: list[Json] = invoice["lines"]["data"]
     return max(lines, key=lambda line: (line["amount"] >= 0, line["period"]["end"], line["amount"]))
 
 
 def period_end(subscription: Json) -> Instant:
-    """API versions from 2025 on have it on the items, and earlier ones on the subscription."""
+    """Stripe's API has the period's end on the items from 2025 on, and on the subscription in earlier versions."""
     holders: Iterable[Mapping[str, int | None]] = (subscription, *subscription["items"]["data"])
     return EPOCH + max(holder.get("current_period_end") or 0 for holder in holders) * SECOND
 
 
 def _benefit(user: Did, subscription: Json, sale: Sale, paid: Sequence[tuple[Json, Payment]]) -> Benefit:
-    """Status grants nothing: a subscription is `active` while a bank debit is still under way."""
+    """Paid invoices decide how long the benefit lasts.
+
+    The subscription's status cannot decide, because it is already `active` while a bank debit is still unpaid.
+    """
     expires_at, quantity, leeway = EPOCH, 0, NO_TIME
     for invoice, payment in paid:
         line = _main_line(invoice)

@@ -21,7 +21,7 @@ _PAGE = 100
 
 
 class Missing(BadRequest):
-    """Stripe has no such object under this key."""
+    """Stripe has no such object in the account and mode (test or live) that the secret key belongs to."""
 
 
 class StripeApi:
@@ -33,7 +33,7 @@ class StripeApi:
                 "billing.stripe_secret_key needs Stripe's SDK, which is hold's `stripe` extra"
             ) from None
         stripe.enable_telemetry = False
-        # Below this level it logs each URL, with the ids of customers and payments.
+        # At lower levels the SDK logs each URL, and those contain the ids of customers and payments.
         logging.getLogger("stripe").setLevel(logging.WARNING)
         self._sdk = stripe
         self._webhook_secret = webhook_secret
@@ -152,7 +152,10 @@ class StripeApi:
 
     @contextmanager
     def _faults(self) -> Iterator[None]:
-        """An outage's message is logged, so it has none of Stripe's words, which can name a payment."""
+        """Turn the SDK's errors into the hold's.
+
+        The message of an Unavailable is logged, so it leaves out Stripe's own text, which can identify a payment.
+        """
         try:
             yield
         except self._sdk.InvalidRequestError as error:

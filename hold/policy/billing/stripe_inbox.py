@@ -1,6 +1,7 @@
-"""Stripe's events, by webhook or fetched by the sync.
+"""The queue of Stripe's events. They arrive by webhook, and `sync` fetches any that were missed.
 
-An event is never applied. It only says whose account to read again, so neither order nor repetition matters.
+An event's content is never applied. It only says which customer to read again from Stripe, so it does not matter
+if events come out of order or twice.
 """
 
 from collections import defaultdict
@@ -78,7 +79,7 @@ class StripeInbox:
         await self.customers.refresh_user(user)
 
     async def sync(self, *, everyone: bool = False) -> None:
-        """Queue the events that never came, and the customers whose renewal is overdue."""
+        """Queue the events whose webhook never arrived, and a refresh of each customer whose renewal is overdue."""
         now = self.clock.now()
         since = int(await read_fact(self.db, _SYNCED_FACT) or 0) - _OVERLAP
         events = await self.stripe.events(EVENT_TYPES, max(since, now - _EVENT_LIFETIME) // SECOND)
@@ -123,7 +124,7 @@ class StripeInbox:
                 await self._act(list(events), customer, charge, min(events.values()))
 
     async def _act(self, events: Sequence[str], customer: str | None, charge: str, attempts: int) -> None:
-        """One customer's fault must not hold up the others, so any is tried again later."""
+        """Refresh one customer. After any error the events are retried later, so that other customers need not wait."""
         due_at: Instant | None = self.clock.now() + min(_FIRST_RETRY * 2 ** min(attempts, 10), HOUR)
         try:
             if customer := customer or await self.stripe.customer_of_charge(charge):
@@ -142,7 +143,7 @@ class StripeInbox:
 
 
 def _log_delay(error: HoldError) -> None:
-    # A refusal is in Stripe's words, which can name a payment.
+    # A BadRequest's message quotes Stripe and can identify a payment, so only the error's name is logged.
     log.warning(
         "billing will ask Stripe again", cause=error.name if isinstance(error, BadRequest) else error.message
     )

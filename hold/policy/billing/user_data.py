@@ -1,4 +1,4 @@
-"""What billing holds about one user. It is wired in when billing is off too, since the tables may be older."""
+"""What billing holds about one user. This is used even when billing is off, because it may have been on before."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class BillingData:
         }
 
     async def stop_charging(self, user: Did) -> None:
-        """Runs before anything of the user's is deleted, and raises unless no subscription will renew."""
+        """Runs before any of the user's data is deleted. Raises if a subscription would still renew afterwards."""
         if self.checkout:
             await self.checkout.stop_charging(user)
         if await benefits_of(self.db, user, "renews = 1"):

@@ -8,7 +8,7 @@ Json = dict[str, Any]
 
 
 def view(**fields: Any) -> Json:
-    """Leaves out what is None. A field named `at` or `...At` is an instant."""
+    """Leaves out fields that are None. A field named `at` or `...At` is an instant, and is formatted as text."""
     return {
         name: format_instant(value) if name == "at" or name.endswith("At") else value
         for name, value in fields.items()

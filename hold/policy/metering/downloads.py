@@ -1,4 +1,4 @@
-"""Metering downloads: by the repository that they come from, and by the month of a signed-in caller."""
+"""Metering downloads. Bytes are counted per repository and day, and for a signed-in caller also per month."""
 
 import asyncio
 from typing import NamedTuple
@@ -38,7 +38,11 @@ _HOLDING_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
 
 
 class Download(NamedTuple):
-    """`owner` and `repository` are the caller's word, and count only as far as they hold the blob."""
+    """`owner` and `repository` come from the caller, so they are checked before the download is counted for them.
+
+    If the named repository does not have the blob, the owner's oldest repository that has it is used. If the owner
+    does not have it at all, the download is counted for NO_OWNER.
+    """
 
     digest: Digest
     size: Size
@@ -65,7 +69,7 @@ class DownloadMeter:
         return await sql.value(query, caller, month_of(self._clock.now())) or NO_BYTES
 
     async def require_room(self, download: Download) -> None:
-        """Refuses what `record` would refuse, for a caller that is about to pay for the download in pulls."""
+        """Raise now if `record` would refuse, so that a refused download does not use up one of the caller's pulls."""
         limit = await self._limit_of(download.caller)
         if download.caller and limit and limit.mode == "hard":
             allowed, size = demand = await self._demand(self._db, download.caller, limit, download.size)
@@ -79,7 +83,7 @@ class DownloadMeter:
         if limit and limit.mode == "hard":
             warnings = await self._write(download, limit)
         else:
-            # A database that is full, or locked for a repair, need not stop pulls too.
+            # With no hard limit to enforce, the download goes ahead even if the database is full or locked for repair.
             self._writing.add(writing := asyncio.create_task(self._write_if_possible(download, limit)))
             writing.add_done_callback(self._writing.discard)
             await asyncio.wait([writing], timeout=_PATIENCE_SECONDS)

@@ -1,4 +1,4 @@
-"""Reports as CSV, in which no cell can become a formula."""
+"""Reports as CSV, escaped so that a spreadsheet cannot take any cell for a formula."""
 
 import csv
 import io

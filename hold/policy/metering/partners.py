@@ -1,4 +1,7 @@
-"""Partners, and attributing repositories to them. The first to push to an empty repository has it for good."""
+"""Partners, and attributing repositories to them, so that a partner's report covers those repositories' usage.
+
+A push may name a partner. If the repository is empty and has no partner yet, it is attributed to that one for good.
+"""
 
 import re
 from dataclasses import dataclass
@@ -44,7 +47,7 @@ class Partners:
     clock: Clock
 
     async def put(self, actor: Actor, partner: str, name: str | None) -> Partner:
-        """With no name, a partner keeps the one that it has."""
+        """Create or rename a partner. If `name` is None, an existing partner keeps its name."""
         actor.require_captain()
         if not _ID.fullmatch(partner):
             raise BadRequest(

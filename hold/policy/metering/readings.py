@@ -1,7 +1,7 @@
-"""Reading the meters: what each repository has run up from the beginning until some moment.
+"""Reading the meters. A reading is a repository's total byte-hours and downloaded bytes up to some moment.
 
-A period's figure is the difference of two readings. Byte-hours are rounded down in the reading, not in the
-difference, so adjacent periods add up exactly.
+A period's figure is the reading at its end minus the reading at its start. Byte-hours are rounded down in each
+reading, not in the difference, so adjacent periods add up exactly.
 """
 
 from collections import defaultdict
@@ -47,7 +47,7 @@ def of_partner(partner: str) -> Scope:
 
 
 async def read_meters(sql: Sql, scope: Scope, day: int, now: Instant) -> defaultdict[RepositoryId, Reading]:
-    """At the start of `day`, or now if that is still to come."""
+    """The readings at the start of `day`, or at `now` if that day has not begun."""
     day = min(day, now // DAY + 1)
     not_yet = max(start_of_day(day) - now, NO_TIME)
     chosen = f"WHERE day < $1 AND {scope.condition} GROUP BY user_did, repository"
@@ -58,7 +58,8 @@ async def read_meters(sql: Sql, scope: Scope, day: int, now: Instant) -> default
         day,
         *scope.args,
     ):
-        # Each change counts from the start of its day, less the part of that day before it was made.
+        # Count each change in size from the start of its day, then subtract the part of that day before the change.
+        # If `day` has not begun, also subtract the time from now until it does.
         byte_millis = byte_days * DAY - (hours * HOUR + millis) - stored * not_yet
         readings[user, name] = Reading(byte_millis // HOUR)
     for user, name, egress in await sql.all(

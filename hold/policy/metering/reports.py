@@ -38,7 +38,7 @@ class MeteringReports:
         return {"partner": partner, **period.to_json(), **_sum(used.values()), "repositories": _list(used)}
 
     async def usage(self, period: Period, user: Did | None = None) -> dict[str, Any]:
-        """For every user who used anything, or for one, by repository too."""
+        """The figures of every user who used anything. With `user`, only that user's, and also for each repository."""
         async with self.db.snapshot() as sql:
             start, end = await self._read(sql, of_user(user) if user else Scope(), period)
         differences = ((repository, end[repository].since(start[repository])) for repository in sorted(end))

@@ -1,4 +1,7 @@
-"""Metering storage. It follows the bytes that the ledger books to each repository, in the same transaction."""
+"""Metering storage. Each change to a repository's booked bytes is recorded in the transaction that makes it.
+
+The ledger "books" each of a user's layers to the oldest of their repositories that has it, so none is metered twice.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -34,7 +37,10 @@ class StorageMeter:
         await _record(change.tx, change.now, changes)
 
     async def follow_ledger(self, tx: Tx, user: Did | None = None) -> None:
-        """For totals that were made afresh, with no change to follow: the difference counts from now."""
+        """Bring the meter in line with the ledger after a rebuild or recount, which does not call `on_ledger_change`.
+
+        Any difference is recorded as a change that happened now.
+        """
         if user is None:
             drift = await tx.all(_DRIFT.format(where=""))
         else:

@@ -36,19 +36,19 @@ class MeteringData:
         }
 
     async def erase_user(self, user: Did) -> Sequence[str]:
-        """This month's downloads stay, or deleting one's data would lift that limit."""
+        """This month's download count is kept, so that erasure is no way to reset the monthly limit."""
         month = month_of(self.clock.now())
         async with self.db.write() as tx:
             await tx.run("DELETE FROM metered_storage WHERE user_did = $1", user)
             await tx.run("DELETE FROM metered_downloads WHERE user_did = $1", user)
             await tx.run("DELETE FROM attributions WHERE user_did = $1", user)
-            await self.meter.follow_ledger(tx, user)  # for what was pushed meanwhile
+            await self.meter.follow_ledger(tx, user)  # meter anything that was pushed during the erasure
             await tx.run("DELETE FROM monthly_downloads WHERE caller_did = $1 AND month < $2", user, month)
             kept = await tx.one("SELECT 1 FROM monthly_downloads WHERE caller_did = $1", user)
         return ["The count of the bytes that you downloaded this month, until it ends."] if kept else []
 
     async def prune(self) -> None:
-        """Only the current month limits anyone."""
+        """Delete the download counts of past months, because the limit applies only to the current one."""
         async with self.db.write() as tx:
             await tx.run("DELETE FROM monthly_downloads WHERE month < $1", month_of(self.clock.now()))
 

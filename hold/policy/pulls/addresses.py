@@ -27,7 +27,8 @@ class ClientAddresses:
         address = _parse(request.remote or "")
         if address is None:
             return _NO_ADDRESS
-        # Each proxy appends its own peer, so whatever is left of the first untrusted hop may be forged.
+        # Each proxy appends the address that connected to it. So read from the right, and stop at the first address
+        # that is not a trusted proxy: the entries before that one may be forged.
         hops = ",".join(request.headers.getall("X-Forwarded-For", ())).split(",")
         while hops and self._is_trusted(address) and (earlier := _parse(hops.pop())):
             address = earlier

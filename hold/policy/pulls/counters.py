@@ -1,4 +1,4 @@
-"""Pull counters, and their place in the database. A counter lives from its first pull until it resets."""
+"""The interface of pull counters, and its SQL implementation. A counter lasts from its first pull until it resets."""
 
 from typing import NamedTuple, Protocol
 
@@ -21,12 +21,15 @@ class CountersDown(Unavailable):
 
 
 class Counters(Protocol):
-    """A `key` is a salted hash. Those that are kept on a server of their own may raise CountersDown."""
+    """A `key` is a salted hash. An implementation on a separate server, such as Redis, may raise CountersDown."""
 
     async def read(self, key: str, now: Instant) -> Counter | None: ...
 
     async def take(self, key: str, now: Instant, resets_at: Instant, limit: int) -> tuple[bool, Counter]:
-        """Atomically count a pull unless `limit` is reached. `resets_at` is for a counter that starts now."""
+        """Atomically count a pull unless `limit` is reached. Returns whether it was counted, and the counter.
+
+        `resets_at` is used only if this pull starts a new counter.
+        """
 
     async def reset(self, key: str) -> None: ...
 

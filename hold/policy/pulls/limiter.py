@@ -63,9 +63,14 @@ class PullLimiter:
         self._window = DAY if settings.policy == "delay" else settings.window
 
     async def is_limited_blob(self, owner: Did, digest: Digest) -> bool:
-        """The older use decides, so that nobody can make a config of another's layer, or the reverse.
+        """Whether downloading this blob from `owner` counts as a pull, which it does if the blob is an image's config.
 
-        Record keys are TIDs, which sort by age. A manifest's age would not do: layers can be added to it later.
+        A blob can be a config in one image and a layer or manifest in another. Unless the owner has it as a config
+        too, the older use decides. So nobody can make another user's layer count as a pull by naming it as a config,
+        or make a config free by naming it as a layer.
+
+        Ages are compared by record key, since those are TIDs and sort by time. A layer's own record is used, not its
+        manifest's, because layers can be added to a manifest later.
         """
         if self._settings.policy == "off":
             return False
@@ -86,7 +91,7 @@ class PullLimiter:
         )
 
     async def admit(self, puller: Puller, closing: asyncio.Event) -> Admission | None:
-        """Returns once the pull may be served, with None if it was not counted. Raises RateLimited."""
+        """Waits out any delay, or raises RateLimited. Returns None if the pull is served without being counted."""
         key, limit = await self._allowance(puller)
         if limit is None:
             self.outcomes["served"] += 1
@@ -122,7 +127,7 @@ class PullLimiter:
         if pass_id:
             await require_pass(self._db, pass_id)
         await (self.counters.reset_all() if everyone else self.counters.reset(self._key(named[0])))
-        # The audit log is kept for longer than an address may be.
+        # A client's address is left out, because the audit log is kept for longer than addresses may be.
         target = did or pass_id or ("an address" if client else "all")
         async with self._db.write() as tx:
             await audit(tx, self._clock.now(), actor.did, "pulls.reset", did, target=target)
@@ -156,7 +161,7 @@ class PullLimiter:
         return self._key(name), limit
 
     def _key(self, name: str) -> str:
-        # With the policy and window in it, a change of either starts the counts afresh.
+        # The key includes the policy and the window, so changing either setting starts all counts from zero.
         text = f"{self._settings.policy} {self._window} {name}"
         return hmac.digest(self._salt, text.encode(), "sha256")[:16].hex()
 
@@ -191,7 +196,7 @@ class PullLimiter:
 
     def _delay(self, past_ceiling: int) -> Duration:
         settings = self._settings
-        if past_ceiling <= 0:  # midnight or a reset has come in between
+        if past_ceiling <= 0:  # the counter was reset, at midnight or by hand, since the limit was checked
             return NO_TIME
         return settings.short_delay if past_ceiling <= settings.short_delay_pulls else settings.long_delay
 
@@ -210,7 +215,7 @@ class PullLimiter:
         return RateLimited("RateLimitExceeded", message, headers=headers, **status.to_json())
 
     async def _counter_of(self, user: Did) -> Counter | None:
-        """Redis must not stand between users and their data."""
+        """Returns None if Redis is down, so that an outage does not block the export or erasure of a user's data."""
         try:
             return await self.counters.read(self._key(user), self._clock.now())
         except CountersDown:

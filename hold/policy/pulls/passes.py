@@ -97,7 +97,7 @@ class Passes:
                 "ExpiredPass", f"pull pass {pass_id} expired at {format_instant(expires_at)}"
             )
         found = await _find(self.db, pass_id)
-        # One that is not listed, as after a restore, could never be revoked.
+        # A pass with no row, as after a restore, is refused too, because there would be no way to revoke it.
         if found is None or found.revoked_at is not None:
             raise Unauthenticated("RevokedPass", f"pull pass {pass_id} has been revoked")
         return found

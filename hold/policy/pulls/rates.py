@@ -25,7 +25,8 @@ class RequestRates:
         self._settings = settings
         self._clock = clock
         self._most = {EXPORTS: settings.exports, FIREHOSE: settings.firehose, LOOKUPS: settings.lookups}
-        # When each client will have earned everything back. It is scaled by the limit, to stay a whole number.
+        # The instant at which each client will have earned back all its requests, multiplied by the limit. One
+        # request is earned back in window / limit, and multiplying by the limit keeps that a whole number.
         self._paid_off: ExpiringCache[int] = ExpiringCache(CAPACITY)
 
     def spend(self, kind: str, client: str) -> None:
@@ -47,7 +48,7 @@ class RequestRates:
         now = self._clock.now()
         paid_off = self._paid_off.get(f"{kind} {client}", now) or 0
         most = self._most[kind]
-        # A clock that steps back must not add to it.
+        # The debt is capped at one full window, so that a clock that steps back cannot lock a client out for longer.
         return min(max(paid_off - now * most, 0), self._settings.window * most)
 
     def _add(self, kind: str, client: str, count: int) -> None:

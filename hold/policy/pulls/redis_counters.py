@@ -15,7 +15,7 @@ from hold.base.quantities import Instant
 from hold.policy.pulls.counters import Counter, CountersDown
 
 PAUSE = 5 * SECOND
-"""After a fault Redis is left alone for this long, so that one that hangs does not slow every pull."""
+"""After a fault, Redis is not asked for this long, so that a Redis that hangs does not slow every pull."""
 
 _PATIENCE_SECONDS = 2
 _CONNECTIONS = 16

@@ -1,4 +1,4 @@
-"""Where a client stands against its pull limit, and how a reply says so."""
+"""How much of its pull limit a client has used, and the headers and JSON that report it."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""Where delayed pulls wait. The caps protect this process's sockets, so each replica has its own."""
+"""Where delayed pulls wait. Each holds a socket of this process, so each replica caps their number for itself."""
 
 import asyncio
 from collections import Counter
@@ -34,7 +34,7 @@ class WaitingRoom:
                 del self._by_client[client]
 
     async def wait(self, duration: Duration, closing: asyncio.Event) -> None:
-        """A server that is stopping serves its waiting pulls at once, where it would otherwise drop them."""
+        """The wait ends early when `closing` is set, so that a stopping server serves these pulls and drops none."""
         waits = [asyncio.create_task(self._clock.sleep(duration)), asyncio.create_task(closing.wait())]
         try:
             await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)

@@ -28,7 +28,7 @@ MAX_POOL_MEMBERS = 1000
 
 @dataclass(frozen=True)
 class PoolEdit:
-    """None leaves a field as it is, as does a resource that is not in `limits`."""
+    """Changes to a pool. A field that is None is left unchanged, and so is the limit of a resource not in `limits`."""
 
     description: str | None = None
     mode: Mode | None = None
@@ -67,7 +67,7 @@ class QuotaAdmin:
     async def delete_overrides(
         self, actor: Actor, subject: str, repository: str, resource: str, rule: str | None
     ) -> int:
-        """With no rule, those of every rule."""
+        """If `rule` is None, the overrides are deleted whatever their rule. Returns how many were deleted."""
         resource = _resource_for(subject, repository, resource)
         async with self.db.write() as tx:
             user = await self._require_authority(tx, actor, subject)
@@ -83,7 +83,7 @@ class QuotaAdmin:
         return deleted
 
     async def put_pool(self, actor: Actor, name: str, edit: PoolEdit, *, create: bool | None = None) -> Pool:
-        """`create` insists that the pool is new, or that it is not."""
+        """If `create` is True the pool must be new, if False it must exist, and if None either will do."""
         async with self.db.write() as tx:
             before = await (require_pool if create is False else pools.find_pool)(tx, name)
             if before and create:
@@ -142,7 +142,7 @@ class QuotaAdmin:
         return await require_pool(tx, pool.name)
 
     async def _require_authority(self, tx: Tx, actor: Actor, subject: str) -> Did | None:
-        """Returns the subject if it is a user."""
+        """The actor needs authority over the user, or all the pool's members. Returns the user, or None for a pool."""
         if not subject.startswith(POOL_PREFIX):
             await self._require_authority_over(tx, actor, [user := Did(subject)])
             return user

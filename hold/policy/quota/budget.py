@@ -1,4 +1,8 @@
-"""The admission rules, as pure functions of a budget: one limit, and how much of it is used."""
+"""The rules for admitting a request, as pure functions of a budget: one limit, and how much of it is used.
+
+Grace lets usage pass the limit by `grace_percent`, up to the "ceiling". When a grace period runs out, the ceiling
+falls back to the limit. A request's "impact" is how much it would add to the usage.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -25,7 +29,7 @@ class Budget:
     repository: str | None = None
     grace_percent: int = 0
     grace_ends_at: Instant | None = None
-    """Set while usage is over the limit, if grace has a period."""
+    """Set only while usage is over the limit, and only if `quota.grace_period` is configured."""
 
     def ceiling(self, now: Instant) -> int:
         if self.grace_ends_at is not None and self.grace_ends_at <= now:

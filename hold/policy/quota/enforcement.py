@@ -1,7 +1,7 @@
 """Where quotas are enforced: pushes, uploads, downloads and new members are admitted or refused here.
 
 The deciding check is made in the transaction that writes, so two requests cannot pass a limit together. Every
-refusal is logged, audited and alerted from here, and the caller has nothing to do about that.
+refusal is logged, audited and alerted from here, so callers need not report it.
 """
 
 from collections.abc import Iterable
@@ -57,7 +57,7 @@ class QuotaEnforcer:
         self._alert_window = settings.alerts.refusal_window
 
     async def admit(self, tx: Tx, user: Did, demands: Iterable[Demand]) -> list[str]:
-        """Raises QuotaExceeded at a hard limit. Returns a warning for each soft limit or grace passed."""
+        """Raises QuotaExceeded at a hard limit. Returns a warning for each limit passed that is soft or in grace."""
         now = self._clock.now()
         warnings = []
         for allowed, impact in demands:
@@ -90,7 +90,10 @@ class QuotaEnforcer:
     async def admit_upload(
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None = None
     ) -> None:
-        """`new` is all that this upload adds; other uploads count as pending. Only hard limits refuse."""
+        """Raises QuotaExceeded if the upload does not fit a hard limit. Soft limits never refuse an upload.
+
+        `new` is the whole size of this upload so far. The user's other uploads are counted separately, as pending.
+        """
         try:
             await self._check_upload(sql, user, upload_id, new, digest)
         except QuotaExceeded as refusal:
@@ -113,7 +116,8 @@ class QuotaEnforcer:
         largest = largest_blob(entitlement)
         if largest and new > largest.limit:
             raise QuotaExceeded(user, largest, new)
-        # An announced digest is believed only as far as the size of the blob that has it.
+        # The client announced the digest, and may be lying. So the upload counts as a copy of a stored blob only
+        # while it is no larger than that blob.
         stored = digest if digest and new <= (await stored_sizes(sql, [digest])).get(digest, -1) else None
         if not stored:
             await self._require_physical_room(sql, user, upload_id, new)
@@ -132,7 +136,7 @@ class QuotaEnforcer:
                 await self._require_upload_room(sql, user, upload_id, allowed, others, added)
 
     async def _refuse(self, sql: Sql, refusal: QuotaExceeded) -> NoReturn:
-        """Raising undoes the caller's transaction, so the refusal is recorded in another."""
+        """Raising rolls back the caller's transaction, so the refusal is recorded in a separate one."""
 
         async def record(tx: Tx) -> None:
             await self._report(tx, "quota.refused", refusal)

@@ -1,4 +1,4 @@
-"""Daily usage. Only days with a change are stored; the days between repeat the one before."""
+"""Daily usage. Only days with a change are stored. A day with no row has the same usage as the day before."""
 
 from typing import NamedTuple
 

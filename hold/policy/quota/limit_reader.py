@@ -1,4 +1,4 @@
-"""Reads what the pure rules need: a user's entitlement, and the budgets of users, pools and the hold."""
+"""Reads from the database and the settings what the pure functions in `policy.py` and `budget.py` need."""
 
 from collections.abc import Collection, Sequence
 from typing import Protocol
@@ -21,13 +21,13 @@ from hold.settings.tiers import TierTable
 
 class GrantSource(Protocol):
     async def grants(self, sql: Sql, user: Did, now: Instant) -> Sequence[Grant]:
-        """Those in force at `now`. It is called at every push."""
+        """The user's grants that are in force at `now`. This is called at every push."""
 
     async def grantees(self, sql: Sql, now: Instant) -> Collection[Did]:
-        """Every user who may have one."""
+        """Every user who may have a grant in force at `now`."""
 
     def tiers_granted(self) -> Collection[str]:
-        """The tiers that its packages name."""
+        """The names of the tiers that this source's packages grant."""
 
 
 class LimitReader:
@@ -50,7 +50,7 @@ class LimitReader:
         return self._tiers.table
 
     def plain_entitlement(self, member_tier: str | None) -> Entitlement:
-        """Of a member with no overrides and no grants."""
+        """The entitlement of a member who has no overrides and no grants."""
         return Entitlement(self._tiers.table, self._settings.mode, self._settings.enabled, False, member_tier)
 
     async def entitlement(self, sql: Sql, user: Did) -> Entitlement:
@@ -86,7 +86,7 @@ class LimitReader:
         percent, period = self._settings.grace_percent, self._settings.grace_period
         ends_at = None
         if percent and period and used > limit.value:
-            # A limit can fall below usage with no change to notice, as when an override expires.
+            # `over_since` may not be recorded yet, as when an override has only just expired. Grace then starts now.
             ends_at = ((await read_threshold_state(sql, subject)).over_since or self._clock.now()) + period
         return Budget(STORAGE, limit.value, limit.mode, used, pool, None, percent, ends_at)
 

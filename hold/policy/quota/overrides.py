@@ -1,4 +1,4 @@
-"""Stored overrides. A subject has at most one for each repository, resource and rule."""
+"""Stored overrides. A user or pool (the "subject") has at most one for each repository, resource and rule."""
 
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ async def live_overrides(sql: Sql, subject: str, now: Instant) -> list[Override]
 async def list_overrides(
     sql: Sql, now: Instant, *, limit: int, subject: str | None = None, cursor: str = "", search: str = ""
 ) -> list[StoredOverride]:
-    """By subject, and then in the order in which they apply."""
+    """Sorted by subject, and then in the order in which the overrides apply."""
     after, _, position = cursor.rpartition(" ")
     rows = await sql.all(
         f"""SELECT subject, position, {_COLUMNS} FROM quota_overrides

@@ -1,4 +1,4 @@
-"""The whole hold in figures: promised against used against physical bytes."""
+"""Totals for the whole hold: the bytes that the crew's limits promise, those charged to users, and those stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,9 +31,9 @@ class HoldFigures:
     promised: Size
     used: Size
     referenced: Size
-    """Every manifest's layers, counted for each manifest."""
+    """The bytes of all manifests' layers. A layer that three manifests share counts three times."""
     unique: Size
-    """The distinct layers among them."""
+    """The bytes of the same layers, with each counted once."""
     physical: Size
     physical_limit: int | None
     top_users: Sequence[TopUser]
@@ -78,7 +78,10 @@ class Overview:
         return resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value
 
     async def _crew_limits(self, sql: Sql) -> list[tuple[int | None, int]]:
-        """Each storage limit with a number of members, the captain aside. Most are resolved a tier at a time."""
+        """Pairs of a storage limit and a number of members who have it. The captain is left out.
+
+        Only members with an override or a grant are resolved one by one. For the others it is done once per tier.
+        """
         captains = {self.access.captain, self.access.operator}
         special = set(await sql.column("SELECT subject FROM quota_overrides WHERE resource = $1", STORAGE))
         for source in self.limit_reader.grant_sources:

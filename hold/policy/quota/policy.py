@@ -1,7 +1,13 @@
-"""Resolving a limit, as a pure function. None is no limit.
+"""Working out a limit, as a pure function. None means no limit.
 
-In order: the member's tier or the default; a higher tier from a package; the packages' overrides; the
-operator's overrides, oldest first; those for the repository; and last, extras, which add.
+A user's limit is built in these steps:
+
+1. The member's own tier, or the default.
+2. The tier of a package that the user has, if its limit is higher.
+3. The overrides that come with those packages.
+4. The operator's overrides for the user, oldest first.
+5. The operator's overrides for the repository.
+6. Extra amounts, such as bought storage, which are added to the result.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -30,7 +36,7 @@ class Override(NamedTuple):
 
 @dataclass(frozen=True)
 class Grant:
-    """What a subscription or a purchase gives, for as long as its source returns it."""
+    """What a subscription or a purchase adds to a user's limits. It applies while its `GrantSource` returns it."""
 
     source: str
     tier: str | None = None
@@ -56,7 +62,7 @@ class Entitlement:
 
     @property
     def can_lapse(self) -> bool:
-        """Whether time alone may change it."""
+        """Whether a grant or an override could expire, which would change the limits without any write."""
         return bool(self.grants) or any(override.expires_at is not None for override in self.overrides)
 
     @property

@@ -90,7 +90,7 @@ async def delete_pool(tx: Tx, pool: Pool) -> None:
 
 
 async def unshared_bytes(sql: Sql, name: str, user: Did, sizes: Mapping[Digest, Size]) -> Size:
-    """The bytes of those digests that no other member holds."""
+    """The total size of the layers in `sizes` that no member of the pool other than `user` has."""
     if not sizes:
         return NO_BYTES
     by_id = {number: sizes[digest] for digest, number in (await find_ids(sql, sizes)).items()}
@@ -119,7 +119,10 @@ async def pool_counts(sql: Sql, name: str) -> tuple[int, int]:
 
 
 async def pending_of_others(sql: Sql, name: str, user: Did) -> Size:
-    """What the other members have uploaded that neither they nor anyone in the pool references."""
+    """The bytes that the pool's other members have uploaded and not yet used.
+
+    That is the parts of their open uploads, and their pending blobs that no member of the pool has as a layer.
+    """
     total: Size = await sql.value(
         """SELECT (
                SELECT COALESCE(SUM(size), 0) FROM (

@@ -53,7 +53,7 @@ class PolicyFile:
     usage_tracker: UsageTracker
     settings: QuotaSettings
     on_change: Callable[[Tx], Awaitable[None]]
-    """Told of each new policy, in the transaction that brings it."""
+    """Called whenever a reload changes the policy, inside the transaction that makes the change."""
     _last_reload: str | None = None
 
     @property
@@ -90,7 +90,7 @@ class PolicyFile:
             )
 
     async def is_audited(self, sql: Sql) -> bool:
-        """Whether the policy in force is the last that the audit log was told of."""
+        """Whether the policy in force is the one that was last written to the audit log."""
         return await read_fact(sql, _POLICY_FACT) == self.policy
 
     async def audit_change(self, tx: Tx, actor: Did | None) -> bool:
@@ -138,7 +138,7 @@ class PolicyFile:
 
 
 async def _logged(reading: Awaitable[TierTable]) -> bool:
-    """Returns False if the same file is worth trying again."""
+    """Await a reload and log its outcome. Returns False only after an outage, when it is worth trying again."""
     try:
         table = await reading
     except HoldError as error:

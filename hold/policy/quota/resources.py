@@ -1,4 +1,4 @@
-"""The catalogue of what can be limited."""
+"""The names of the resources that can be limited."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ USER_RESOURCES = (STORAGE, REPOSITORY_STORAGE, BLOB_SIZE, REPOSITORIES, MANIFEST
 REPOSITORY_RESOURCES = (REPOSITORY_STORAGE, BLOB_SIZE)
 POOL_RESOURCES = (STORAGE, REPOSITORIES, MANIFESTS)
 COUNTED_RESOURCES = (REPOSITORIES, MANIFESTS, CREW)
-"""The others are measured in bytes."""
+"""These are numbers of things. All other resources are measured in bytes."""
 
 
 def format_amount(resource: str, amount: int | None) -> str:

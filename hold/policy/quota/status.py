@@ -1,4 +1,4 @@
-"""Where a user or a pool stands, and why. Nothing here writes."""
+"""How much of each limit a user or a pool has used, and how the limit was worked out. Nothing here writes."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -97,7 +97,10 @@ class QuotaStatusReader:
         self._remembered: dict[Did, tuple[int, TierTable, UserStatus]] = {}
 
     async def of_user(self, user: Did) -> UserStatus:
-        """Remembered until the next commit, unless time or another replica could change it first."""
+        """The answer is cached until the next commit or reload of the tiers.
+
+        It is not cached if it could change sooner: when something may expire, or other replicas share the database.
+        """
         generation, table = self._db.generation, self._limit_reader.table
         known = self._remembered.get(user)
         if known and known[0] == generation and known[1] is table:

@@ -1,4 +1,7 @@
-"""What has been noticed of each subject's usage, so that a crossing is alerted once and grace has a start."""
+"""Which alert thresholds a user, a pool or the hold has reached, and since when it has been over its limit.
+
+This is stored so that each threshold is alerted once when it is crossed, and so that grace has a starting time.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Following usage as it changes: pool totals, history, the grace clock, and one alert for each crossing."""
+"""Following usage as it changes, to keep pool totals and daily history, to time grace, and to send alerts.
+
+To "review" a user or a pool is to compare its usage with its storage limit, and to send an alert if it has crossed
+a threshold, or entered or left grace, since the last review.
+"""
 
 import asyncio
 from collections.abc import Sequence
@@ -67,7 +71,7 @@ class UsageTracker:
             await self._compare(tx, pool.subject, await self._limit_reader.pool_budget(tx, pool))
 
     async def after_rebuild(self, tx: Tx) -> None:
-        """The ledger's totals were made afresh, with no change to follow."""
+        """Catch up after the ledger's totals were rebuilt, because a rebuild does not call `on_ledger_change`."""
         for user, used in await tx.all("SELECT user_did, used FROM usage"):
             await note_usage(tx, user, used, self._clock.now())
         for name in await tx.column("SELECT name FROM pools"):
@@ -75,7 +79,7 @@ class UsageTracker:
             await self.review_pool(tx, name)
 
     async def tick(self) -> None:
-        """Notice what time alone changes, and the totals of the whole hold."""
+        """Handle overrides and grace periods that have run out, and record the usage of the whole hold."""
         now = self._clock.now()
         async with self._db.snapshot() as snapshot:
             used = await total_used(snapshot)
@@ -131,7 +135,8 @@ class UsageTracker:
             return ThresholdState()
         now, over = self._clock.now(), allowed.used > allowed.limit
         ceiling = allowed.ceiling(now)
-        # Grace does not start above the ceiling, but passing the ceiling does not end it.
+        # Usage that jumps straight past the ceiling starts no grace. But grace that has begun goes on even if
+        # usage then passes the ceiling.
         in_grace = over and ceiling > allowed.limit and (before.in_grace or allowed.used <= ceiling)
         return ThresholdState(
             _highest_reached(allowed, self._own_thresholds),

@@ -28,7 +28,7 @@ class QuotaData:
         }
 
     async def erase_user(self, user: Did) -> Sequence[str]:
-        """Whatever could limit the user stays, or deleting their data would lift it."""
+        """Overrides and pools that could restrict the user are kept, so that erasure is no way to escape a limit."""
         kept = []
         async with self.db.write() as tx:
             await tx.run("DELETE FROM usage_history WHERE subject = $1", user)
