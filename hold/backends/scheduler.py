@@ -21,7 +21,7 @@ _TAKEOVER_POLL = 5 * SECOND
 
 @contextmanager
 def logging_faults(work: str) -> Iterator[None]:
-    """One round of a background loop. A fault is logged, so that there is a next round."""
+    """Wraps one round of a background loop. An error is logged instead of raised, so that the loop goes on."""
     try:
         yield
     except Unavailable as error:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 
 class HoldError(Exception):
-    """`name` is the XRPC error name; `fields` join `error` and `message` in the reply."""
+    """`name` is the XRPC error name. `fields` are added to the reply's body, beside `error` and `message`."""
 
     status: ClassVar[int] = 500
 

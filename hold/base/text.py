@@ -1,4 +1,4 @@
-"""Shaping values for whoever reads them."""
+"""Small helpers that format values for messages, terminals and JSON replies."""
 
 from typing import Any
 
@@ -13,5 +13,5 @@ def counted(count: int, noun: str) -> str:
 
 
 def without_none(**fields: Any) -> dict[str, Any]:
-    """An object without its None fields, which lexicons spell as absent."""
+    """The fields as a dict, without the ones that are None. Lexicons expect an unset field to be absent, not null."""
     return {name: value for name, value in fields.items() if value is not None}

@@ -1,4 +1,4 @@
-"""Handing out URLs for blobs. Every way in asks here, so pull limits and metering apply to all alike.
+"""Handing out URLs for blobs. Every API gets them here, so the same pull limits and metering apply to all.
 
 The caller has already been admitted as a reader: see `Access.admit_reader`.
 """

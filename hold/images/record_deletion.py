@@ -70,7 +70,7 @@ class RecordDeletion:
 
 
 async def _index_entry(sql: Sql, collection: str, rkey: str, record: Any) -> Row | None:
-    """An imported record may be malformed, or of a collection that is not ours. It is then in no index."""
+    """The record's row in its index, or None. An imported record has none if it is malformed or of another kind."""
     if collection not in _INDEXES or not isinstance(record, dict):
         return None
     field, query = _INDEXES[collection]

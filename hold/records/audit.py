@@ -1,7 +1,7 @@
 """The audit log: who did what, written in the transaction that did it.
 
-An entry's id is one more than the highest. Whatever deletes entries first writes one that says so, which keeps
-the highest id in the table: ids are never reused.
+A new entry's id is the highest id plus one. Code that deletes entries first adds an entry about the deletion. So the
+entry with the highest id is never deleted, and no id is used twice.
 """
 
 from collections.abc import Sequence
@@ -73,9 +73,9 @@ class AuditLog:
         cursor: str = "",
         limit: int = 100,
     ) -> Page:
-        """Admins see everything, unless they ask for their `own`. Others see what is by or about them.
+        """Admins see every entry, unless they ask for their `own`. Other readers see the entries by or about them.
 
-        `only_about` leaves out what the reader did to others, which is those others' data.
+        `only_about` leaves out what the reader did to other users, because those entries are the other users' data.
         """
         conditions = [
             ("subject = $", reader.did if only_about else None),
@@ -105,7 +105,11 @@ class AuditLog:
         return list(map(_to_json, rows))
 
     async def erase_user(self, user: Did) -> Sequence[str]:
-        """What one person did to another, or to the hold, stays: neither may cover the other's tracks."""
+        """Erase the entries that concern this user alone, and return a description of what is kept.
+
+        Entries about what one person did to another, or to the hold, are kept: otherwise erasing an account would
+        hide what an admin did. Billing entries are kept too.
+        """
         personal = f"subject = $1 AND (actor IS NULL OR actor = $1) AND NOT {_BILLING}"
         kept, until = [], f"until they are {format_duration(self.retention)} old."
         async with self.db.write() as tx:

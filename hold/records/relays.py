@@ -1,4 +1,4 @@
-"""Asking relays to crawl this hold. An AppView lists a hold only once a relay has."""
+"""Asking relays to crawl this hold. An AppView lists a hold only after a relay has crawled it."""
 
 from collections.abc import Sequence
 from urllib.parse import urlsplit
@@ -26,7 +26,10 @@ class Relays:
         return {url: await self._ask(url) for url in self.urls}
 
     async def announce(self) -> None:
-        """A relay calls back before it agrees, so an early request can fail while a proxy is still starting."""
+        """Request a crawl, and retry the relays that fail.
+
+        A relay calls the hold back before it agrees, which can fail while the hold's reverse proxy is still starting.
+        """
         waiting = [url for url, error in (await self.request_crawl()).items() if error]
         for wait in _RETRY_WAITS:
             if waiting:

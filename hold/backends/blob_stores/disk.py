@@ -1,8 +1,10 @@
 """Blobs in a directory, reached through signed URLs that the hold serves itself.
 
-Write, sync, link, sync the directories: the file system needs hard links. No file work runs on the event
-loop. Only `open` creates the layout, so a file is absent only while the layout is still there; otherwise the
-volume has gone, which is a fault.
+A blob is written, synced and hard-linked to its final name, and then the directories are synced. So the file system
+must support hard links. No file work runs on the event loop.
+
+Only `open` creates the top directories. If they are missing later, the volume has gone: that is a storage fault, and
+does not mean that a blob is absent.
 """
 
 import asyncio
@@ -53,7 +55,7 @@ _ABSENT = (FileNotFoundError, NotADirectoryError)
 
 
 class DiskStore(BlobStore):
-    # The clock is read before each unlink; this is the allowance for a stall between the two.
+    # The deadline is checked before each unlink. This allows for a stall between the check and the unlink.
     request_lifetime = MINUTE
 
     def __init__(self, root: Path, signer: UrlSigner, clock: Clock) -> None:
@@ -64,7 +66,8 @@ class DiskStore(BlobStore):
         self._marker = root / layout.MARKER
         self._signer = signer
         self._clock = clock
-        # The running hash after (upload id, part number). Losing one only costs hashing again.
+        # The state of the hash after each (upload id, part number). If one is lost, the blob is hashed again when its
+        # parts are joined.
         self._hashes: dict[tuple[str, int], hashlib._Hash] = {}
         # Joining can take minutes, and must not take the threads that every download needs.
         self._joiners = ThreadPoolExecutor(_JOINERS, thread_name_prefix="join")
@@ -230,7 +233,7 @@ class DiskStore(BlobStore):
 
     def _link(self, joined: Path, final: Path) -> Path:
         if not final.is_file():
-            joined.stat()  # a discarded upload is not a fault of the disk
+            joined.stat()  # if the upload was discarded, fail here so that it is not taken for a disk fault
             final.parent.parent.mkdir(exist_ok=True)
             final.parent.mkdir(exist_ok=True)
             try:
@@ -240,7 +243,7 @@ class DiskStore(BlobStore):
                     with suppress(OSError):
                         final.parent.rmdir()
                     raise file_fault(error) from error
-        # Also when it exists: whoever linked it may not have synced yet.
+        # Sync even if the blob was already there: the upload that linked it may not have synced yet.
         for directory in final.parents[:3]:
             sync_directory(directory)
         return final
@@ -270,7 +273,7 @@ class DiskStore(BlobStore):
             except OSError as error:
                 if not (isinstance(error, _ABSENT) and os.path.isdir(self._blobs)):
                     failed[digest] = file_fault(error).message
-            with suppress(OSError):  # it holds something that is not ours
+            with suppress(OSError):  # the directory may hold files that the hold did not write
                 os.rmdir(path.removesuffix("/data"))
         return failed
 

@@ -88,13 +88,16 @@ class Draft(_Writer):
 
 
 class Extension(_Writer):
-    """New bytes after the first `offset` of a file. Raises BlockingIOError while the file has another."""
+    """Writes new bytes after the first `offset` bytes of a file.
+
+    Raises BlockingIOError while another Extension has the same file open.
+    """
 
     def __init__(self, path: Path, offset: int) -> None:
         super().__init__(open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0), offset)  # noqa: SIM115
         self._path = path
         self._kept = False
-        self._deciding = threading.Lock()  # a cancelled request closes it while its thread may still keep it
+        self._deciding = threading.Lock()  # a cancelled request may call `close` while a thread is in `keep`
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if self._file.seek(0, os.SEEK_END) < offset:
@@ -112,7 +115,7 @@ class Extension(_Writer):
         return read_blocks(self._file, self.offset, self.size)
 
     def keep(self, receipt: Path) -> None:
-        """Make an empty file that vouches for the new bytes."""
+        """Keep the new bytes, and create the empty file `receipt` to record that they are complete."""
         with self._deciding:
             if self._file.closed:
                 raise FileNotFoundError(self._path)
@@ -120,7 +123,7 @@ class Extension(_Writer):
             self._kept = True
 
     def close(self) -> None:
-        """Takes the new bytes off again, unless they were kept."""
+        """Cuts the new bytes off the file, unless `keep` was called."""
         with self._deciding, self._file:
             if not self._kept and self._file.seek(0, os.SEEK_END) > self.offset:
                 self._file.truncate(self.offset)

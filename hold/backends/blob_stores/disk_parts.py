@@ -2,9 +2,10 @@
 
     <number>.<follows>.<etag>                   a part; never changed once it has its name
     <number>.<follows>.<etag>.<offset>.<size>   an empty file: the part is that range of `run`
-    run                                         parts 1 to n end to end, for as long as they come in turn
+    run                                         parts 1 to n end to end, for as long as they arrive in order
 
-An AppView sends parts in turn, so its blob is written once and never copied.
+An AppView sends parts in order, so the file `run` becomes the blob and nothing is copied. `disk_staging.py`
+explains `follows` and `etag`.
 """
 
 import os
@@ -24,7 +25,7 @@ class StoredPart(NamedTuple):
     follows: str
     part: Part
     offset: int | None
-    """In the run, if it is there."""
+    """Where the part starts in the file `run`. None if the part has a file of its own."""
 
 
 def _stored(path: Path) -> StoredPart:
@@ -63,11 +64,11 @@ class PartFiles:
         return Draft(self.path)
 
     def commit(self, draft: Draft | Extension, number: int, follows: str, etag: str) -> None:
-        """The draft has been synced."""
+        """Make the draft the part with this number, in place of any earlier one. The caller has synced the draft."""
         name = f"{number}.{follows}.{etag}"
         replaced = [other for other in self._names() if other.startswith(f"{number}.")]
         if len(replaced) == 1 and replaced[0].startswith(name):
-            return  # the same bytes again, as after a lost answer
+            return  # the same bytes again, as when a client retries after a lost response
         if isinstance(draft, Draft):
             draft.rename(name)
         elif draft.is_orphaned:
@@ -80,7 +81,7 @@ class PartFiles:
             self._break_up_run()
 
     def rename_whole(self, parts: Sequence[StoredPart], target: Path) -> bool:
-        """Returns False, changing nothing, unless one file is these parts and no others."""
+        """If one file holds exactly these parts, rename it to `target`. Otherwise change nothing and return False."""
         if len(parts) == 1 and parts[0].offset is None:
             parts[0].path.rename(target)
             return True
@@ -107,7 +108,10 @@ class PartFiles:
             draft.rename(name)
 
     def _break_up_run(self) -> None:
-        """A replaced part's bytes count against no quota, so they must not stay."""
+        """Copy each part in `run` to a file of its own, and delete `run`.
+
+        A part in `run` has been replaced. Its old bytes count against no quota, so they must not stay on disk.
+        """
         for stored in self.by_number().values():
             if stored.offset is not None:
                 self._write(stored.path.name.rsplit(".", 2)[0], self.read(stored))

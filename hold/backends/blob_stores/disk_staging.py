@@ -3,9 +3,13 @@
     <upload>/parts/          see disk_parts.py
     <upload>/joined.<hex>    the assembled blob, after which the parts are removed
 
-Bytes are hashed as they arrive. A part's etag is the SHA-256 of some earlier bytes and then its own, and
-`follows` is the SHA-256 of those earlier bytes alone. So when the first part follows nothing and each other
-part follows the etag before it, the last etag is the blob's digest and nothing needs hashing again.
+Bytes are hashed as they arrive, and each part continues the hash of the part before it, if that is known.
+`follows` is the hash before the part's bytes, and `etag` is the hash after them. For parts A and B sent in order:
+
+    A   follows = sha256("")   etag = sha256(A)
+    B   follows = sha256(A)    etag = sha256(A + B)
+
+If the chain is unbroken like this, the last etag is the blob's digest. Otherwise the joined bytes are hashed again.
 """
 
 import fcntl

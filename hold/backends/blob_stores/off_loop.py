@@ -27,7 +27,7 @@ async def off_loop(work: Callable[[], T], threads: Executor | None = None) -> T:
 async def consume(chunks: AsyncIterable[bytes], *sinks: Callable[[bytes], object]) -> int:
     """Give each block to every sink, each in its own thread, while the next block is received.
 
-    Returns how many bytes that was.
+    Returns the total number of bytes.
     """
     size = 0
     busy: asyncio.Future[list[object]] = asyncio.gather()

@@ -1,7 +1,7 @@
 """Blobs in an S3 bucket, which clients reach directly through presigned URLs.
 
-A key is absent only if the bucket is known to be there. Publishing looks before it copies, because not every
-store has conditional writes; two uploads that race for one key carry the same verified bytes.
+A key counts as absent only if the bucket is known to exist. Not every store has conditional writes, so `publish`
+checks that the key is absent and then copies. If two uploads race for one key, both write the same verified bytes.
 """
 
 from collections.abc import AsyncGenerator, AsyncIterable, Sequence

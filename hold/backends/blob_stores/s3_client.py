@@ -1,8 +1,8 @@
 """Requests to one bucket: signing, checksums, time-outs and retries.
 
-Retries are ours and not the SDK's, because a delete must know the fate of every attempt. Bodies carry
-Content-MD5, which every store accepts and some demand, and none of the newer checksums, which some reject.
-A failure is described by its code alone: the SDK's and the store's own words may hold a URL or a signature.
+This module retries in place of the SDK, because a delete must know the outcome of every attempt. Bodies carry
+Content-MD5, which every store accepts and some demand. They carry none of the newer checksums, which some stores
+reject. A failure is described by its code alone, as the SDK's or the store's message may hold a URL or a signature.
 """
 
 import asyncio
@@ -43,7 +43,7 @@ _CONNECTIONS = 100
 
 
 class S3Fault(Unavailable):
-    """`transient`: another attempt may work. `settled`: this one can no longer take effect."""
+    """`transient` means that a retry may work. `settled` means that the failed request cannot take effect later."""
 
     def __init__(self, operation: str, code: str, *, transient: bool, settled: bool) -> None:
         fault = storage_fault(f"S3 {operation}: {code}")
@@ -77,7 +77,7 @@ class S3Client:
         events = self._sdk.meta.events
         events.register("before-call.s3", self._prepare)
         events.register("before-send.s3", self._check_deadline)
-        # The wider pattern runs first, ahead of the SDK's own pass over the body.
+        # Handlers with a wider event pattern run first, so this one gets the body before the SDK reads it.
         events.register_first("before-parse.*.*", _keep_unparsed)
 
     async def close(self) -> None:
@@ -213,7 +213,7 @@ def safe_code(code: str | None) -> str:
 def _keep_unparsed(
     operation_model: Any, response_dict: Reply, customized_response_dict: Reply, **_: Any
 ) -> None:
-    """The SDK's parser is slow, and takes any well-formed page for an empty result."""
+    """Keep the body for `parse_xml`. The SDK's parser is slow, and reads any unexpected XML as an empty result."""
     if operation_model.name in _UNPARSED_OPERATIONS and response_dict["status_code"] == 200:
         customized_response_dict["Unparsed"] = response_dict["body"]
         response_dict["body"] = b""
@@ -223,7 +223,8 @@ def _describe(operation: str, error: Exception) -> S3Fault:
     if isinstance(error, ClientError):
         code = safe_code(error.response.get("Error", {}).get("Code"))
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
-        # Any other 5xx may come from a gateway that gave up on a request which is still running.
+        # A 5xx other than 501 or a "try later" code may come from a gateway that gave up waiting, while the request
+        # is still running behind it.
         broke = status >= 500 and status != 501
         transient = broke or status in (408, 429) or code in TRY_LATER or code == "RequestTimeout"
         return S3Fault(operation, code, transient=transient, settled=not broke or code in TRY_LATER)

@@ -49,7 +49,7 @@ async def list_objects(
 
 
 async def list_blobs(client: S3Client) -> AsyncGenerator[BlobPage, None]:
-    """One request lists a small bucket. The rest of a larger one is shared out by first hex digit."""
+    """One request lists a small bucket. In a larger one, the remaining keys are listed in parallel by first digit."""
     async with aclosing(list_objects(client, layout.BLOBS)) as pages:
         first = await anext(pages)
     head = _blob_page(first, "", layout.LAST_DIGEST)

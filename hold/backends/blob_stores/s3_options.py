@@ -20,8 +20,8 @@ class S3Options:
 
     copy_limit: Size = 5 * GB  # the most that one copy request may carry
     connect_timeout: Duration = 5 * SECOND
-    read_timeout: Duration = 30 * SECOND  # of silence
-    copy_timeout: Duration = 15 * MINUTE  # of silence, while the store joins or copies an object
+    read_timeout: Duration = 30 * SECOND  # how long the store may send nothing
+    copy_timeout: Duration = 15 * MINUTE  # the same, while the store joins or copies an object
     attempts: int = 4
     backoff: Duration = _FIRST_BACKOFF  # the longest wait before the second attempt; it doubles each time
     list_concurrency: int = 4

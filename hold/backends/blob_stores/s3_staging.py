@@ -1,8 +1,11 @@
 """Uploads in progress on S3.
 
-An upload is a multipart upload to `<uploads>/<id>/data`. Only completing it writes that key, and it completes
-once, so the bytes that are hashed there are the bytes that get published. A copy in parts is a multipart
-upload to the blob's own key, where no sweep may look; a note beside the data names it, for after a crash.
+An upload is a multipart upload to `<uploads>/<id>/data`. Only completing it writes that key, and it completes once,
+so the bytes that are hashed there are the bytes that get published.
+
+A blob too large for one copy request is published by a second multipart upload, to the blob's final key. `sweep`
+looks only under `<uploads>`, and would not find that upload after a crash. So a small note beside `data` holds its
+key and id.
 """
 
 import asyncio
@@ -41,7 +44,7 @@ class S3Staging:
         return await self._client.presign("upload_part", **_multipart(upload), PartNumber=number)
 
     async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
-        """S3 wants the length first, and a retry wants the bytes again, so they wait in a temporary file."""
+        """The bytes go to a temporary file first, because S3 needs their length and a retry needs them again."""
         target = _multipart(upload) | {"PartNumber": layout.check_part_number(number)}
         hasher = hashlib.md5(usedforsecurity=False)
         with tempfile.SpooledTemporaryFile(BLOCK) as spool:
@@ -106,7 +109,7 @@ class S3Staging:
             return not dry_run
 
         async for multipart in self._list_multiparts():
-            started = multipart.get("Initiated")  # a store that does not say keeps them
+            started = multipart.get("Initiated")  # if the store gives no start time, the upload is kept
             if started and take(multipart["Key"], started.timestamp() * SECOND):
                 await self._abort(Key=multipart["Key"], UploadId=multipart["UploadId"])
         async for page in list_objects(self._client, layout.UPLOADS):
@@ -116,9 +119,9 @@ class S3Staging:
         return len(swept)
 
     async def _part_versions(self, upload: Staging) -> list[Part] | None:
-        """By number, then age, then size: some stores go on listing a part that was replaced.
+        """Every listed part, sorted by number, then age, then size. None once the upload is completed or aborted.
 
-        None once the multipart upload is completed or aborted.
+        Some stores go on listing a part that was replaced, so a number can appear twice. The last one is current.
         """
         listed: list[Reply] = []
         marker = 0
@@ -145,7 +148,7 @@ class S3Staging:
                 parts = [(1, empty["ETag"].strip('"'))]
             await self._complete(parts, **_multipart(upload))
         except S3Fault as fault:
-            if fault.code != "NoSuchUpload":  # which is the answer when an earlier attempt got through
+            if fault.code != "NoSuchUpload":  # S3 answers that if an earlier attempt completed the upload
                 raise _blame_caller(fault) from None
 
     async def _copy_in_parts(self, key: str, upload: Staging, size: Size, source: Reply) -> None:

@@ -29,7 +29,7 @@ class StoredBlob(NamedTuple):
 
 @dataclass(frozen=True)
 class BlobPage:
-    """Every stored blob with `after < digest <= through`. A listing's pages tile all digests."""
+    """Every stored blob with `after < digest <= through`. A listing's ranges cover all digests, with no overlap."""
 
     after: str
     through: str
@@ -139,9 +139,9 @@ class BlobStore(ABC):
 
     @abstractmethod
     async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
-        """Remove what is staged under the uploads prefix by anyone, except the upload ids in `keep`.
+        """Remove the uploads under the uploads prefix that began before `started_before`, whoever began them.
 
-        Returns how many uploads that was.
+        The upload ids in `keep` are left alone. Returns how many uploads were removed, or would be in a dry run.
         """
 
     @abstractmethod
@@ -152,7 +152,7 @@ class BlobStore(ABC):
     async def write_marker(self, text: str) -> None: ...
 
     async def rehash(self, digest: Digest) -> StoredBlob:
-        """What the bytes under a digest really are. Raises NotFound."""
+        """Read a blob, and return the digest and size that its bytes really have. Raises NotFound."""
         hasher, size = hashlib.sha256(), 0
         async with aclosing(self.read(digest)) as chunks:
             async for chunk in chunks:

@@ -18,7 +18,7 @@ from hold.base.errors import Unavailable
 Row = Sequence[Any]
 
 _FULL_BATCH = 16
-_SOCKET_TO_WRITER = 3  # turns of the event loop
+_SOCKET_TO_WRITER = 3  # passes of the event loop between a request's arrival and its call to `write`
 
 
 def database_fault(cause: object) -> Unavailable:
@@ -44,7 +44,7 @@ class Sql(ABC):
 
 
 class Unfinished(Protocol):
-    """Work that several writers in a row leave to be done once, for them all."""
+    """Work that consecutive writers put off so that it is done once for them all, such as signing a repo commit."""
 
     async def finish(self) -> None: ...
 
@@ -58,7 +58,7 @@ class Tx(Sql):
         self.if_undone: Callable[[Tx], Awaitable[None]] | None = None
         """If the current writer's block raises, this is run afterwards in a transaction of its own."""
         self.unfinished: Unfinished | None = None
-        """Finished before the commit, and before any writer that has not asked to join it."""
+        """This work is finished before the commit, and before any writer that does not pass `join_unfinished`."""
 
     @abstractmethod
     async def run(self, statement: str, *args: Any) -> int:
@@ -84,7 +84,7 @@ class _Batch:
 
 
 async def _let_writers_join(batch: _Batch) -> None:
-    """Requests that have arrived but are not yet read can share this commit. It waits for no others."""
+    """Yield to the event loop, so that requests already received can join this commit. No timer is involved."""
     writers = 0
     while writers < batch.writers < _FULL_BATCH:
         writers = batch.writers
@@ -93,7 +93,7 @@ async def _let_writers_join(batch: _Batch) -> None:
 
 
 class Database(Sql):
-    """Its own read methods are for look-ups by index. Use `scan` or `snapshot` for anything longer."""
+    """Use `all`, `one`, `value` and `column` only for look-ups by index, and `scan` or `snapshot` for longer reads."""
 
     shared: bool
     """Whether other processes may write too."""

@@ -32,7 +32,7 @@ async def pending_versions(sql: Sql, migrations: Mapping[int, str]) -> list[int]
 
 
 async def apply_migrations(db: Database, tx: Tx, migrations: Mapping[int, str]) -> None:
-    """Those that are still pending. `migrations` must include all that were applied before."""
+    """Apply the migrations that are still pending. `migrations` must include all that were applied before."""
     await tx.run("CREATE TABLE IF NOT EXISTS schema_migrations (version BIGINT PRIMARY KEY)")
     for version in await pending_versions(tx, migrations):
         for statement in statements(migrations[version]):

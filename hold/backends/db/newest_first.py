@@ -31,7 +31,11 @@ async def newest_first(
     cursor: str,
     limit: int,
 ) -> Page:
-    """`key` is the first column selected. In a condition `$` is its value; one without a value is left out."""
+    """One page, newest first. `key` must be the first column selected.
+
+    A condition is a clause and the value for its `$`, such as `("actor = $", did)`. It is skipped if the value is
+    None.
+    """
     clauses: list[str] = []
     values: list[str | int] = []
     for clause, value in (*conditions, (f"{key} < $", parse_cursor(cursor))):

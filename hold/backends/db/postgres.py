@@ -29,7 +29,8 @@ _HEARTBEAT_SECONDS = 2
 _ANSWER_SECONDS = 10
 _SILENCE_ALLOWED = "20s"
 _SERVER_SETTINGS = {"application_name": "hold", "jit": "off"}
-# A prepared statement keeps its plan, and one made while a table was small would scan it for ever.
+# A prepared statement keeps its plan. A plan made while a table was small would scan the whole table, and go on doing
+# so after the table has grown.
 _BY_INDEX = {"enable_seqscan": "off"}
 _WRITER_SETTINGS = {
     **_BY_INDEX,
@@ -37,7 +38,8 @@ _WRITER_SETTINGS = {
     "lock_timeout": "60s",
     "synchronous_commit": "on",
 }
-# At any stricter level, a writer would read from before the turn that it waited for.
+# At a stricter level the snapshot would be taken before the write lock is granted, so a writer would miss the changes
+# of the writers that it waited for.
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
 _FAULTS = (
     OSError,
@@ -174,12 +176,13 @@ class PostgresDatabase(Database):
 
     @asynccontextmanager
     async def exclusive(self, name: str) -> AsyncIterator[bool]:
-        # A session can take its own lock again, so this process's tasks are told apart here.
+        # PostgreSQL grants a lock again to the session that holds it. This process's tasks share one session, so
+        # `_locks` keeps them from taking the same lock.
         if name in self._locks:
             yield False
             return
         self._locks.add(name)
-        session, taken = None, True  # until known otherwise: a cancelled request may have been granted
+        session, taken = None, True  # a cancelled query may still have got the lock, so assume that it did
         try:
             session = await self._open_session()
             taken = await self._ask(session, "SELECT pg_try_advisory_lock($1)", _lock_key(name))
@@ -262,7 +265,7 @@ class PostgresDatabase(Database):
 
     async def _open_session(self) -> Any:
         with _classified():
-            # Callers that queue behind a failing attempt must not each wait for one of their own.
+            # The time-out includes the wait for the lock, so the time-outs of queued callers do not add up.
             async with asyncio.timeout(_CONNECT_SECONDS), self._reconnecting:
                 if self._session.is_closed():
                     self._session = await self._connect_session()
@@ -274,7 +277,8 @@ class PostgresDatabase(Database):
                 try:
                     return await session.fetchval(query, *args, timeout=_ANSWER_SECONDS)
                 except TimeoutError:
-                    # The server may be gone without a word, and then no query would ever end by itself.
+                    # The server may have gone without closing its connections, and queries on them would hang for
+                    # ever. So close them all.
                     for connection in list(self._connections):
                         connection.terminate()
                     raise

@@ -78,7 +78,7 @@ class SqliteTx(Tx):
         self._connection = connection
 
     def _open(self) -> sqlite3.Connection:
-        # SQLite ends a transaction by itself on some faults; later statements would each commit alone.
+        # SQLite rolls back by itself on some faults. Without this check, later statements would commit one by one.
         if not self._connection.in_transaction:
             raise database_fault("the transaction was rolled back")
         return self._connection

@@ -1,4 +1,4 @@
-"""One collection from start to end. Every step that reads comes before the first delete."""
+"""One GC run from start to end. Storage and the users' PDSes are read before the first blob is deleted."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -46,7 +46,7 @@ _LOCK = "gc"
 _PROGRESS_SECONDS = 0.5
 
 ReportListener = Callable[[Tx, Report], Awaitable[None]]
-"""Told of each ended run, in the transaction that stores its report."""
+"""Called when a run ends, in the transaction that stores its report."""
 
 
 class _Halt(Exception):
@@ -120,7 +120,8 @@ class GarbageCollector:
         report.phase = "listing"
         await self._survey.run(report)
         report.phase = "reconciling"
-        # Grace must end before the PDSes are read, or a manifest written meanwhile would go unseen.
+        # Fix the cutoff before the PDSes are read. If a blob's grace period could end later, a manifest written just
+        # after its PDS was read would be missed, and the blob deleted.
         cutoff = self._clock.now() - report.grace
         preview = await self._reconciler.everyone(report) if reconcile else ReconciliationPreview()
         report.phase = "marking"
@@ -163,7 +164,7 @@ class GarbageCollector:
                     await recount_user(tx, user)
 
     async def _tally(self, report: Report, criteria: KeepCriteria) -> Amount:
-        """Notes what stays and why. Returns what can go."""
+        """Add to the report what stays and why. Returns the amount that can be deleted."""
         tally = await tally_blobs(self._db, criteria, self._clock.now())
         for reason, amount in tally.kept:
             report.add_kept(reason, *amount)
@@ -187,7 +188,7 @@ class GarbageCollector:
             for digest, cause in swept.errors.items():
                 report.add_error(f"{digest} was not deleted: {cause}")
             if len(swept.errors) == DELETE_BATCH:
-                # Going on would condemn the rest too, and keep pushes of those blobs waiting.
+                # Stop here. Going on would condemn the remaining blobs too, and make pushes of those blobs wait.
                 raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
 
     @asynccontextmanager

@@ -33,7 +33,7 @@ class ManualGcActions:
     grace: Duration
 
     async def reconcile_user(self, actor: Actor, user: Did) -> Report:
-        """Users who ask for themselves are held to their limits, or asking would be a way round them."""
+        """When users ask for themselves, their quota applies. Otherwise asking would be a way round the quota."""
         if not is_key_identity(user) and not await unreconciled.is_known(self.db, user):
             raise BadRequest("UserNotFound", f"{user} is not crew and has no records here")
         report, _ = await self._reconcile(actor, user)
@@ -75,7 +75,7 @@ class ManualGcActions:
                 await audit(tx, self.clock.now(), actor, "gc.waived", user)
 
     async def _reconcile(self, actor: Actor, user: Did) -> tuple[Report, set[Digest]]:
-        """Also returns the blobs of the manifests that a limit refused."""
+        """Returns the report, and the blobs of the manifests that the user's quota refused."""
         refused: set[Digest] = set()
         report = Report("request", False, self.grace, self.clock.now())
         async with self.db.exclusive(f"reconcile:{user}") as mine:

@@ -1,7 +1,7 @@
 """Bringing the ledger in line with the manifests in each user's own PDS.
 
 A manifest is removed only when a complete listing lacks it, the PDS then says that it has no such record,
-and the account is active. After any error nothing of that user's is removed or collected.
+and the account is active. After any error, none of that user's manifests is removed, and their blobs are kept.
 """
 
 import asyncio
@@ -39,11 +39,12 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class _Ours:
-    """Our side of one manifest."""
+    """What this hold has recorded about one manifest."""
 
     complete: bool
+    """It has manifest records, and its config is known."""
     removable: bool
-    """From at least one of its repositories."""
+    """In at least one repository, it is older than the grace period and was not pushed directly."""
     wholly_removable: bool
 
 
@@ -74,7 +75,7 @@ def _blobs_named(record: Mapping[str, Any]) -> set[str]:
 
 
 def _cause(user: Did, error: Exception) -> str:
-    """Whatever one user's PDS provokes is that user's failure, not the run's."""
+    """Describe an error for the report. Any error that a user's PDS causes fails that user, and the run goes on."""
     if isinstance(error, PdsError):
         return str(error).replace("\0", "")
     log.error("reconciling a user failed", user=user, exc_info=error)
@@ -117,7 +118,11 @@ class Reconciler:
     async def one(
         self, user: Did, report: Report, preview: ReconciliationPreview, refused: set[Digest] | None = None
     ) -> None:
-        """With `refused`, the user's limits apply, and it gets the blobs of each manifest that they refuse."""
+        """Reconcile one user.
+
+        If a set is passed as `refused`, the user's quota applies to the manifests that are found. The digests of each
+        manifest that the quota refuses, and of its blobs, are added to the set.
+        """
         if is_key_identity(user):
             return
         report.reconciled.users += 1
@@ -190,7 +195,9 @@ class Reconciler:
                     )
                 except (LexiconError, BadRequest) as error:
                     unreadable = PdsError(f"its manifest record {record.rkey[:80]!r} is invalid: {error}")
-            # No PDS has the placeholder, but its layers may be all that keeps this record's blobs.
+            # No PDS has a record for UNNAMED_MANIFEST, the placeholder for imported layers, so it always looks
+            # deleted. It must stay if it references a blob that this record needs and that is not recorded here for
+            # the record's own manifest. Removing the placeholder would let GC delete that blob.
             needed = unnamed.keys() & _blobs_named(record.value) if unnamed else None
             if needed and digest and known:
                 needed -= (await load_manifest(self.db, user, digest)).referenced.keys()
@@ -236,7 +243,7 @@ class Reconciler:
     ) -> bool:
         push = self._as_push(user, record.value)
         if not self.names.named_by(record.value):
-            push = replace(push, layers=())  # only its config is to be learnt
+            push = replace(push, layers=())  # the record names another hold, so take no layers from it
         if report.dry_run:
             stored = await stored_sizes(self.db, [push.digest, *(blob.digest for blob in push.blobs)])
             recorded = known or all(blob.foreign or blob.digest in stored for blob in push.blobs)
@@ -285,7 +292,7 @@ class Reconciler:
             preview.removed |= manifests
 
     async def _remove(self, user: Did, digests: list[Digest], renewed_by: Instant, report: Report) -> None:
-        # A child can go only after its index, so go round until nothing more does.
+        # A child can be removed only after its index, so repeat until a pass removes nothing.
         while removed := {d for d in digests if await self.remover.remove_if_stale(user, d, renewed_by)}:
             report.reconciled.removed += len(removed)
             digests = [digest for digest in digests if digest not in removed]

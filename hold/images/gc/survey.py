@@ -20,7 +20,7 @@ class StorageSurvey:
         self._finder = finder
 
     async def run(self, report: Report) -> None:
-        """Record first sight of unknown blobs, drop the rows of vanished ones, and name the missing ones."""
+        """Add rows for unknown blobs, drop the rows of vanished blobs, and report referenced blobs that are missing."""
         removals = await removal_count(self._db)
         async with aclosing(self._store.list_blobs()) as pages:
             async for page in pages:
@@ -36,7 +36,8 @@ class StorageSurvey:
         while rows := await rows_between(self._db, after, page.through, _PAGE):
             for digest, is_stored in rows.items():
                 if unknown.pop(digest, None) is None and is_stored:
-                    # It may only be newer than the listing. `locate` asks storage again.
+                    # The blob has a row but was not listed. It may have been uploaded since the listing, so `locate`
+                    # asks storage again before it drops the row.
                     await self._finder.locate(digest)
             after = next(reversed(rows))
         if unknown and not await self._finder.record_found(unknown, removals):

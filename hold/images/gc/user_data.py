@@ -1,4 +1,4 @@
-"""What GC holds about one user. None of it is erased: it keeps their blobs, or others', from going too early."""
+"""What GC stores about one user. None of it is erased, because it keeps blobs from being deleted too early."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class GcData:
             kept.append("Which blobs you uploaded, checked or used, until they are collected.")
         if await find_unreconciled(self.db, user):
             kept.append("That your PDS has not been read, and why, until GC stops waiting for it.")
-        # A report's errors have a space after each DID.
+        # In a report's errors a space follows each DID. Searching with the space avoids matching a longer DID.
         named = "SELECT 1 FROM gc_runs WHERE REPLACE(report, $1, '') <> report LIMIT 1"
         if await self.db.scan(named, f"{user} "):
             kept.append("Reports of GC runs that name you, until later runs replace them.")

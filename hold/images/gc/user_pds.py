@@ -43,7 +43,7 @@ class UserPds:
     @classmethod
     async def find(cls, resolver: DidResolver, outbound: Outbound, clock: Clock, did: Did) -> "UserPds":
         try:
-            # Afresh: after a move, the former PDS would truthfully say that it has nothing.
+            # Bypass the cache: if the user has moved, their former PDS would answer that it has no records.
             document = await resolver.resolve(did, fresh=True)
         except ResolutionError as error:
             raise PdsError(str(error)) from None

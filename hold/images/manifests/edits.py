@@ -1,4 +1,4 @@
-"""Pure edits of a manifest. A push only ever adds: whatever is missing, and a newer age."""
+"""Pure edits of a manifest. A push never removes anything: it adds what is missing, and updates `renewed_at`."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -41,7 +41,11 @@ def with_push(
     now: Instant,
     new_key: Callable[[], str],
 ) -> Manifest:
-    """Blobs that are not in `stored` are left out. `already_free` ones stay free when there is no room."""
+    """The manifest after a push. Blobs that are not in `stored` are left out.
+
+    A small config, and the manifest's own bytes, are not charged while they fit in `free_room`. A blob in
+    `already_free` needs no room, because the user already stores it without charge.
+    """
     charged = {layer.digest: stored[layer.digest] for layer in push.layers if layer.digest in stored}
     uncharged = dict(before.uncharged)
     for digest in (push.config.digest, push.digest) if push.config else (push.digest,):
@@ -74,7 +78,7 @@ def without_tag(manifest: Manifest, repository: str, tag: str) -> Manifest:
 
 
 def without_placements(manifest: Manifest, repositories: Collection[str]) -> Manifest:
-    """The layer records go with the last placement."""
+    """Take the manifest out of these repositories. If it is then in none, its layer records are removed too."""
     kept = {name: place for name, place in manifest.placements.items() if name not in repositories}
     return replace(manifest, placements=kept) if kept else Manifest(manifest.user, manifest.digest)
 

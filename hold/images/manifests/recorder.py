@@ -1,4 +1,4 @@
-"""Recording manifests. Finding the blobs, admission and the write are one transaction."""
+"""Recording manifests. One transaction checks that the blobs are stored, checks the quota, and writes the records."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -35,7 +35,7 @@ class Recorded:
 
 
 class _NotCatalogued(Exception):
-    """Leaves the transaction so that storage can be asked."""
+    """A blob is not known to be stored. Raised to leave the transaction, as storage must not be asked inside one."""
 
 
 class ManifestRecorder:
@@ -73,8 +73,9 @@ class ManifestRecorder:
     async def recover(self, push: Push, *, only_if_known: bool, within_limits: bool) -> bool:
         """Record a manifest found in its owner's PDS. Returns whether it was recorded.
 
-        One that already has records takes the blobs that are here. A new one needs them all.
-        `within_limits` admits it as a push would be, and so may raise QuotaExceeded.
+        A manifest that already has records here gains whichever of its blobs are stored. A new manifest is recorded
+        only if all its blobs are stored, foreign layers aside. With `within_limits` the quota applies as it does to a
+        push, so QuotaExceeded may be raised.
         """
 
         async def record(change: Change, stored: StoredBlobs) -> bool:
@@ -166,7 +167,10 @@ class ManifestRecorder:
 
 
 async def _require_no_cycle(sql: Sql, push: Push) -> None:
-    """Real digests cannot form one. Indexes that named each other would keep each other from deletion."""
+    """Refuse an index that would be its own descendant.
+
+    Real digests cannot form a cycle, but made-up ones can. Indexes that named each other could never be deleted.
+    """
     if not push.children:
         return
     ancestors = await sql.column(

@@ -42,7 +42,10 @@ class ManifestRemover:
         children: bool = False,
         only_direct: bool = False,
     ) -> Removal:
-        """`only_direct` refuses a manifest that its owner's PDS names, which reconciliation would bring back."""
+        """With `only_direct`, refuse a manifest that has a record in its owner's PDS.
+
+        Reconciliation would find that record and bring the manifest back.
+        """
         async with self._repo.write() as change:
             if only_direct:
                 place = (await load_manifest(change.tx, user, digest)).placements.get(repository or "")
@@ -64,7 +67,10 @@ class ManifestRemover:
     async def remove_within(
         self, change: Change, user: Did, digest: Digest, repository: str | None, *, children: bool = False
     ) -> Removal:
-        """From one repository, or from all. With `children`, untagged children that nothing names go too."""
+        """Remove a manifest from one repository, or from all of them if `repository` is None.
+
+        With `children`, its untagged children are removed too, unless another index names them.
+        """
         removal = Removal()
         manifest = await load_manifest(change.tx, user, digest)
         # A manifest with no known repository may be in any.
@@ -83,7 +89,10 @@ class ManifestRemover:
         return removal
 
     async def remove_if_stale(self, user: Did, digest: Digest, renewed_by: Instant) -> bool:
-        """Remove the placements that are not direct and that no push has renewed since."""
+        """Remove a manifest from each repository where it was last pushed at or before `renewed_by`.
+
+        A direct push is left alone, because it is not expected to have a record in the PDS.
+        """
         async with self._repo.write() as change:
             manifest = await load_manifest(change.tx, user, digest)
             stale = {
@@ -95,7 +104,7 @@ class ManifestRemover:
             return bool(removed)
 
     async def remove_layer_within(self, change: Change, user: Did, digest: Digest, rkey: str) -> None:
-        """One layer record can go alone only while its manifest is known by nothing but layer records."""
+        """Remove one layer record. This is refused if its manifest has a manifest record, or an index names it."""
         manifest = await load_manifest(change.tx, user, digest)
         if NO_REPOSITORY not in manifest.placements or await _parents(change.tx, manifest):
             raise BadRequest("RecordInUse", f"{manifest.uri} needs this layer: use deleteLayerRecords")
@@ -116,7 +125,11 @@ class ManifestRemover:
     async def _remove_unnamed(
         self, change: Change, manifest: Manifest, asked: Collection[str], removal: Removal
     ) -> tuple[set[str], list[Digest]]:
-        """Returns the repositories it was removed from, and the indexes that kept it in the others."""
+        """Remove a manifest from each `asked` repository in which no index names it.
+
+        While an index names it anywhere, it is never removed from all its repositories. Returns the repositories that
+        it was removed from and, if it had to stay in any, the indexes that name it.
+        """
         parents = await _parents(change.tx, manifest) if asked else []
         removable = set(asked) - {repository for _, repository in parents}
         if parents and removable == manifest.placements.keys():

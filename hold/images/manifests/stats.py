@@ -1,4 +1,4 @@
-"""Pull and push counts. Relays ration a host's events, so pulls reach the repo in periodic batches."""
+"""Pull and push counts. Relays limit how many events a host may send, so pulls are written to the repo in batches."""
 
 from typing import Any, NamedTuple
 

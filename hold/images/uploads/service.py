@@ -1,4 +1,4 @@
-"""An upload from start to finish. Its bytes are counted against its owner's room as they arrive."""
+"""An upload from start to finish. Its bytes count against its owner's limit for uploads as they arrive."""
 
 import asyncio
 import re
@@ -116,7 +116,7 @@ class Uploads:
     async def complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
         """A refusal by quota or a wrong hash drops the upload. After any other error it can be tried again.
 
-        Joining the parts cannot be undone, so whatever can be refused without it is refused first.
+        Joining the parts cannot be undone, so every check that does not need the joined bytes comes first.
         """
         parse_digest(digest)
         if not parts and digest != digest_of(b""):
@@ -144,13 +144,14 @@ class Uploads:
         return max(NO_BYTES, before - await open_uploads.staged_bytes(self._db, user))
 
     async def sweep(self, *, dry_run: bool = False) -> int:
-        """Abort the uploads that have expired, and then, largest first, those that their owner has no room for."""
+        """Abort the expired uploads. Then, largest first, abort the uploads that their owner has no room for."""
         async with self._db.snapshot() as snapshot:
             uploads = await open_uploads.all_uploads(snapshot)
         expired = {upload for upload in uploads if self._has_expired(upload)}
         sizes = {upload: await self._size(upload, ask_storage=upload not in expired) for upload in uploads}
         aborted = 0
-        # An upload that should go but stays, in a dry run or while it is busy, is not held against the rest.
+        # An upload that should be aborted may stay, in a dry run or because it is busy. Its bytes are then excused,
+        # so that they do not make its owner's other uploads look too large.
         excused: defaultdict[Did, Size] = defaultdict(lambda: NO_BYTES)
         for upload in sorted(uploads, key=lambda upload: (upload not in expired, -sizes[upload])):
             if upload in expired or await self._is_oversized(upload, sizes[upload] - excused[upload.user]):
@@ -169,7 +170,7 @@ class Uploads:
 
     async def _complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
         sizes = await self._refresh(upload)
-        # Refuse before the costly hashing where the sizes already tell.
+        # Hashing is costly, so refuse first if the sizes of the parts already exceed the quota.
         await self._admit(
             self._db, upload, sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
         )

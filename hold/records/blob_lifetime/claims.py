@@ -78,10 +78,10 @@ async def claimants_of(sql: Sql, digest: Digest, limit: int) -> list[Did]:
 
 
 async def end_stale_claims(db: Database, made_by: Instant) -> None:
-    """End the claims that no deletion will end, because the blob has vanished or other users reference it.
+    """End the claims on blobs that GC will not delete, because they have vanished or other users reference them.
 
-    A claim on a referenced blob may stand for a manifest of which the hold was never told. So it ends only if it
-    was made by `made_by`, and its user's PDS has been read since.
+    A claim on a referenced blob may stand for a manifest of which the hold was never told. So such a claim ends only
+    if it was made at or before `made_by`, and its user's PDS has been read since.
     """
     query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {_STALE} ORDER BY 1 LIMIT $3"
     after = 0

@@ -2,7 +2,7 @@
 
 1. A transaction applies the keep rule once more, and condemns the blobs that have no reason to stay.
 2. Storage is asked to delete them.
-3. A second transaction settles each blob by storage's answer.
+3. A second transaction records storage's answer for each blob.
 
 A lock cannot stop a request that is already on its way to S3. So a condemned row has the last instant at which
 such a request could take effect. It stays condemned until then, unless every request is known to have ended.
@@ -70,9 +70,10 @@ class BlobDeleter:
     async def delete(
         self, digests: Sequence[Digest], criteria: KeepCriteria, *, sole_uploader: Did | None = None
     ) -> DeletedBatch:
-        """Delete those of one batch that still have no reason to stay.
+        """Delete the blobs in one batch that still have no reason to stay.
 
-        With `sole_uploader`, only blobs that this user first uploaded and that nobody else has a claim on.
+        With `sole_uploader`, only blobs that this user first uploaded and that nobody else has a claim on are
+        deleted.
         """
         token = (_BY_A_RELEASE if sole_uploader else _BY_A_RUN) + secrets.token_hex(8)
         async with self._db.write() as tx:

@@ -30,7 +30,7 @@ class BlobFinder:
         self._clock = clock
 
     async def discover(self, digests: Collection[Digest]) -> None:
-        """Ask storage about those of the digests that have no row or are LAPSED, and record the ones that it has."""
+        """Ask storage about each digest that has no row or is LAPSED, and record the blobs that storage has."""
         now = self._clock.now()
         rows = await self._db.all(
             f"SELECT digest, {is_lapsed_at('$2')} FROM blobs WHERE digest = ANY($1)", list(digests), now
@@ -44,7 +44,7 @@ class BlobFinder:
             await self._ask_storage(unknown[start : start + _LOOKUPS_AT_ONCE])
 
     async def record_found(self, sizes: Mapping[Digest, Size], removals_before: int) -> bool:
-        """Record blobs that storage has. Returns False, and records nothing, if that may no longer be true."""
+        """Record blobs that storage listed. Returns False, and records nothing, if one may have been deleted since."""
         async with self._db.write() as tx:
             return await transitions.record_found(tx, sizes, removals_before, self._clock.now())
 

@@ -1,6 +1,7 @@
 """The keep rule: every reason for which a blob stays. A blob may be deleted only if none applies.
 
 The same SQL serves a dry run, the explanation of one blob, and the transaction that condemns, so they agree.
+A blob's grace is the time for which it is kept after it was last uploaded, found, checked or dereferenced.
 """
 
 from collections.abc import AsyncIterator
@@ -63,10 +64,10 @@ END"""
 
 @dataclass
 class ReconciliationPreview:
-    """What reconciliation would have written in a dry run. Empty in a real one, which writes it."""
+    """In a dry run, the changes that reconciliation would have made. A real run makes them, and leaves this empty."""
 
     spared: set[Digest] = field(default_factory=set)
-    """Blobs of the manifests that it would record."""
+    """The blobs of the manifests that reconciliation would record."""
     unreadable: set[Did] = field(default_factory=set)
     """Users who would become unreconciled."""
     cleared: set[Did] = field(default_factory=set)
@@ -74,7 +75,7 @@ class ReconciliationPreview:
     settled: set[tuple[Did, Digest]] = field(default_factory=set)
     """Manifests that would no longer have an unknown config."""
     removed: set[tuple[Did, Digest]] = field(default_factory=set)
-    """Manifests that would go, and whose blobs no grace would then keep."""
+    """Manifests that would be removed. Filled only if the grace is zero: otherwise grace would keep their blobs."""
 
 
 @dataclass(frozen=True)
@@ -103,11 +104,11 @@ class Amount(NamedTuple):
 
 class Tally(NamedTuple):
     kept: list[tuple[str, Amount]]
-    """By reason. A reason may come more than once."""
+    """How much each reason keeps. A reason may be listed more than once."""
     unused: Amount
-    """No reason keeps these."""
+    """Blobs with no reason to stay, apart from the ones in `in_doubt`."""
     in_doubt: Amount
-    """No reason keeps these either, and an earlier attempt to delete them may still take effect."""
+    """Blobs with no reason to stay, for which an earlier request to delete them may still take effect."""
 
 
 async def keep_reason(sql: Sql, digest: Digest, criteria: KeepCriteria) -> str | None:

@@ -22,7 +22,7 @@ def id_of(digest: str) -> str:
 
 
 async def find_ids(sql: Sql, digests: Collection[Digest]) -> dict[Digest, int]:
-    """Those that have a number. The others are in no table that uses them."""
+    """The number of each digest that has one. A digest without a number has no blob row, reference or claim."""
     rows = await sql.all("SELECT digest, id FROM digests WHERE digest = ANY($1)", list(digests))
     return {row[0]: row[1] for row in rows}
 
@@ -46,7 +46,7 @@ async def drop_unused_ids(db: Database) -> None:
 
 
 async def misnumbered_blobs(sql: Sql) -> list[Digest]:
-    """Blobs whose row has another digest's number, up to a page of them. GC would take them for unreferenced."""
+    """Up to a page of the blobs whose row has the wrong number. GC would not see their references."""
     return await sql.column(
         f"""SELECT digest FROM blobs b
             WHERE NOT EXISTS (SELECT 1 FROM digests d WHERE d.id = b.digest_id AND d.digest = b.digest) LIMIT {_PAGE}"""

@@ -50,7 +50,7 @@ async def touch_upload(tx: Tx, upload_id: str, now: Instant) -> bool:
 
 
 async def mark_publishing(tx: Tx, upload_id: str, digest: Digest, size: Size) -> None:
-    """Only for `transitions.begin_publishing`. The joined parts count as one from now on."""
+    """Only for `transitions.begin_publishing`. The upload's parts have been joined, so they count as one part."""
     await tx.run("UPDATE uploads SET publishing = $2, digest = $2 WHERE id = $1", upload_id, digest)
     await tx.run("DELETE FROM upload_parts WHERE upload_id = $1", upload_id)
     await set_part_sizes(tx, upload_id, {1: size})
@@ -89,7 +89,7 @@ async def size_already_had(sql: Sql, user: Did, digest: Digest | None) -> Size |
 
 
 async def staged_bytes(sql: Sql, user: Did, *, apart_from: str = "") -> Size:
-    """What the user's open uploads add to their pending bytes. `apart_from` names one to leave out."""
+    """The bytes that the user's open uploads add to their pending bytes. `apart_from` is an upload id to leave out."""
     total = NO_BYTES
     for digest, size in await sql.all(
         """SELECT u.digest, SUM(p.size) FROM uploads u JOIN upload_parts p ON p.upload_id = u.id

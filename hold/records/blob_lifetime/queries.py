@@ -14,7 +14,7 @@ from hold.records.blob_lifetime.states import IS_STORED
 class BlobRow(NamedTuple):
     size: Size
     touched_at: Instant
-    """When its grace last started."""
+    """When the blob's grace period last started. GC keeps an unused blob until that period ends."""
     is_stored: bool
 
 
@@ -29,7 +29,7 @@ async def blob_row(sql: Sql, digest: Digest) -> BlobRow | None:
 
 
 async def stored_blobs(sql: Sql, digests: Collection[Digest]) -> StoredBlobs:
-    """Those of the digests that are stored. A manifest may reference no others."""
+    """The size and number of each digest whose blob is stored. A manifest may reference only stored blobs."""
     query = f"SELECT digest, size, digest_id FROM blobs WHERE digest = ANY($1) AND {IS_STORED}"
     rows = await sql.all(query, list(digests))
     return StoredBlobs({row[0]: row[1] for row in rows}, {row[0]: row[2] for row in rows})

@@ -1,6 +1,7 @@
-"""The marker: a file in storage that names the one database that may delete from it.
+"""The marker: a file in storage that names the one database that may delete from that storage.
 
-To any other database every blob would look unused, so nothing is deleted unless the marker is its own.
+Any other database has no references to the blobs, and would take them all for unused. So a hold deletes nothing
+unless the marker names its own database.
 """
 
 import asyncio

@@ -23,7 +23,10 @@ async def sum_blob_sizes(snapshot: Sql) -> Size:
 
 
 async def recount_physical_bytes(db: Database) -> None:
-    """Writers change the total and the table together, so a difference seen in a snapshot is still right later."""
+    """Correct the running total of bytes.
+
+    Writers change the total and the table together, so an error measured in a snapshot is the same size later.
+    """
     async with db.snapshot() as snapshot:
         difference = await sum_blob_sizes(snapshot) - await physical_bytes(snapshot)
     if difference:
@@ -32,7 +35,7 @@ async def recount_physical_bytes(db: Database) -> None:
 
 
 async def removal_count(sql: Sql) -> int:
-    """Read it before asking storage about a blob. If it has risen since, the answer may be out of date."""
+    """Read this count before asking storage about a blob. If it rises meanwhile, storage's answer may be stale."""
     return await _read(sql, _REMOVALS)
 
 

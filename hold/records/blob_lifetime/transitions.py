@@ -141,7 +141,7 @@ async def forget_all_blobs(tx: Tx) -> None:
 
 
 async def restart_grace(tx: Tx, digests: list[Digest], now: Instant) -> None:
-    """For blobs that have lost a reference. Their first uploader can no longer delete them by a release."""
+    """Restart the grace period of blobs that lost a reference. A release by their uploader cannot delete them."""
     await tx.run(
         "UPDATE blobs SET touched_at = GREATEST(touched_at, $2), uploader = NULL WHERE digest = ANY($1)",
         digests,

@@ -1,7 +1,7 @@
-"""Unreconciled users: those whose PDS has not been read without error. Blobs that may be theirs are kept.
+"""Unreconciled users: those whose PDS has not been read without error. GC keeps any blob that they may need.
 
 A user is *awaited* if their PDS has not been read since a restore, an import or an adoption. Any blob from before
-that moment may be theirs. A user is *waived* if the captain has chosen not to keep blobs for them any longer.
+that moment may belong to them. A user is *waived* if the captain has chosen not to keep blobs for them any longer.
 """
 
 from collections.abc import Sequence
@@ -38,8 +38,11 @@ async def is_known(sql: Sql, did: Did) -> bool:
 
 
 async def await_everyone(tx: Tx, now: Instant, occasion: str) -> None:
-    """After a restore, import or adoption, storage may hold blobs of manifests that have no record here."""
-    # Grace restarts too: a push may have checked any of them since this database last heard of it.
+    """Mark every user as awaited.
+
+    After a restore, import or adoption, storage may hold blobs of manifests that have no record here.
+    """
+    # Every grace period restarts too: a push may have checked for a blob without this database knowing.
     await tx.run("UPDATE blobs SET found = 1, uploader = NULL, touched_at = GREATEST(touched_at, $1)", now)
     await write_fact(tx, IMPORTED_FACT, str(now))
     await tx.run_many(
@@ -75,19 +78,22 @@ async def note_failure(tx: Tx, did: Did, reason: str) -> None:
 
 
 async def note_success(tx: Tx, user: UnreconciledUser) -> None:
-    """A reading that began before the user was awaited does not end the wait."""
+    """Note that the user's PDS was read without error. `user` is their row from before the PDS was read.
+
+    If they became awaited in the meantime, the row stays and their PDS must be read again.
+    """
     await tx.run("DELETE FROM gc_unreconciled WHERE did = $1 AND awaited <= $2", user.did, int(user.awaited))
 
 
 async def waive(tx: Tx, dids: Sequence[Did]) -> list[Did]:
-    """Stop waiting for these users, until their PDS answers again. Returns those that were unreconciled."""
+    """Stop keeping blobs for these users, until their PDS answers again. Returns the DIDs that were unreconciled."""
     return await tx.column(
         "UPDATE gc_unreconciled SET waived = 1 WHERE did = ANY($1) RETURNING did", list(dids)
     )
 
 
 async def departed(sql: Sql) -> list[Did]:
-    """Unreconciled users who are neither crew nor have records. They are no longer read."""
+    """Unreconciled users who are not crew, have no manifests here and are not awaited. GC does not read their PDS."""
     return await sql.column(f"SELECT did FROM gc_unreconciled WHERE {_DEPARTED}")
 
 

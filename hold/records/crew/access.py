@@ -19,7 +19,7 @@ class Actor:
 
     @property
     def is_anonymous(self) -> bool:
-        """Anyone can make a key, so a key identity is nobody until it is crew."""
+        """Anyone can make a key, so a did:key counts as anonymous unless it is crew or the captain."""
         return is_key_identity(self.did) and not (self.is_member or self.is_captain)
 
     @property
@@ -65,7 +65,7 @@ class Access:
         return Actor(did, self.is_captain(did), member is not None, member.permissions if member else ())
 
     def admit_reader(self, actor: Actor) -> Actor | None:
-        """A private hold needs the right to read. A public one admits anyone, as None if they count as anonymous."""
+        """Refuse a caller who may not read a private hold. Returns the actor, or None if they count as anonymous."""
         if not self.public:
             actor.require_reader()
         return None if actor.is_anonymous else actor

@@ -1,7 +1,8 @@
-"""Joining, changing and leaving the crew. What the operator restricted outlives the crew record.
+"""Joining, changing and leaving the crew. A restriction set by an admin lasts after the crew record is deleted.
 
-`crew_restrictions` holds the most that enrolling may grant a DID. A member has a row only if they asked for
-less than that, so that their own choice is not taken for the operator's when they leave.
+`crew_restrictions` holds the most that a DID may be granted when it enrols itself. A current member has a row there
+only if they asked for less than they were allowed. For example, a user who may write enrols with blob:read alone. The
+row remembers that they may write, so their own choice does not become a restriction when they leave.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -33,7 +34,7 @@ from hold.records.pds.writer import Change, Repo
 _ORDINARY = (READ, WRITE)
 
 MemberListener = Callable[[Change, Member | None, Member], Awaitable[None]]
-"""Told of a member's record before and after, inside the transaction. It may refuse by raising."""
+"""Called inside the transaction with a member's old and new record. It may refuse the change by raising."""
 
 
 class Crew:
@@ -122,7 +123,7 @@ class Crew:
             return await self.remove_within(change, actor, did)
 
     async def remove_within(self, change: Change, actor: Actor, did: Did) -> bool:
-        """Bars the DID from enrolling, member or not. Returns whether it was a member."""
+        """Remove the DID and bar it from enrolling, even if it is not a member. Returns whether it was a member."""
         await self._access.require_authority(change.tx, actor, did)
         if did == self._access.captain:
             raise Forbidden(
@@ -136,7 +137,7 @@ class Crew:
         return member is not None
 
     async def leave(self, did: Did) -> bool:
-        """A member deletes their own record. Enrolling again must not shed a restriction."""
+        """A member deletes their own record. Their restrictions are saved, so enrolling again does not lift them."""
         async with self._repo.write() as change:
             member = await find_member(change.tx, did)
             if member is None or did == self._access.captain:

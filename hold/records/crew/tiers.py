@@ -8,7 +8,7 @@ STRICTNESS: dict[Mode, int] = {"disabled": 0, "soft": 1, "hard": 2}
 
 
 class Tiers:
-    """One shared holder, so that a reloaded table reaches every service at once."""
+    """All services share one instance, so that a reloaded tier table reaches them all at once."""
 
     def __init__(self, table: TierTable, mode: Mode) -> None:
         self.table = table
@@ -29,7 +29,7 @@ class Tiers:
         return self.table.tiers[rank]
 
     def is_below_default(self, name: str | None) -> bool:
-        """Whether the tier is stricter in anything: its mode, or any one limit."""
+        """Whether the tier is stricter than the default tier in any way: in its mode, or in any one limit."""
         table = self.table
         if (tier := table.get(name)) is None:
             return False

@@ -1,7 +1,8 @@
-"""Summing a user's distinct layers from the index, and remembering the sum until their records change.
+"""Summing a user's distinct layers from the index, and caching the sum until their records change.
 
-A push usually adds only layers that are numbered above all that the user had. That leaves their `stamp` as it
-is, and then only the new part of the index is read.
+Each digest has a number (see `blob_lifetime/numbering.py`), and a push usually adds only layers with higher numbers
+than any that the user had. Then only the new layers are summed, and added to the cached sum. Any other gain or loss
+of a layer changes the user's `stamp`, a version number in the table `usage`, and all their layers are summed again.
 """
 
 import asyncio
@@ -43,7 +44,7 @@ class UsageCounter:
         if (known.stamp, known.highest_id) == version:
             return known
         key = (user, version[0], version[1])
-        if key not in self._counting:  # callers who ask meanwhile share it
+        if key not in self._counting:  # callers who ask while a sum is under way wait for that same sum
             self._counting[key] = asyncio.create_task(self._sum(user, known))
             self._counting[key].add_done_callback(lambda _: self._counting.pop(key))
         return await asyncio.shield(self._counting[key])

@@ -104,7 +104,7 @@ def _rows(manifest: Manifest, ids: Mapping[Digest, int]) -> tuple[set[tuple[Any,
 
 
 async def write_index(tx: Tx, before: Manifest, after: Manifest, ids: Mapping[Digest, int]) -> None:
-    """`ids` has the number of each digest that either references."""
+    """`ids` has the number of each digest that `before` or `after` references."""
     for table, old, new in zip(_TABLES, _rows(before, ids), _rows(after, ids), strict=True):
         if old != new:
             await table.update(tx, old, new)

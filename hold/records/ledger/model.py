@@ -15,7 +15,7 @@ MANIFESTS = "io.atcr.hold.manifest"
 USER_MANIFESTS = "io.atcr.manifest"
 
 UNNAMED_MANIFEST = digest_from_hex("0" * 64)
-"""Takes imported layer records that name no manifest, so that their blobs are still charged and protected."""
+"""The placeholder manifest for imported layer records that name none. It keeps their blobs charged and safe from GC."""
 
 NO_REPOSITORY = ""
 """Where a manifest is counted while it has layer records but no manifest record."""
@@ -28,24 +28,29 @@ class Layer(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """A manifest record: the manifest's place in one repository. It has no key under NO_REPOSITORY."""
+    """A manifest's presence in one repository, stored as one manifest record.
+
+    Under NO_REPOSITORY there is no such record, and `rkey` is empty.
+    """
 
     rkey: str
     created_at: Instant
     renewed_at: Instant
     direct: bool = False
+    """It was pushed without a record in its owner's PDS, so reconciliation never removes it."""
     tags: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """It exists while it has a placement."""
+    """A manifest exists while it is in at least one repository. With no `placements`, the value means "absent"."""
 
     user: Did
     digest: Digest
     placements: Mapping[str, Placement] = field(default_factory=dict)
     layers: tuple[Layer, ...] = ()
     uncharged: Mapping[Digest, Size] = field(default_factory=dict)
+    """Small blobs (a config, or the manifest's own bytes) that are referenced but do not count against quota."""
     config: Digest | None = None
     children: tuple[Digest, ...] = ()
 

@@ -30,14 +30,14 @@ class RepositoryUsage(NamedTuple):
 
 
 async def held_digests(sql: Sql, user: Did, digests: Collection[Digest]) -> set[Digest]:
-    """Those that the user is already charged for."""
+    """The digests, among the given ones, that the user is already charged for."""
     by_id = {number: digest for digest, number in (await find_ids(sql, digests)).items()}
     query = "SELECT digest_id FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)"
     return {by_id[number] for number in await sql.column(query, user, list(by_id))}
 
 
 async def user_layers(sql: Sql, user: Did, *, after: int, limit: int) -> list[HeldLayer]:
-    """In the order in which the hold first saw them."""
+    """One page of the user's distinct layers, in the order in which the hold first saw their digests."""
     rows = await sql.all(
         """SELECT digest_id, (SELECT digest FROM digests WHERE id = digest_id), MAX(size) FROM holdings
            WHERE user_did = $1 AND digest_id > $2 GROUP BY digest_id ORDER BY digest_id LIMIT $3""",

@@ -28,7 +28,7 @@ async def miscounted_users(snapshot: Sql) -> list[Did]:
 
 
 async def recount_user(tx: Tx, user: Did) -> None:
-    """Rewrite a user's holdings, repositories and usage. Repositories that exist keep their seniority.
+    """Rewrite a user's rows in `holdings`, `repositories` and `usage`. Existing repositories keep their age order.
 
     Imported records may disagree about a layer's size. The largest then counts, in every repository.
     """

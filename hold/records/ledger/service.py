@@ -14,7 +14,7 @@ from hold.records.pds.writer import Change
 DEFAULT_MEDIA_TYPE = "application/octet-stream"
 
 PlanListener = Callable[[Change, Plan], Awaitable[None]]
-"""Told of each change inside its transaction, once the indexes show it."""
+"""Called for each change inside its transaction, after the indexes have been updated."""
 
 
 class Ledger:
@@ -84,7 +84,8 @@ async def _tell_blob_lifetime(change: Change, plan: Plan) -> None:
         await transitions.record_references(tx, user, [plan.ids[digest] for digest in added])
     dropped = {digest: size for digest, size in before.referenced.items() if digest not in after.referenced}
     if not after.placements and before.placements:
-        # A manifest protects its own bytes even when they were stored after it was recorded.
+        # A manifest keeps the blob with its own bytes from GC, even if that blob was stored after the manifest was
+        # recorded and so is not in `dropped`. Its grace period must restart as well.
         await transitions.restart_grace(tx, [before.digest], change.now)
     if dropped:
         await transitions.record_dereferences(tx, user, dropped, change.now)

@@ -1,7 +1,10 @@
 """What replacing one manifest does to its owner's totals.
 
-A user is charged once for each distinct digest. A repository's size is its own distinct digests; each digest
-is also booked to the oldest repository that holds it, so that the booked bytes add up to the user's usage.
+A user is charged once for each distinct digest. A repository's `size` is the sum of its own distinct digests, so a
+layer that two repositories share counts in both. In `booked` that layer counts only in the older repository, so the
+booked bytes of a user's repositories add up to the user's usage.
+
+A *holding* says how many of a user's manifests in one repository are charged for one digest.
 """
 
 import random
@@ -30,6 +33,7 @@ class Usage(NamedTuple):
 
 class Repository(NamedTuple):
     seniority: str
+    """The key of the repository's first manifest record. The oldest repository sorts first."""
     manifests: int = 0
     size: Size = NO_BYTES
     booked: Size = NO_BYTES
@@ -53,7 +57,7 @@ class Plan:
     lost: Mapping[Digest, Size]
     repositories_before: Mapping[str, Repository]
     repositories_after: Mapping[str, Repository]
-    """Only those that change. One with no manifests is gone."""
+    """Only the repositories that change. One that is left with no manifests is deleted."""
     holdings: list[Holding]
     ids: Mapping[Digest, int]
     """The number of each digest that is referenced before or after."""
@@ -185,7 +189,12 @@ async def write_totals(tx: Tx, plan: Plan) -> None:
 
 
 async def write_usage(tx: Tx, user: Did, usage: Usage, changed_from: int = 0) -> None:
-    """Call it before the holdings change. The stamp stays if all of them are numbered below `changed_from`."""
+    """Store a user's totals. Call it before the table `holdings` changes, because it reads the old rows.
+
+    getQuota's cached sum stays valid if the user only gained newer digests. `changed_from` is the lowest number of
+    any digest gained or lost. If it is above the numbers of all the digests that the user had, `stamp` is kept.
+    Otherwise `stamp` changes, which tells `counter.py` to sum the user's layers again.
+    """
     if usage.manifests <= 0:
         await tx.run("DELETE FROM usage WHERE user_did = $1", user)
         return
@@ -202,5 +211,5 @@ async def write_usage(tx: Tx, user: Did, usage: Usage, changed_from: int = 0) ->
 
 
 async def total_used(sql: Sql) -> Size:
-    """Of all users together. It reads a row for each."""
+    """The usage of all users together. It reads one row for each user."""
     return Size(await sql.value("SELECT COALESCE(SUM(used), 0) FROM usage"))

@@ -1,4 +1,7 @@
-"""The event log behind the firehose. Every subscriber reads it by `seq`, so replay and live are one path."""
+"""The event log behind the firehose.
+
+Every subscriber reads the log by `seq`, so the same code serves a replay of old events and the live stream.
+"""
 
 import asyncio
 from bisect import bisect_right
@@ -42,7 +45,7 @@ class EventLog:
         self._settings = settings
         self._announced = db.listen(_CHANNEL)
         self._positions: set[_Position] = set()
-        # The newest events, read once for all subscribers: every event after `_tail_start`.
+        # The tail is every event after `_tail_start`. It is kept in memory, so one read serves all subscribers.
         self._tail: list[Row] = []
         self._tail_start: int | None = None
         self._tail_bytes = 0
@@ -58,13 +61,16 @@ class EventLog:
         return [position.seq for position in self._positions]
 
     def require_room(self) -> None:
-        """For one more subscriber."""
+        """Raise Unavailable if there is no room for one more subscriber."""
         most = self._settings.max_subscribers
         if self.subscribers >= most:
             raise Unavailable("TooManySubscribers", f"this server takes {most} subscribers")
 
     async def follow(self, cursor: int | None) -> AsyncGenerator[Sequence[bytes], None]:
-        """Yield runs of frames for ever. The first, which may be empty, comes once the start is fixed."""
+        """Yield batches of frames for ever.
+
+        The first batch may be empty. It comes as soon as the subscriber's starting position is fixed.
+        """
         head = await read_head(self._db)
         if cursor is not None and cursor > head.seq:
             raise BadRequest("FutureCursor", f"the cursor is past the latest event, {head.seq}")
@@ -86,7 +92,7 @@ class EventLog:
             self._positions.remove(position)
 
     async def run(self) -> None:
-        """Keep the tail current while anyone is subscribed. Polling covers a lost announcement."""
+        """Read new events into the tail while anyone is subscribed. It polls too, as an announcement can be lost."""
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_POLL_SECONDS):

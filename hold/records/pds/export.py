@@ -32,7 +32,7 @@ async def export_repo(db: Database, since: str | None = None) -> AsyncGenerator[
 
 
 async def export_proof(db: Database, collection: str, rkey: str) -> bytes:
-    """The commit and the path to a record, or to where it would be."""
+    """A CAR with the commit, the tree nodes that lead to a record (or to where it would be), and the record."""
     path = f"{collection}/{rkey}"
     nodes: dict[bytes, mst.Node] = {}
     async with db.snapshot() as sql:

@@ -15,6 +15,7 @@ class Head(NamedTuple):
     seq: int
     pruned_seq: int
     written: int = 0
+    """How many records have ever been written. `records.py` computes the current era from it."""
 
     @property
     def cid(self) -> bytes:

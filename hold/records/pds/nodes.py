@@ -1,7 +1,8 @@
 """Tree nodes, loaded as they are needed. A node is named by its hash, so a cached one is never stale.
 
-Most nodes are replaced by one of the next commits. So new ones are kept together in a few pages of the index,
-and those that survive are settled among the rest now and then.
+Most nodes are replaced within a few commits. So the index starts with the column `settled`, and a new node has 0
+there, which keeps the new nodes together in a few database pages. Now and then the ones that have survived are
+*settled*: the column is set to 1, which moves them in among the older nodes.
 """
 
 from collections.abc import Collection, Iterable
@@ -24,7 +25,7 @@ async def node_block(sql: Sql, cid: bytes) -> bytes | None:
 async def store_nodes(
     tx: Tx, blocks: Iterable[tuple[bytes, bytes]], rev: str, *, settled: bool = True
 ) -> None:
-    """Each is a (CID, block) that is not stored yet."""
+    """`blocks` has (CID, block) pairs, none of which may be stored already."""
     await tx.run_many(
         "INSERT INTO repo_nodes (settled, cid, rev, block) VALUES ($1, $2, $3, $4)",
         [(int(settled), cid, rev, block) for cid, block in blocks],
@@ -68,6 +69,6 @@ class Tree:
             self._nodes.pop(cid, None)
         self._nodes.update(edit.created)
         if len(self._nodes) > _CACHED_NODES:
-            # Each edit renews the nodes on its path, so the oldest entries are the coldest.
+            # An edit replaces the nodes on its path, so the oldest entries are in the least used parts of the tree.
             for cid in list(islice(self._nodes, len(self._nodes) - _CACHED_NODES * 9 // 10)):
                 del self._nodes[cid]

@@ -1,7 +1,8 @@
 """Stored records.
 
-Only sync.getBlocks finds a record by its CID. That index is split into eras of so many writes, so that a commit
-dirties a few pages of the current era instead of one page for each record. A look-up tries every era.
+Only sync.getBlocks finds a record by its CID. CIDs are random, so in a plain index each new record would change a
+different database page. The index therefore starts with the record's *era*, a number that rises by one every `_ERA`
+records written. A commit then changes only a few pages of the current era, and a look-up tries every era.
 """
 
 from collections.abc import Iterable, Sequence
@@ -60,7 +61,7 @@ async def get_records(sql: Sql, collection: str, rkeys: Iterable[str]) -> list[S
 async def list_records(
     sql: Sql, collection: str, *, limit: int, cursor: str | None = None, ascending: bool = False
 ) -> list[StoredRecord]:
-    """One page. The cursor is a record key, and is left out."""
+    """One page of records. The cursor is a record key, and the page starts just past that record."""
     low, high = f"{collection}/", f"{collection}0"  # '0' is the character after '/'
     if cursor:
         low, high = (low + cursor, high) if ascending else (low, low + cursor)

@@ -45,7 +45,7 @@ class Change:
         self._microseconds = max(now * 1000, tid_microseconds(head.rev) if head.rev else 0)
 
     def successor(self, now: Instant) -> "Change":
-        """A change that begins before this one is committed."""
+        """Start the next change before this one is committed. Its TIDs continue after this change's TIDs."""
         change = Change(self.tx, self.head, now, self._lexicons)
         change._microseconds = max(change._microseconds, self._microseconds)
         return change
@@ -65,7 +65,7 @@ class Change:
         self.writes[f"{collection}/{rkey}"] = None
 
     async def cid(self, collection: str, rkey: str) -> bytes:
-        """Of a record that exists once this change is committed."""
+        """The CID that a record will have once this change is committed. The record must exist by then."""
         path = f"{collection}/{rkey}"
         if block := self.writes.get(path):
             return cid_of(block)
@@ -80,7 +80,7 @@ class _Waiting:
     commit: Callable[[Change], Awaitable[None]]
 
     async def finish(self) -> None:
-        """In as few commits as will hold them, with no change split that would fit in one."""
+        """Merge the changes into as few commits as possible. A change is split only if it is too big for one."""
         last = self.changes[-1]
         merged = last.successor(last.now)
         for change in self.changes:
@@ -114,7 +114,10 @@ class Repo:
 
     @asynccontextmanager
     async def write_shared(self) -> AsyncIterator[Change]:
-        """Like `write`, but those that queue together share a signed commit. The block must read no record."""
+        """Like `write`, but writers that queue together share one signed commit.
+
+        The block must not read records, because the records of the writers before it may not be stored yet.
+        """
         async with self._db.write(join_unfinished=True) as tx:
             if isinstance(tx.unfinished, _Waiting):
                 earlier = tx.unfinished.changes
@@ -143,7 +146,8 @@ class Repo:
     async def resync(self, change: Change) -> None:
         """Start the firehose afresh after a restore or import, and sign the tree with this hold's key.
 
-        `seq` jumps to the time in microseconds, past any event that was sent and then lost.
+        Subscribers may have seen events that the restored database lacks. So that no `seq` is used twice, it jumps
+        to the current time in microseconds.
         """
         commit = sign_commit(self.did, change.new_tid(), change.head.root, self.key)
         seq = max(change.now * 1000, change.head.seq + 1)
