@@ -305,7 +305,7 @@ class Hold:
         )
 
     def _jobs(self) -> Iterator[Job]:
-        """Periodic work, which one replica at a time does. The names are stored."""
+        """Periodic work. Only one replica runs a job at a time. Job names are keys in the database, so keep them."""
         settings = self.settings
         yield Job("firehose-window", min(HOUR, settings.firehose.retention), self.events.prune)
         yield Job("audit-log", HOUR, self.audit_log.prune)
@@ -336,7 +336,7 @@ class Hold:
             yield self.payments.inbox.run
 
     async def after_rebuild(self, tx: Tx) -> None:
-        """Bring what follows the ledger in line with totals that were made afresh."""
+        """Update usage history, pools and metering after an import or a repair has recomputed the ledger's totals."""
         await self.usage_tracker.after_rebuild(tx)
         await self.storage_meter.follow_ledger(tx)
 

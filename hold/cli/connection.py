@@ -1,7 +1,7 @@
 """Which hold a command talks to, and as whom.
 
-A flag beats a variable. With neither, it is the hold that the local settings describe, and its operator key.
-The settings are read only when something is left to them.
+A flag wins over an environment variable. With neither, the command talks to the hold that the local settings
+describe, and signs with its operator key. The settings are read only if the URL or the key has to come from them.
 """
 
 import functools

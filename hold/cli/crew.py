@@ -72,7 +72,7 @@ async def change(client: HoldClient, member: str, **fields: Any) -> None:
     """Change a member's permissions, tier or role."""
     if all(value is None for value in fields.values()):
         raise click.UsageError("give --permissions, --tier or --role")
-    # putCrew would add a mistyped DID, with the right to write.
+    # Check first that the member exists. Otherwise putCrew would add a mistyped DID, with the right to write.
     similar = await collect(client.list_crew(search=member[:_MAX_SEARCH_LENGTH]))
     if member not in (found.member for found in similar):
         raise click.ClickException(f"{member} is not a member; use `hold crew add`")

@@ -1,4 +1,4 @@
-"""`hold demo --serve`: a throw-away hold whose clock is wound back, so that a month can happen to it."""
+"""`hold demo --serve`: a throw-away hold whose clock starts a month ago, so that a month's activity can be played."""
 
 import asyncio
 import secrets
@@ -28,7 +28,7 @@ class _Rewound(Clock):
 
 
 async def serve_demo_console() -> None:
-    """Until Ctrl-C or SIGTERM."""
+    """Serve the demo hold until Ctrl-C or SIGTERM."""
     click.echo("Playing a month of activity...", err=True)
     with suppress(asyncio.CancelledError):
         async with demo_hold() as (hold, member):
@@ -49,7 +49,7 @@ async def demo_hold() -> AsyncIterator[tuple[Hold, Did]]:
         alerts = {"webhook_url": f"{neighbour}/alerts", "webhook_secret": f"whsec_{secrets.token_hex(16)}"}
         async with throwaway_hold(clock, **SETTINGS, alerts=alerts, server={"relays": [neighbour]}) as hold:
             async with AsyncExitStack() as clients:
-                configure_logging("critical")  # the alerts that fail are meant to
+                configure_logging("critical")  # some sample alerts fail on purpose, so do not log them
                 clients.callback(configure_logging, "error")
                 month = SampleMonth(hold, clients)
                 for day in range(DAYS + 1):

@@ -24,12 +24,12 @@ def given(name: str) -> Any:
 
 
 def runs_bare() -> bool:
-    """Whether the current command is the last on the line. A group does its own work only then."""
+    """Whether no subcommand follows, as in `hold gc` but not `hold gc runs`. Only then does a group do its own work."""
     return click.get_current_context().invoked_subcommand is None
 
 
 def refuse_options(names: Collection[str], situation: str) -> None:
-    """An option that would have no effect is an error, above all one such as --dry-run."""
+    """Fail if any of these options was given. Silently ignoring one such as --dry-run would be dangerous."""
     ctx = click.get_current_context()
     for param in ctx.command.params:
         if param.name in names and ctx.get_parameter_source(param.name) is click.ParameterSource.COMMANDLINE:

@@ -1,6 +1,6 @@
 """What commands print. Results go to stdout; warnings and progress go to stderr.
 
-Data is always text: never rich markup, and never a control character on someone's terminal.
+Data is printed literally. It is never read as `rich` markup, and its control characters never reach the terminal.
 """
 
 import json

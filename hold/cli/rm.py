@@ -77,6 +77,6 @@ def _indexes_first(manifests: list[ManifestInfo]) -> list[ManifestInfo]:
     graph = {item.digest: item.children for item in manifests}
     try:
         height = {digest: n for n, digest in enumerate(TopologicalSorter(graph).static_order())}
-    except CycleError:  # the hold records what an AppView claims
+    except CycleError:  # possible, because the hold trusts the list of children that an AppView sends
         return manifests
     return sorted(manifests, key=lambda item: -height[item.digest])

@@ -1,4 +1,4 @@
-"""HoldClient: the AppView's half of the contract, and the operator's methods.
+"""HoldClient: the calls that an AppView makes to a hold, and those that an operator makes.
 
 `user` and `owner` are DIDs and default to the caller. Optional arguments are keywords, so more can be added.
 """
@@ -51,7 +51,7 @@ class _Released(Result):
 class HoldClient:
     """Use as `async with HoldClient(url, tokens) as client`. One client serves many tasks at once.
 
-    `did` is the hold's DID, which is otherwise asked of the hold. `session` stays the caller's to close.
+    `did` is the hold's DID. Without it, the client asks the hold. If you pass a `session`, you must close it.
     """
 
     def __init__(
@@ -240,7 +240,7 @@ class HoldClient:
     async def get_manifest(
         self, repository: str, reference: str, *, owner: str | None = None
     ) -> ManifestInfo:
-        """Look up a digest, or the tag of a direct manifest."""
+        """Look up a manifest by digest or tag. Only a manifest that was pushed with `direct` can be found by tag."""
         params = {"userDid": await self._user(owner), "repository": repository, "reference": reference}
         return ManifestInfo.parse(await self.query("getManifest", params))
 
@@ -254,7 +254,7 @@ class HoldClient:
     async def delete_manifest(
         self, digest: str, *, repository: str | None = None, owner: str | None = None, children: bool = False
     ) -> Deletion:
-        """Remove a manifest from one repository, or from all. `children` takes an index's with it."""
+        """Remove a manifest from one repository, or from all. With `children`, an index's children go too."""
         uri = f"at://{await self._user(owner)}/io.atcr.manifest/{digest.removeprefix(PREFIX)}"
         body = {"manifest": uri, "repository": repository, "children": children}
         return Deletion.parse(await self.procedure("deleteLayerRecords", body))
@@ -283,7 +283,7 @@ class HoldClient:
             yield RepositoryUsage.parse(item)
 
     async def get_pull_status(self, *, user: str | None = None) -> PullStatus:
-        """Of this client's pull pass, else its DID, else its address."""
+        """The pull counter of `user`. By default, that of this client's pull pass, else its DID, else its address."""
         params = {"userDid": user}
         return PullStatus.parse(
             await self._xrpc.call("getPullStatus", params=params, headers=self._pull_headers)
@@ -349,7 +349,7 @@ def _list_in(reply: Mapping[str, Any], field: str) -> list[Any]:
 
 
 def _summary(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    """What the hold reads of a manifest. Annotations and inline data could pass its limit on bodies."""
+    """Only the fields that the hold reads. With annotations and inline data, the request could be too large."""
 
     def brief(descriptor: Mapping[str, Any]) -> dict[str, Any]:
         return {name: descriptor[name] for name in _DESCRIPTOR_FIELDS if descriptor.get(name) is not None}

@@ -50,7 +50,7 @@ async def size_at(xrpc: Xrpc, url: URL) -> int:
 async def stream(
     xrpc: Xrpc, url: URL, verifier: Verifier, progress: Progress | None
 ) -> AsyncGenerator[bytes, None]:
-    """Reuses the URL to resume, because the hold meters each one that it gives out."""
+    """A broken download resumes from the same URL, because the hold counts each new URL as another download."""
     failures = 0
     while True:
         headers = _AS_STORED | ({"Range": f"bytes={verifier.size}-"} if verifier.size else {})

@@ -21,7 +21,7 @@ _S3_ERROR_CODE = re.compile(rb"<Code>(\w{1,64})</Code>")
 
 
 def parse_url(text: str) -> URL:
-    """Keeps the text's own escapes, which a signature covers. Raises ValueError."""
+    """Parse without re-encoding, which would break a signed URL's signature. Raises ValueError."""
     url = URL(text, encoded=True)
     if url.scheme not in ("http", "https") or not url.host or not url.port:
         raise ValueError("expected a URL such as https://hold.example.com")

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True)
 class Retry:
-    """Waits are in seconds and double each time. A Retry-After beyond `longest_wait` is raised at once."""
+    """Waits are in seconds and double each time. If Retry-After exceeds `longest_wait`, the error is raised at once."""
 
     attempts: int = 5
     first_wait: float = 0.5

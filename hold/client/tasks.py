@@ -1,4 +1,4 @@
-"""Concurrent work that fails as sequential work does."""
+"""Running workers concurrently, so that a failure raises one plain exception and not an ExceptionGroup."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

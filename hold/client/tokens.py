@@ -20,7 +20,7 @@ class TokenSource(Protocol):
 
 
 class KeyTokens:
-    """Signs a token for each call. `issuer` is the key's did:key unless another DID lists the key."""
+    """Signs a token for each call. `issuer` defaults to the key's did:key, and may be any DID that signs with it."""
 
     def __init__(
         self, key: PrivateKey, *, issuer: str | None = None, now: Callable[[], float] = time.time

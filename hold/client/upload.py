@@ -1,4 +1,7 @@
-"""A multipart upload. Memory is bounded by the client's part slots, and a failed upload is aborted."""
+"""A multipart upload, which is aborted if it fails.
+
+A part is in memory only while it holds one of the client's slots, a semaphore that all uploads share.
+"""
 
 import asyncio
 import contextlib
@@ -88,7 +91,7 @@ class Upload:
             request = {"uploadId": upload_id, "digest": self._blob.digest, "parts": parts}
             await self._xrpc.call("completeUpload", body=request, patience=None)  # the hold hashes it all
         except BaseException:
-            with contextlib.suppress(ClientError, TimeoutError):  # then it expires by itself
+            with contextlib.suppress(ClientError, TimeoutError):  # if the abort fails, the upload expires
                 async with asyncio.timeout(_ABORT_SECONDS):
                     await self._xrpc.call("abortUpload", body={"uploadId": upload_id})
             raise
@@ -102,7 +105,7 @@ class Upload:
                         return
                     number = self._parts_read = self._parts_read + 1
                 await self._send_part(upload_id, number, chunks)
-                chunks.clear()  # before the slot is given up
+                chunks.clear()  # free the memory before another part takes the slot
 
     def _read_part(self, stream: IO[bytes]) -> list[bytes]:
         chunks, room = [], self._part_size

@@ -113,7 +113,11 @@ class Xrpc:
 
 
 def may_claim(url: URL, did: str) -> bool:
-    """A server that passed for another hold would be sent tokens that work on that hold."""
+    """Whether to believe the server at `url` when it says that its DID is `did`.
+
+    A did:web must match the URL, except on loopback. Otherwise a server could claim another hold's DID, and be sent
+    tokens that work on that hold.
+    """
     host = (url.raw_host or "").lower()
     if not did.startswith("did:web:") or host == "localhost":
         return True

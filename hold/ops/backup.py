@@ -1,4 +1,4 @@
-"""Writing one moment of a hold to a file, while it serves: its database and keys, or its repo alone."""
+"""Writing a snapshot of a hold to a file while it serves: either its database and keys, or its repo alone."""
 
 from contextlib import aclosing
 from pathlib import Path
@@ -17,7 +17,8 @@ from hold.records.pds.export import export_repo
 from hold.records.pds.head import read_head
 from hold.settings import Settings
 
-# A restore starts the firehose afresh, and hashed addresses must not outlive their few days in a backup.
+# These tables are backed up empty. A restore starts the firehose afresh, so it needs no old events. Pull counters
+# contain hashed client addresses, which must not be kept for more than a few days.
 _LEFT_OUT = ("repo_events", "pull_counters")
 
 

@@ -1,4 +1,4 @@
-"""The backup format: gzipped lines of JSON, the same on both engines.
+"""The backup format: gzipped lines of JSON, the same for SQLite and PostgreSQL.
 
 The first line is the header. Each table follows as a line with its name and columns, then a line for each
 row, with bytes in base64. Nothing read from it can be trusted until gzip's checksum at the end has passed.

@@ -1,4 +1,4 @@
-"""Moving in: another hold's repo becomes this one's. The whole file is verified before anything is written."""
+"""Importing another hold's repo from a CAR file. The whole file is verified before anything is written."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator, Mapping
@@ -36,9 +36,9 @@ from hold.settings import Settings
 
 T = TypeVar("T")
 
-_BATCH = 50  # a block may have 2 MB
-_RECORDS_OF_A_NEW_HOLD = 2  # the captain's two
-_LATEST_REV = 2**52  # microseconds, which leaves the revs that follow it room to rise
+_BATCH = 50  # small, because one block may have 2 MB
+_RECORDS_OF_A_NEW_HOLD = 2  # the captain record, and the captain's crew record
+_LATEST_REV = 2**52  # in microseconds: half of what a TID can hold, so that later revs have room to rise
 
 
 async def import_car(
@@ -61,7 +61,7 @@ async def import_car(
 
 
 class _Blocks(Mapping[bytes, mst.Node]):
-    """A CAR's blocks may come in any order, so they wait on disk. As a mapping, it gives tree nodes."""
+    """A CAR's blocks may come in any order, so they are kept on disk. As a mapping, it gives tree nodes by CID."""
 
     def __init__(self, scratch: Scratch) -> None:
         self._run = scratch.connection.execute
@@ -84,7 +84,7 @@ class _Blocks(Mapping[bytes, mst.Node]):
 
 
 async def _unpack(file: BinaryIO, did: Did, scratch: Scratch) -> Commit:
-    """Leaves the records that the commit reaches in the scratch database."""
+    """Verify the file, and put the records of its commit's tree in the scratch database. Returns the commit."""
     root, stream = read_car(file)
     blocks = _Blocks(scratch)
     async for batch in _in_batches(stream):
@@ -107,7 +107,7 @@ async def _unpack(file: BinaryIO, did: Did, scratch: Scratch) -> Commit:
 async def _in_batches(items: Iterator[T]) -> AsyncIterator[list[T]]:
     while batch := list(islice(items, _BATCH)):
         yield batch
-        await asyncio.sleep(0)  # for Ctrl-C
+        await asyncio.sleep(0)  # lets the event loop notice Ctrl-C
 
 
 def _record(blocks: _Blocks, path: str, cid: bytes) -> tuple[str, bytes, bytes]:
@@ -158,14 +158,18 @@ class _Import:
         return self._outcome
 
     async def _derive(self, stored: Sql) -> bytes:
-        """Returns the tree's root, which is the imported one unless records repeat each other."""
+        """Build the tree, indexes and totals in the scratch database, and return the tree's root.
+
+        The root differs from the file's only if duplicate records had to be left out.
+        """
         derived, findings = self._derived, Findings()
         await derived.keep_numbering(stored)
         root = await derived.read_records(self._scratch, "", self._hold.clock.now(), findings)
         await derived.add_up()
         if count := findings.unindexed_records:
             self._warn(f"{count} records are malformed: they are kept, but grant, charge and protect nothing")
-        # Left in, a second crew record would bring a removed member back at the next repair.
+        # Duplicates are dropped. If a member had two crew records, removing the member would delete only one, and
+        # the next repair would bring them back from the other.
         if count := await self._scratch.run(
             "DELETE FROM repo_records WHERE path IN (SELECT path FROM repeats)"
         ):
@@ -191,7 +195,7 @@ class _Import:
         change.head = change.head._replace(written=written)
 
     async def _announce_key(self, change: Change) -> None:
-        """A relay must drop the key that it knows before it reads the new commit."""
+        """Put `#identity` before `#sync`, so that a relay drops the old key before it checks the new commit."""
         hold, seq = self._hold, change.head.seq - 1
         frame = frames.identity_frame(seq, change.timestamp, hold.did, hold.identity.handle)
         await append_event(change.tx, seq, change.now, frame)

@@ -106,7 +106,10 @@ async def _check_database(db: Database, did: Did, key: PublicKey, clock: Clock, 
 
 
 async def _derive(derived: DerivedTables, sql: Sql, head: Head, now: Instant, findings: Findings) -> bool:
-    """Returns whether the stored records are the signed ones. If not, nothing can be said of the rest."""
+    """Rebuild the derived tables from the stored records. Returns whether those are the signed records.
+
+    If they are not, there is nothing trustworthy to compare the indexes and totals with.
+    """
     await derived.keep_numbering(sql)
     if await derived.read_records(sql, head.rev, now, findings) != head.root:
         findings.add("record", "the stored records are not the ones that the latest commit signs")
@@ -119,7 +122,11 @@ async def _derive(derived: DerivedTables, sql: Sql, head: Head, now: Instant, fi
 
 
 async def _name_wrong_records(derived: DerivedTables, sql: Sql, head: Head, findings: Findings) -> None:
-    """They are among the keys of the nodes in which the signed tree and the records' own tree differ."""
+    """Report which records are missing, changed or added.
+
+    Their paths are among the keys of the nodes that differ between the signed tree and the tree that was rebuilt
+    from the stored records.
+    """
     named: set[str] = set()
     async for difference in derived.differences(sql, "repo_nodes"):
         with suppress(RepoError, RuntimeError):  # the tree may be damaged as well
@@ -157,7 +164,7 @@ async def _repair(hold: Hold) -> None:
                 async for difference in derived.differences(tx, name):
                     await derived.mend(tx, difference)
         await renumber_blobs(tx)
-        # A blob may just have lost a reference that no record backed.
+        # The repair may have removed a blob's last reference. GC must wait a full grace period before deleting it.
         await restart_every_grace(tx, change.now)
         await invalidate_cached_sums(tx)
         await hold.after_rebuild(tx)

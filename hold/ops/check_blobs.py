@@ -1,4 +1,7 @@
-"""Comparing references with storage while pushes and GC go on. A suspect is looked at again before it is named."""
+"""Checking that storage has every referenced blob, at the recorded size.
+
+Pushes and GC go on meanwhile, so a blob that seems wrong is checked a second time before it is reported.
+"""
 
 import asyncio
 from contextlib import aclosing
@@ -25,7 +28,7 @@ class BlobCheck:
         async with aclosing(self._store.list_blobs()) as pages:
             async for page in pages:
                 await self._compare(page)
-                # Unreferenced blobs too: a push that finds one will not upload it again.
+                # Unreferenced blobs are hashed too, because a push that finds one will use it and not upload it.
                 for start in range(0, len(page.blobs) if deep else 0, _READERS):
                     await asyncio.gather(
                         *(self._hash(blob.digest) for blob in page.blobs[start : start + _READERS])
@@ -63,7 +66,8 @@ class BlobCheck:
             digest,
             -1 if size is None else size,
         )
-        # It may have been collected, and then pushed anew, between the two questions.
+        # Ask storage again. The blob may have been absent because GC deleted it, and been pushed again just
+        # before the database was asked.
         if reference and await self._store.size(digest) == size:
             user, manifest, recorded = reference
             fault = "is missing from storage" if size is None else f"has {size} bytes, not {recorded}"

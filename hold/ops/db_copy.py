@@ -11,7 +11,7 @@ from hold.settings import Settings
 
 
 async def copy_database(settings: Settings, url: str, progress: Progress = quiet) -> dict[str, int]:
-    """One transaction, which commits only after every row has been read back. Returns each table's rows."""
+    """Copy in one transaction, which commits only after every row has been read back. Returns rows per table."""
     if settings.postgres_url:
         raise SetupError("database.url already names PostgreSQL: copy with the settings that use SQLite")
     if not url.startswith(("postgres://", "postgresql://")):
@@ -26,9 +26,9 @@ async def copy_database(settings: Settings, url: str, progress: Progress = quiet
         finally:
             await target.close()
         async with db.write() as tx:
-            await disown_storage(
-                tx
-            )  # served again by mistake, it would take the copy's new blobs for orphans
+            # If the SQLite database were served again by mistake, its GC would see the blobs pushed to the copy
+            # as orphans. Once it has disowned the storage, its GC deletes nothing.
+            await disown_storage(tx)
     return counts
 
 

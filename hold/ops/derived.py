@@ -1,4 +1,7 @@
-"""Everything that follows from the records, made afresh in a scratch database and compared with what is stored."""
+"""The derived tables: the tree, indexes and totals, which can all be computed from the repo's records.
+
+They are rebuilt in a scratch database, and compared with the stored ones.
+"""
 
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import NamedTuple
@@ -13,7 +16,8 @@ from hold.ops.tree import TreeBuilder
 from hold.protocol.repo.cid import cid_of, format_cid
 from hold.records.ledger.recount import recount_user
 
-# The columns that the records decide, besides each table's key. The others are times and stamps.
+# For each table: the kind of fault that a difference counts as, and the columns to compare besides the key.
+# Other columns, such as timestamps and cache versions, are not determined by the records.
 DERIVED_TABLES: Mapping[str, tuple[Kind, str]] = {
     "repo_nodes": ("tree", "block"),
     "digests": ("index", "digest"),
@@ -30,7 +34,10 @@ DERIVED_TABLES: Mapping[str, tuple[Kind, str]] = {
 
 
 class Difference(NamedTuple):
-    """`table` has the compared columns only. A row that one side lacks is None."""
+    """A row that is not as the records say. `expected` or `stored` is None if that side lacks the row.
+
+    `table` has only the columns that are compared.
+    """
 
     table: Table
     key: Row
@@ -55,7 +62,10 @@ class Difference(NamedTuple):
 
 
 class _Nodes(Table):
-    """Keyed by CID alone: whether a node has settled yet is no part of the tree."""
+    """The table `repo_nodes`, read as if the CID alone were its key.
+
+    Its real key begins with `settled`, which only separates new nodes from old ones in the index.
+    """
 
     @property
     def has_key(self) -> str:
@@ -76,7 +86,7 @@ class DerivedTables:
         self._scratch = scratch
 
     async def keep_numbering(self, sql: Sql) -> None:
-        """Call it first, so that digests keep the numbers that other tables know them by."""
+        """Copy the stored number of each digest. Call this first, because other tables refer to digests by number."""
         await self.tables["digests"].copy(sql, self._scratch)
 
     async def read_records(self, sql: Sql, rev: str, now: Instant, findings: Findings) -> bytes:
@@ -94,14 +104,14 @@ class DerivedTables:
         return tree.finish()
 
     def tree_builder(self, rev: str) -> TreeBuilder:
-        """One that stores its nodes in place of any that were built before."""
+        """A builder that writes its nodes to the scratch database. Nodes that were built earlier are deleted."""
         run = self._scratch.connection.execute
         run("DELETE FROM repo_nodes")
         insert = "INSERT INTO repo_nodes (settled, cid, rev, block) VALUES (1, ?, ?, ?)"
         return TreeBuilder(lambda node: run(insert, (node.cid, rev, node.block)))
 
     async def take_over(self, sql: Sql) -> None:
-        """Copy what no record shows: the age of repositories, and pulls that wait to be published."""
+        """Copy what the records cannot tell: which repositories are oldest, and pull counts not yet in a record."""
         await self.tables["repositories"].copy(sql, self._scratch)
         table = self.tables["stats"]
         unpublished = table.columns.index("unpublished")
@@ -130,7 +140,7 @@ class DerivedTables:
         after: Row = ()
         while True:
             expected, stored = await table.page(self._scratch, after), await table.page(sql, after)
-            # Beyond the end of a full page, the other side's rows have nothing to be compared with yet.
+            # A full page may have more rows after it. So compare only up to the lowest key that ends a full page.
             end = min(
                 (tuple(rows[-1][:width]) for rows in (expected, stored) if len(rows) == PAGE), default=None
             )

@@ -21,7 +21,7 @@ _REACH = (
 
 
 async def try_identity(settings: Settings, clock: Clock, key: PrivateKey | None) -> list[Diagnosis]:
-    """The first line says whether this hold answers at the public URL."""
+    """The first diagnosis in the list says whether this hold answers at the public URL."""
     did, url = hold_did(settings), settings.server.url
     outbound = Outbound(allow_private=settings.identity.allow_private)
     try:
@@ -57,7 +57,7 @@ async def _try_public_url(outbound: Outbound, did: Did, url: str, key: PrivateKe
 
 
 async def _try_directory(resolver: DidResolver, did: Did, url: str, key: PrivateKey | None) -> Diagnosis:
-    """A configured DID is resolved somewhere else than at the public URL."""
+    """For a DID set in `database.did`, whose document comes from a directory or host other than the public URL."""
     try:
         fault = _mismatch(await resolver.resolve(did), url, key)
     except ResolutionError as error:

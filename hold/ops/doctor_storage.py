@@ -33,7 +33,7 @@ class _Wrong(Exception):
 async def try_storage(
     settings: Settings, clock: Clock, key: PrivateKey | None, *, served: bool
 ) -> list[Diagnosis]:
-    """`served` is whether the hold answers at its public URL, where the URLs of blobs on disk lead."""
+    """`served` is whether the hold answers at its public URL. With disk storage, signed URLs lead there."""
     on_s3 = settings.storage.bucket is not None
     outbound = Outbound(allow_private=False)
     found = []
@@ -124,5 +124,6 @@ class _Probe:
         return reply
 
     async def _discard(self, upload: Staging) -> None:
-        with suppress(HoldError):  # GC removes what is left, and `delete` reports the cause
+        # If this fails, GC removes the upload later, and the `delete` step reports what is wrong.
+        with suppress(HoldError):
             await self._store.discard(upload)

@@ -1,4 +1,4 @@
-"""Files that hold secrets or the only copy of something: private, and whole or absent."""
+"""Writing a file that holds secrets or the only copy of something. It is private, and never left half written."""
 
 import os
 import tempfile
@@ -13,7 +13,7 @@ from hold.base.errors import SetupError
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[IO[bytes]]:
-    """It gets its name, with mode 0600, only when the block has ended and the bytes are on disk."""
+    """Yield a temporary file of mode 0600. It replaces `path` once the block has ended and the bytes are on disk."""
     if path.exists() and not path.is_file():
         raise SetupError(f"{path} is not a regular file")
     try:

@@ -26,7 +26,8 @@ from hold.records.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_
 _LARGEST_BLOB = 2**44
 _UNKNOWN_TIME = format_instant(EPOCH)
 _MANIFEST_COLUMNS = "user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at"
-# References are gathered in the order of the records and sorted once, which is far quicker than placing each.
+# Blob references are gathered in the unindexed table `found`, and these statements sort them into `blob_refs` in
+# one go. That is far quicker than inserting each into the index as its record is read.
 _FROM_REFERENCES = (
     """INSERT INTO digests (id, digest)
        SELECT (SELECT COALESCE(MAX(id), 0) FROM digests) + ROW_NUMBER() OVER (ORDER BY MIN(rowid)), digest
@@ -45,7 +46,10 @@ _is_user = lru_cache(maxsize=1024)(is_did)
 
 
 class Indexer:
-    """Takes records in the order of their paths. Those that a later one replaces go to the table `repeats`."""
+    """Takes records in the order of their paths.
+
+    When two records describe the same thing, the path of the one that does not count goes to the table `repeats`.
+    """
 
     def __init__(self, scratch: Scratch, now: Instant) -> None:
         self._connection = scratch.connection
@@ -161,7 +165,10 @@ class Indexer:
         self._references.clear()
 
     def _prevails(self, collection: str, rkey: str, usual_key: str | None, row: str, *key: str) -> bool:
-        """Of two records for one thing, the one under the usual key counts, and otherwise the later."""
+        """Whether this record counts, given any earlier record for the same thing. The loser goes to `repeats`.
+
+        A record under `usual_key`, the key that this hold would give it, wins. Otherwise the later record does.
+        """
         earlier = self._run(f"SELECT rkey FROM {row}", key).fetchone()
         if earlier is None:
             return True
@@ -194,7 +201,10 @@ def _manifest_named(uri: Any) -> Digest:
 
 
 def _checked(collection: str, record: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """Go writes an unset field as null or as the empty string, and an unset time may be anything."""
+    """The record's fields, with defaults for the unset ones, checked against the lexicon.
+
+    A hold written in Go stores an unset field as null or as the empty string, and an unset time may be anything.
+    """
     fields = {
         name: value
         for name, value in record.items()

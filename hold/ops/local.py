@@ -1,4 +1,4 @@
-"""Reaching the configured hold from a command, without making a database or a key by looking."""
+"""Opening the configured hold's database and storage from a command. It never creates a database or a key."""
 
 import sqlite3
 from collections.abc import AsyncIterator, Callable
@@ -34,13 +34,13 @@ def quiet(_: str) -> None:
 
 
 async def stored_head(db: Database, sql: Sql) -> Head | None:
-    """None as well for a database without tables."""
+    """The repo's head, or None if there is no repo. The database may even have no tables yet."""
     return await find_head(sql) if await table_exists(db, sql, "repo_head") else None
 
 
 @asynccontextmanager
 async def existing_database(settings: Settings) -> AsyncIterator[Database]:
-    """For reading, beside any running server. It may be an older release's, but not a newer one's."""
+    """Open the database for reading, even while a server runs. Its schema may be older than ours, but not newer."""
     if not settings.postgres_url and not settings.sqlite_path.exists():
         raise NoHold(settings)
     async with connect(settings) as db:

@@ -1,4 +1,7 @@
-"""What a restore and an import share: the records may be behind storage, and behind what relays have seen."""
+"""The steps that a restore and an import share.
+
+Both install records that may be out of date: storage may have newer blobs, and relays may have seen later commits.
+"""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -51,7 +54,7 @@ class RepoReplacement:
     clock: Clock
 
     async def require_stopped(self, tx: Tx) -> None:
-        """On SQLite the lock on the file has seen to this."""
+        """Refuse if a replica is running on this PostgreSQL database. On SQLite, the file lock already does that."""
         if self.db.shared and await table_exists(self.db, tx, "replicas"):
             for replica, name in await tx.all("SELECT id, name FROM replicas"):
                 async with self.db.exclusive(f"replica:{replica}") as free:
@@ -62,7 +65,11 @@ class RepoReplacement:
 
     @asynccontextmanager
     async def firehose(self, tx: Tx, head: Head, former: Head | None) -> AsyncIterator[Change]:
-        """The block's change gives the revs. `#sync` follows it, later than both heads whatever the clock says."""
+        """Yield a Change for the caller to take revs from, then restart the firehose with a `#sync` event.
+
+        `head` is being installed, and `former` is being replaced. The event's seq and rev are later than those of
+        both, even if the clock is behind.
+        """
         if former:
             head = head._replace(seq=max(head.seq, former.seq), rev=max(head.rev, former.rev))
         change = Change(tx, head, self.clock.now(), Lexicons.bundled())

@@ -1,4 +1,4 @@
-"""Bringing a backup back, on either engine. Until all of it has been read, nothing that was there is touched."""
+"""Restoring a backup into SQLite or PostgreSQL. Existing data is replaced only once the whole backup is read."""
 
 import sqlite3
 from contextlib import closing, suppress
@@ -103,14 +103,15 @@ class _Restore:
                 )
             self.outcome.seq = change.head.seq
             await self.outcome.count(tx)
-            self._install_keys()  # last, but before the commit: a place that refuses them undoes it all
+            # This comes last but before the commit, so that the restore is rolled back if a key cannot be written.
+            self._install_keys()
 
     async def survey(self, db: Database) -> None:
         restart = RepoReplacement(db, self._settings, self._reader.header.signing_key, self._clock)
         self.outcome.warnings += await restart.survey()
 
     async def _load_tables(self, db: Database, tx: Tx) -> None:
-        """Into the schema of the release that made the backup, which is then upgraded."""
+        """Load the rows into the schema of the release that made the backup, and then run the later migrations."""
         migrations = bundled_migrations()
         earlier = {version: migrations[version] for version in self._reader.header.migrations}
         await drop_schema(tx)
@@ -163,7 +164,10 @@ def _holds(path: Path, key: PrivateKey) -> bool:
 
 
 def _empty_log(database: str) -> None:
-    """Closing does this too, but keeps quiet if the disk is full, and the file would then be renamed without it."""
+    """Move the write-ahead log into the database file, which is about to be renamed without its log.
+
+    Closing the database does this too, but does not report a failure such as a full disk.
+    """
     try:
         with closing(sqlite3.connect(database)) as connection:
             connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -15,7 +15,7 @@ _DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOP
 
 
 class _Connection(sqlite3.Connection):
-    """A full temporary directory must not be taken for a fault of the hold's own database."""
+    """Reports disk errors as the temporary directory's, so that they are not taken for damage to the real database."""
 
     def execute(self, statement: str, arguments: Any = (), /) -> sqlite3.Cursor:
         try:

@@ -27,7 +27,7 @@ class Table:
 
     @property
     def has_key(self) -> str:
-        """A condition that takes the key as its arguments."""
+        """A SQL condition that selects one row. Its parameters are the values of the primary key."""
         return f"({_listed(self.key)}) = ({_marks(self.key_width)})"
 
     @property
@@ -43,7 +43,7 @@ class Table:
         return replace(self, columns=(*self.key, *columns))
 
     async def page(self, sql: Sql, after: Row = ()) -> Sequence[Row]:
-        """The rows that follow a key, in the key's order, which is the same on both engines."""
+        """Up to PAGE rows after the key `after`, in key order. SQLite and PostgreSQL give the same order."""
         where = f"WHERE ({_listed(self.key)}) > ({_marks(self.key_width)})" if after else ""
         return await sql.all(f"{self.select} {where} ORDER BY {_listed(self.key)} LIMIT {PAGE}", *after)
 
@@ -101,7 +101,10 @@ async def table_exists(db: Database, sql: Sql, name: str) -> bool:
 
 
 async def allow_pauses(db: Database, tx: Tx) -> None:
-    """PostgreSQL would take a writer that is busy with a scratch file for a dead replica."""
+    """Lift the idle timeout for this transaction, which may pause for long while it works on a scratch database.
+
+    The timeout is there to end the transactions of dead replicas.
+    """
     if db.shared:
         await tx.run("SET LOCAL idle_in_transaction_session_timeout = 0")
 

@@ -1,4 +1,7 @@
-"""Building the one tree that a sorted run of records has, holding only its right edge in memory."""
+"""Building the repo's Merkle search tree from records in key order.
+
+Only the rightmost node of each level is kept in memory. A node is emitted as soon as it is complete.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

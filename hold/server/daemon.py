@@ -55,7 +55,10 @@ async def _serve(settings: Settings) -> None:
 
 
 def _collect_less_garbage() -> None:
-    """What exists by now is there to stay, and a request's objects are freed by their reference counts."""
+    """Make Python's cycle collector do less work.
+
+    The objects made at start-up live as long as the process, and reference counting frees those of a request.
+    """
     gc.freeze()
     gc.set_threshold(20_000)
 

@@ -22,7 +22,7 @@ log = structlog.get_logger()
 
 @asynccontextmanager
 async def open_hold(settings: Settings, clock: Clock) -> AsyncIterator[Hold]:
-    """Call `prepare` before using it."""
+    """Open the database and wire the services. Call `prepare` on the hold before using it."""
     async with open_database(settings) as db, wire_hold(settings, db, clock) as hold, hold.replicas.present():
         yield hold
 

@@ -16,10 +16,11 @@ from hold.server.responses import CORS, json_response
 log = structlog.get_logger()
 
 Observer = Callable[[web.Request, int, float], None]
-"""Told of each request, its status and its seconds."""
+"""Called after each request with the request, the response's status and the seconds that it took."""
 
 MAX_EXPORTS = 3
-"""Each export holds a database connection for as long as its reader takes, and other requests need some."""
+"""The most getRepo exports at once. Each keeps a database connection until its client has read everything,
+and other requests need connections too."""
 
 _CLIENT_WENT_AWAY = 499
 _DRAIN_POLL_SECONDS = 0.02
@@ -62,7 +63,7 @@ class Traffic:
 
 
 ERROR = web.RequestKey("error", HoldError)
-"""What a request was answered with, for observers."""
+"""The key under which a failed request keeps its error, so that observers can read it."""
 
 
 def log_request(request: web.Request, status: int, seconds: float) -> None:

@@ -80,7 +80,8 @@ def _read_layer(file: File, diff_id: str) -> tuple[Blob, Descriptor]:
         magic = stream.read(4)
     suffix = "+gzip" if magic.startswith(GZIP_MAGIC) else "+zstd" if magic == ZSTD_MAGIC else ""
     blob = Blob.from_opener(file.open)
-    # A compressed layer's own digest is known only from its name, where a tool put it there.
+    # `diff_id` is the digest of the uncompressed layer. So a compressed layer can be checked only if its file is
+    # named after its own digest, as some tools do.
     named = PREFIX + file.name.partition(".")[0][-64:]
     expected = diff_id if not suffix else named if is_digest(named) and named != diff_id else blob.digest
     if blob.digest != expected:

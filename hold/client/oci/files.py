@@ -149,7 +149,8 @@ def _list_members(archive: _Range) -> dict[str, tarfile.TarInfo]:
                     raise tarfile.ReadError("a member has an impossible size or name")
                 member.pax_headers = {}
                 members[_key(member.name)] = member
-            # tarfile stops silently at a bad header, and what follows would pass for never saved.
+            # tarfile stops silently at a bad header, and the later members would just seem to be missing. So check
+            # that it stopped at the block of zeros that ends an archive.
             archive.seek(tar.offset)
             if archive.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
                 raise tarfile.ReadError("it is cut short, or has a bad header")
@@ -179,7 +180,7 @@ def _decompressor(file: IO[bytes]) -> io.BufferedIOBase | None:
 def _unpack(source: io.BufferedIOBase, target: IO[bytes]) -> IO[bytes]:
     try:
         header = source.read(tarfile.BLOCKSIZE)
-        tarfile.TarInfo.frombuf(header, "utf-8", "replace")  # before filling a disk with something else
+        tarfile.TarInfo.frombuf(header, "utf-8", "replace")  # fail before unpacking what is not a tar
         target.write(header)
         return _copy(source, target)
     except tarfile.TarError:

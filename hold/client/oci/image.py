@@ -36,7 +36,7 @@ class Entry:
 
 
 def choose(entries: Sequence[Entry], name: str | None, hints: Sequence[str]) -> Entry:
-    """`name` must match. Without one, take the only image, else the first hint that singles one out."""
+    """Choose the image that `name` names. Without a name: the only image, else by the first hint that fits just one."""
     if not entries:
         raise ImageError("it lists no image")
     if name is not None:

@@ -53,7 +53,7 @@ def _load(files: Directory | Tar, root: Descriptor | Manifest) -> Image:
 
 
 class _Absent(ImageError):
-    """A fault in the image asked for, but only a gap in an index's child."""
+    """Something is missing or unsupported. That fails the chosen image, but a child of an index is only left out."""
 
 
 class _Walk:
@@ -95,7 +95,7 @@ class _Walk:
             self.left_out.append(f"{child.label} is left out: {error}")
 
     def _travels(self, layer: Descriptor) -> bool:
-        """A foreign layer is passed on only when there is nowhere else to get it."""
+        """Whether to upload the layer. A foreign (non-distributable) layer is uploaded only if it lists no URLs."""
         if layer.is_foreign and layer.urls:
             return False
         return not layer.may_be_absent or self._find(layer) is not None

@@ -47,7 +47,7 @@ class Descriptor:
 
     @property
     def is_foreign(self) -> bool:
-        """Its licence may forbid passing it on."""
+        """Whether this is a non-distributable layer, whose licence may forbid uploading it elsewhere."""
         return self.media_type.startswith(_FOREIGN_TYPES)
 
     @property
@@ -80,7 +80,7 @@ class Manifest:
 
     @property
     def document(self) -> dict[str, Any]:
-        """The JSON, with the media type that some tools leave to the descriptor."""
+        """The manifest's descriptors and media type as JSON. The type is filled in, since some tools leave it out."""
         fields = parse_object(self.data, self.digest)
         kept = ("config", "layers") if self.config else ("manifests",)
         return {"mediaType": self.media_type} | {name: fields.get(name) for name in kept}

@@ -1,4 +1,4 @@
-"""Pulls an image that was pushed directly into an OCI layout. Every byte is verified."""
+"""Pulls an image into an OCI layout, verifying every byte. It must have been pushed without an AppView."""
 
 import asyncio
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Adds an image to an OCI layout. index.json changes last and at once, so a failure harms no image there."""
+"""Adds an image to an OCI layout. index.json is replaced last, atomically, so a failure harms no existing image."""
 
 import json
 import secrets

@@ -1,4 +1,4 @@
-"""A cache for keys that callers choose: entries expire, and past the capacity the least recent one goes."""
+"""A cache of bounded size, since outsiders choose its keys. Entries expire, and the least recently used goes first."""
 
 from collections import OrderedDict
 from typing import Generic, TypeVar

@@ -92,7 +92,8 @@ class Outbound:
 
     def __init__(self, *, allow_private: bool) -> None:
         self.allow_private = allow_private
-        # Trusted requests have their own pool: no caller can reuse its connections or exhaust them.
+        # Keyed by `trusted`. Requests to addresses from the operator's settings have their own connection pool,
+        # so that requests to addresses that a caller chose can neither reuse nor exhaust its connections.
         self._sessions: dict[bool, aiohttp.ClientSession] = {}
 
     async def close(self) -> None:

@@ -31,7 +31,7 @@ _DID_WEB = re.compile(r"did:web:(?P<host>[A-Za-z0-9.-]{1,253})(?:%3[Aa](?P<port>
 
 
 class ResolutionError(Exception):
-    """`temporary` tells an outage from a DID that is unknown or invalid."""
+    """`temporary` is true for an outage, and false for a DID that is unknown or invalid."""
 
     def __init__(self, did: Did, cause: str, *, temporary: bool = False) -> None:
         super().__init__(f"cannot resolve {did}: {cause}")
@@ -50,7 +50,7 @@ class DidResolver:
         self._lookups: dict[Did, asyncio.Task[DidDocument | ResolutionError]] = {}
 
     def cached(self, did: Did, now: Instant) -> DidDocument | None:
-        """The same object until the document is fetched again."""
+        """The cached document, if any. It is the same object until it is fetched again, so `is` detects a refresh."""
         return self._documents.get(did, now)
 
     async def resolve(
@@ -112,7 +112,8 @@ class DidResolver:
         return document
 
     async def _fetch(self, did: Did, url: str) -> DidDocument:
-        # A directory that talks nonsense is out of order; a did:web host that does has an invalid document.
+        # An unexpected status or an unreadable reply from the PLC directory counts as an outage. From a did:web
+        # host it means that the DID is invalid, unless the host is down or busy.
         from_directory = did.startswith(PLC_PREFIX)
         try:
             reply = await self._outbound.request(

@@ -1,8 +1,8 @@
 """Checks who signed a service-auth token, and that it is current and meant for this hold.
 
-Whatever needs no network is checked first. A verified token is remembered until it expires, but only while
-the very document that vouched for it is still the resolver's, so a key that is seen to change takes its
-tokens with it. What the issuer may do, `lxm` included, is for the caller to decide.
+Whatever needs no network is checked first. A verified token is cached until it expires. It is verified again
+whenever the resolver has dropped or refetched the issuer's DID document, so once a change of key is seen, the old
+key's tokens stop working. What the issuer may do, `lxm` included, is for the caller to decide.
 """
 
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from hold.protocol.lexicon.scalars import SCALARS, Check, Schema, length_error, 
 
 
 def full_name(reference: str, nsid: str) -> str:
-    """A reference made in the lexicon `nsid`, as `$type` spells it."""
+    """The name as `$type` spells it: in the lexicon `a.b.c`, `#x` is `a.b.c#x` and `#main` is `a.b.c`."""
     return (nsid + reference if reference.startswith("#") else reference).removesuffix("#main")
 
 

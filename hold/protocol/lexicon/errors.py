@@ -12,7 +12,7 @@ class LexiconError(ValueError):
         self.path = path
 
     def within(self, step: str) -> None:
-        """The path is built while the error unwinds, so that valid values pay nothing for it."""
+        """Put `step` in front of the path. The path is built as the error propagates, so valid values cost nothing."""
         self.path = step + self.path
 
     def __str__(self) -> str:

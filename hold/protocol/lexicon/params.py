@@ -11,7 +11,7 @@ _INTEGER = re.compile(r"-?[0-9]{1,30}")
 
 
 def decode_params(properties: Mapping[str, Schema], pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
-    """Text that does not read as its type stays text, for the schema's check to refuse by name."""
+    """A value that cannot be converted stays text, so that the schema's check refuses it and names the parameter."""
     values: dict[str, Any] = {}
     for name, text in pairs:
         schema = properties.get(name)

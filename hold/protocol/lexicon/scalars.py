@@ -75,7 +75,8 @@ def _string(schema: Schema) -> Check:
     least, most = length_limits(schema)
     has_format, format_name = FORMATS[schema["format"]] if "format" in schema else (None, "")
     check_graphemes = _graphemes(schema) if "minGraphemes" in schema or "maxGraphemes" in schema else None
-    last_passed = object()  # a push's records repeat their URI, DID and time
+    # The last valid value is not checked again, because the records of one push repeat the same URI, DID and time.
+    last_passed = object()
 
     def check(value: Any) -> None:
         nonlocal last_passed
@@ -96,7 +97,7 @@ def _string(schema: Schema) -> Check:
 
 
 def _utf8_length(text: str) -> int:
-    """Refuses what a database or an encoder further on could not store."""
+    """The length in bytes. Refuses NUL and lone surrogates, which a database or an encoder would fail on later."""
     if "\0" in text:
         raise LexiconError("must not contain a NUL character")
     try:

@@ -1,7 +1,7 @@
 """DAG-CBOR, and its mapping to ATProto's JSON.
 
-libipld writes any bytes that parse as a CID as a link, and reads links and bytes alike. So the `plain`
-functions are for values without arbitrary bytes, while `to_json` and `from_json` keep the two apart.
+libipld encodes any bytes that parse as a CID as a link, and decodes both links and byte strings to `bytes`. So the
+`plain` functions are only for values without arbitrary bytes. `to_json` and `from_json` keep links and bytes apart.
 """
 
 from base64 import b64decode, b64encode
@@ -34,7 +34,7 @@ def decode_plain(block: bytes) -> Any:
 
 
 def encode_bytes(data: bytes) -> bytes:
-    """A byte string that stays one, whatever it looks like."""
+    """Encode as a byte string even if the bytes parse as a CID, which libipld would encode as a link."""
     return _head(_BYTES, len(data)) + data
 
 
@@ -81,7 +81,7 @@ def _sole_text(value: Any, name: str) -> str:
 
 
 def _head(major: int, length: int) -> bytes:
-    """An item's head is written like the unsigned integer of its length, but for the top three bits."""
+    """The bytes that start a CBOR item: its length as an unsigned integer, with `major` in the top three bits."""
     number = libipld.encode_dag_cbor(length)
     return bytes([major << 5 | number[0]]) + number[1:]
 

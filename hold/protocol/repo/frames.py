@@ -1,6 +1,7 @@
 """Whole frames of `com.atproto.sync.subscribeRepos`, as sync 1.1 has them: a header, then a body.
 
-libipld is safe with a frame's CAR file: it starts with its header's length, 58, and no CID does.
+libipld encodes any bytes that parse as a CID as a link. That cannot happen to the CAR file in a frame: its first
+byte is its header's length, 58, and no CID starts with that.
 """
 
 from collections.abc import Iterable

@@ -49,7 +49,7 @@ def is_tid(text: str) -> bool:
 
 
 def is_cid(text: str) -> bool:
-    """The Lexicon string format, which checks only the look. `parse_cid` decodes."""
+    """Whether the text looks like a CID, which is all that the Lexicon format asks. `parse_cid` decodes one."""
     return _CID.fullmatch(text) is not None
 
 
@@ -70,7 +70,7 @@ def is_at_uri(text: str) -> bool:
 
 
 def is_datetime(text: str) -> bool:
-    """RFC 3339 and ISO 8601 at once, and a real instant from year zero on."""
+    """Whether the text is valid in both RFC 3339 and ISO 8601, and names a real instant from year zero on."""
     if len(text) > 64 or _DATETIME.fullmatch(text) is None:
         return False
     year_zero = text.startswith("0000")

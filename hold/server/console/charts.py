@@ -9,9 +9,9 @@ from hold.policy.quota.history import Day
 class Plot(NamedTuple):
     top: int
     lines: list[str]
-    """The `points` of each series."""
+    """For each series, the `points` attribute of its SVG line."""
     limit: float | None
-    """How far down the limit is, if it is in view."""
+    """The limit's distance from the top of the chart, or None if the limit is not drawn."""
 
 
 def share(part: int, whole: int) -> float:
@@ -31,7 +31,7 @@ def plot(series: Sequence[Sequence[Day]], limit: int | None = None) -> Plot:
 
 
 def _round_up(size: int) -> int:
-    """To a size whose half is round too."""
+    """Round up to a size such as 6 MB or 40 GB, so that half of it is a round figure too."""
     unit: int = 1024 ** ((size.bit_length() - 1) // 10)
     steps = [step * scale for scale in (1, 10, 100) for step in (1, 2, 3, 4, 6, 8)] + [1024]
     return next(step * unit for step in steps if step * unit >= size)

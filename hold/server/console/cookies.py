@@ -20,7 +20,10 @@ _MAX_NOTICE_BYTES = 2000
 
 
 class Notice(NamedTuple):
-    """What the next page says once. `secret` is a value to copy, which is not stored."""
+    """A message that the next page shows once. `secret` is a value for the user to copy, such as a new token.
+
+    The notice travels in a cookie, so the console does not have to store the secret.
+    """
 
     text: str
     secret: str | None = None

@@ -30,13 +30,13 @@ class Form:
         self.values = MultiDict(list(pairs))
         self.errors: dict[str, str] = {}
         self.problem: str | None = None
-        """An error that is no single field's."""
+        """An error about the form as a whole, rather than about one field."""
         if any(_CONTROL.search(name + value) for name, value in self.values.items()):
             raise BadRequest("InvalidRequest", "the input has a control character")
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Form":
-        """A form's first state. A list or tuple is the boxes that are ticked."""
+        """A form filled with initial values. For a group of checkboxes, give a list or tuple of the ticked values."""
         form = cls()
         for name, value in values.items():
             for each in value if isinstance(value, list | tuple) else [value]:
@@ -67,14 +67,18 @@ class Form:
 
     @contextmanager
     def about(self, name: str) -> Iterator[None]:
-        """A refusal in the block is this field's error."""
+        """Catch a HoldError from the block, and show its message as the error of the field `name`."""
         try:
             yield
         except HoldError as error:
             self.errors.setdefault(name, error.message)
 
     def check(self, method: str = "", /, **fields: Any) -> None:
-        """Stops at any error so far, or at a field that the XRPC method for the same change would refuse."""
+        """Raise Invalid if the form has any error.
+
+        `method` names the XRPC method that makes the same change. `fields` are checked against its lexicon first,
+        so that the console refuses what the API would refuse.
+        """
         try:
             if method:
                 given = without_none(**fields)
@@ -94,7 +98,8 @@ def editable_amount(resource: str, amount: int | None) -> str:
     if amount is None:
         return ""
     short = format_size(amount).replace(".0 ", " ")
-    with suppress(ValueError):  # rounding can pass the largest size
+    # Rounding up can give a size larger than `parse_size` accepts.
+    with suppress(ValueError):
         if resource not in COUNTED_RESOURCES and parse_size(short) == amount:
             return short
     return str(amount)

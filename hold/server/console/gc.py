@@ -80,7 +80,7 @@ async def collect(
 
 
 async def stop_runs(application: web.Application) -> None:
-    """Like a scheduled run, one that is cut short loses nothing."""
+    """Cancel the GC runs that the console started. As with a scheduled run, stopping halfway is safe."""
     for task in application[RUNS]:
         task.cancel()
     await asyncio.gather(*application[RUNS], return_exceptions=True)

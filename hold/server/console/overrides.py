@@ -1,4 +1,4 @@
-"""Overrides: the list of all, and the actions that it shares with a member's page and a pool's."""
+"""The page that lists every override. Its set and delete actions also serve the member and pool pages."""
 
 from functools import partial
 from typing import cast

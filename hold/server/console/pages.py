@@ -25,7 +25,7 @@ from hold.server.services import Services
 log = structlog.get_logger()
 
 Handler = Callable[Concatenate[Visit, ...], Awaitable[web.Response]]
-"""After the visit, it takes the services that it uses: see `hold.server.services`."""
+"""A handler takes the visit, and then the services that it uses: see `hold.server.services`."""
 Right = Callable[[Visit], object]
 
 MAX_FORM_BYTES = 256 * KB
@@ -42,7 +42,7 @@ _HEADERS = {
 
 
 def anyone(visit: Visit) -> None:
-    """The right to a public page."""
+    """The access check for a public page. It lets everyone in."""
 
 
 def signed_in(visit: Visit) -> Actor:
@@ -72,7 +72,10 @@ class Page:
     actions: dict[str, Action] = field(default_factory=dict)
 
     def action(self, name: str, right: Right = anyone, **blame: str) -> Callable[[Handler], Handler]:
-        """`right` adds to the page's. `blame` names the field that each of the services' errors is about."""
+        """Declare an action. `right` is checked in addition to the page's own access check.
+
+        `blame` maps an error's name to the form field that shows it, as in `UnknownTier="tier"`.
+        """
 
         def declare(handler: Handler) -> Handler:
             self.actions[name] = Action(handler, right, blame)

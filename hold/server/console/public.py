@@ -60,7 +60,8 @@ async def client_metadata(visit: Visit, oauth: OAuth) -> web.Response:
 @pages(CALLBACK_PATH, anyone)
 async def finish_oauth(visit: Visit, oauth: OAuth, sessions: Sessions) -> web.Response:
     url = visit.request.rel_url
-    # A hold at localhost is called back at 127.0.0.1, where the browser sends other cookies.
+    # OAuth calls a hold at localhost back at 127.0.0.1, and the browser does not send localhost's cookies there.
+    # So the callback is redirected, once, to localhost.
     may_be_elsewhere = visit.site.identity.url.startswith("http://localhost") and "passed_on" not in url.query
     if may_be_elsewhere and not await oauth.is_waiting(visit.query.raw("state"), visit.browser):
         return visit.done(to=visit.site.identity.url + str(url.update_query(passed_on=1)))

@@ -34,7 +34,7 @@ def link(path: str, /, **query: object) -> str:
 
 @cache
 def _static_url(name: str) -> str:
-    """Changes with the file, so that browsers may keep it for good."""
+    """The URL contains a hash of the file, so browsers may cache it for ever."""
     return link(f"/static/{name}", v=hashlib.sha256(static_file(name)).hexdigest()[:12])
 
 

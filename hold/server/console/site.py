@@ -22,7 +22,7 @@ from hold.server.console.rendering import STATIC_TYPES, static_file
 from hold.server.console.visit import Site
 from hold.server.services import Services
 
-# `public` is last, because it answers for the addresses that the others do not have.
+# `public` is last, because its "no such page" routes match every path under /account/ and /admin/.
 _MODULES = (account, alerts, billing, overview, crew, overrides, pools, gc, passes, partners, public)
 PAGES = tuple(page for module in _MODULES for page in module.pages)
 

@@ -1,4 +1,4 @@
-"""What the pages about one user, one pool and the whole hold have in common."""
+"""The usage figures and history shown on the pages about a user, a pool and the whole hold."""
 
 from typing import Any
 
@@ -14,7 +14,10 @@ _SPANS = {"30": 30, "90": 90, "365": 365}
 
 
 async def history_of(visit: Visit, db: Database, clock: Clock, subject: str, *, today: Size) -> list[Day]:
-    """Ends with the figure that the page shows beside it, which the stored history may lag."""
+    """Daily usage for a chart. `subject` is a user's DID, or the history's key for a pool or the whole hold.
+
+    The stored history may lag, so its last day is replaced by `today`, the figure shown beside the chart.
+    """
     span = _SPANS.get(visit.query.raw("days"), 30)
     days = await daily_usage(db, subject, span, clock.now())
     return [*days[:-1], days[-1]._replace(used=today)]

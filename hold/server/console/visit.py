@@ -29,7 +29,10 @@ _REMEMBERED_PAGES = 8
 
 @dataclass(frozen=True)
 class Listing:
-    """One page of a list. Without a `previous` there is still the way to the `first`."""
+    """One page of a list, and its links. Only a few pages back are remembered, so `previous` may be None.
+
+    `first` is set on every page but the first, so there is always a way back.
+    """
 
     rows: Sequence[Any]
     first: str | None
@@ -39,7 +42,7 @@ class Listing:
 
 @dataclass
 class Unconfirmed(Exception):
-    """An action needs a yes first."""
+    """Raised to show a confirmation page. The action runs again once the user has agreed."""
 
     question: str
     consequence: str
@@ -74,7 +77,7 @@ class Visit:
         self.handles: dict[str, str] = {}
 
     async def identify(self) -> None:
-        """Rights are read now, not at sign-in."""
+        """Find out who is signed in. Their rights are read on every request, so a change applies at once."""
         if self.session and (did := await self.site.sessions.user_of(self.session)):
             self.user = await self.site.access.actor(self.site.db, did)
             await self.look_up([did])
@@ -98,7 +101,7 @@ class Visit:
         return self.query.text("q")
 
     def form_for(self, action: str, initial: dict[str, Any]) -> Form:
-        """What was typed, if this is the form that came back with errors."""
+        """The form to show for `action`: what the user typed if it was just refused, otherwise `initial`."""
         return self.form if self.form.raw("do") == action else Form.of({**initial, "do": action})
 
     async def look_up(self, dids: Iterable[str | None]) -> None:
@@ -116,7 +119,10 @@ class Visit:
             raise Unconfirmed(question, consequence, button)
 
     def listing(self, rows: Sequence[Any], next_cursor: str | None, name: str = "cursor") -> Listing:
-        """`name` is the cursor's parameter. Cursors lead only forward, so links carry the way back."""
+        """`name` is the query parameter that holds the cursor.
+
+        A cursor only leads forward, so each link also carries the earlier pages' cursors, for "Previous".
+        """
         url, trail_name = self.request.rel_url, f"{name}_back"
         here, trail = self.query.raw(name), list(self.query.ticked(trail_name))
         first = url.without_query_params(name, trail_name)
@@ -132,7 +138,7 @@ class Visit:
         )
 
     def listing_after(self, rows: Sequence[T], cursor_of: Callable[[T], str]) -> Listing:
-        """For rows fetched with a limit of PAGE_SIZE + 1, from a list that resumes after a row."""
+        """For a list whose cursor names the last row shown. Fetch PAGE_SIZE + 1 rows, to tell if more follow."""
         return self.listing(rows[:PAGE_SIZE], cursor_of(rows[PAGE_SIZE - 1]) if rows[PAGE_SIZE:] else None)
 
     def show(self, template: str, **values: Any) -> web.Response:
@@ -151,7 +157,10 @@ class Visit:
         return response
 
     def leave_for(self, url: str) -> web.Response:
-        """To another site. A redirect would do, but the content security policy keeps forms on this one."""
+        """Send the browser to another site by way of a page.
+
+        The content security policy does not let a submitted form be redirected to another site.
+        """
         return self.show("leaving.html", url=url)
 
 

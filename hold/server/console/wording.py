@@ -64,7 +64,7 @@ def abridged(did: str) -> str:
 
 
 def details(detail: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """An audit entry's fields, but for the user, who has a column."""
+    """An audit entry's details as (label, text) pairs. The user is left out, having a column of their own."""
     return [
         (re.sub("_|(?=[A-Z])", " ", name).lower(), _detail(name, value, detail.get("resource", STORAGE)))
         for name, value in detail.items()

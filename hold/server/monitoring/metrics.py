@@ -1,4 +1,4 @@
-"""The Prometheus endpoint. It has an address of its own, and without one nothing is counted."""
+"""The Prometheus endpoint. It listens on `monitoring.metrics_addr`. If that is not set, no metrics are collected."""
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, disable_created_metrics

@@ -1,6 +1,6 @@
 """Whether a load balancer should send requests here.
 
-Storage is not asked: its outage hits every replica alike, and they can still serve the repo and quotas.
+Storage is not checked. An outage there affects every replica alike, and they can still serve the repo and quotas.
 """
 
 import asyncio

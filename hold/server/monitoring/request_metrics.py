@@ -22,7 +22,7 @@ class RequestMetrics:
         self._seconds = Histogram(
             "hold_request_duration_seconds", "Time to answer.", ["route"], buckets=_SECONDS, registry=registry
         )
-        # Prometheus sees no increase in a series that begins at 1.
+        # Start each series at 0. Prometheus would miss the first refusal if the series first appeared as 1.
         for resource in (*USER_RESOURCES, CREW, PHYSICAL_STORAGE):
             self._refusals.labels(resource)
 

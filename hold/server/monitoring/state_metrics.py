@@ -1,4 +1,4 @@
-"""Figures that are read at each scrape. While the database is away, those that come from it are left out."""
+"""Metrics that are read at each scrape. If the database does not answer, the metrics that need it are left out."""
 
 import asyncio
 from collections.abc import Iterable, Mapping
@@ -108,7 +108,8 @@ class StateMetrics(Collector):
         ]
 
     async def _queues(self) -> list[GaugeMetricFamily]:
-        cursors = self.events.cursors  # before the head, so that none is past it
+        # Read the subscribers' positions before the head, so that the lag cannot come out negative.
+        cursors = self.events.cursors
         seq, now = (await read_head(self.db)).seq, self.clock.now()
         overdue = {
             name: max(now - (await self.scheduler.due_at(name) or now), 0) / SECOND
@@ -147,7 +148,7 @@ class StateMetrics(Collector):
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> GaugeMetricFamily:
-    """With None, it has no sample."""
+    """If `value` is None, the gauge is declared but reports no value."""
     return GaugeMetricFamily(f"hold_{name}", meaning, value)
 
 

@@ -1,4 +1,4 @@
-"""Alert contacts and the delivery queue. A token lent to an AppView can change none of it."""
+"""Alert contacts and the delivery queue. The reusable token that an AppView holds for a user can change neither."""
 
 from hold.base.text import without_none
 from hold.policy.alerts.contacts import Contacts

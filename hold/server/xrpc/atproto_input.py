@@ -67,7 +67,7 @@ ATPROTO_INPUT = Lexicons(
 
 
 def is_own_handle(identity: HoldIdentity, name: str) -> bool:
-    """The public URL's host, which counts even where it is no valid handle, as `localhost` is not."""
+    """Whether `name` is the hold's handle. The public URL's host counts even if, like `localhost`, it is no handle."""
     return name.lower() in {identity.handle, urlsplit(identity.url).hostname} - {INVALID_HANDLE}
 
 

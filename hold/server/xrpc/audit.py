@@ -13,7 +13,10 @@ methods = Methods()
 
 
 async def log_reader(call: Call) -> Actor:
-    """The caller of a list that shows admins everyone's rows, which is an admin's right."""
+    """The caller of a method that lists alerts or audit entries.
+
+    An admin sees everyone's rows unless they ask for their `own`, and that needs a token made for this method.
+    """
     actor = await call.user()
     return await call.admin() if actor.is_admin and not call.input["own"] else actor
 

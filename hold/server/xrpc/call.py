@@ -1,7 +1,8 @@
 """One XRPC request: its checked input, and who is making it.
 
-An AppView reuses one token per user for every method, so a user's own rights accept that token. Admin rights,
-another user's data and spending money need a token made for this very method.
+An AppView reuses one token per user for every method, so that token is enough for what a user does with their own
+data. Acting as an admin, reaching another user's data and spending money need the method's "own token": a token
+whose `lxm` claim names this very method.
 """
 
 from collections.abc import Callable, Sequence
@@ -65,7 +66,9 @@ class Call:
             self._claims = await self._auth.verifier.verify(
                 token.strip(), any_p256_key_of=any_p256_key_of, before_lookup=self._spend_lookup
             )
-            if self._lookups:  # good tokens are free, because an AppView sends everyone's from one address
+            # DID look-ups are rate-limited by address. Those for a valid token are refunded, because an AppView
+            # sends all its users' tokens from one address.
+            if self._lookups:
                 self._auth.request_rates.refund(LOOKUPS, self.client, self._lookups)
         return self._claims
 
@@ -84,12 +87,16 @@ class Call:
             raise Unauthenticated("BadLexiconMethod", f"this needs a token whose lxm is {self.nsid}")
 
     async def user_with_own_token(self) -> Actor:
-        """For a user's own rights that a token lent to an AppView must not have."""
+        """For what a user may do but an AppView must not do in their name, such as spending credits."""
         await self.require_own_token()
         return await self.user()
 
     async def reader(self, *, anonymous_in_outage: bool = True) -> Actor | None:
-        """None is an anonymous reader of a public hold, which goes on serving while a directory is down."""
+        """The caller, who must be allowed to read, or None for an anonymous reader of a public hold.
+
+        With `anonymous_in_outage`, a public hold also takes the caller for anonymous when their token cannot be
+        checked just now, for example because the DID directory is down.
+        """
         access = self._auth.access
         if access.public and "Authorization" not in self.request.headers:
             return None
@@ -118,7 +125,10 @@ class Call:
         return actor
 
     async def subject(self, did: Did | None = None) -> Did:
-        """Whose data this is about: `did`, else `userDid`, else the caller. Another's needs an admin."""
+        """The user whom the call is about: `did`, else the input's `userDid`, else the caller.
+
+        Only an admin may name another user.
+        """
         actor = await self.user()
         did = did or self.input.get("userDid") or actor.did
         if did != actor.did:

@@ -23,7 +23,8 @@ def puller_of(call: Call, reader: Actor | None) -> Puller:
 @methods("getBlob", token_first=False)
 async def get_blob(call: Call, downloads: Downloads, traffic: Traffic) -> Output:
     name, method = call.input["cid"], call.input["method"]
-    # A writer's check must restart the blob's grace, so it never falls back to an anonymous one.
+    # A writer who finds a blob with HEAD will not upload it, so the check must restart the blob's GC grace period.
+    # An anonymous check would not do that, so HEAD fails if the token cannot be verified.
     reader = await call.reader(anonymous_in_outage=method == "GET")
     if is_cid(name):
         raise NotFound("BlobNotFound", "this hold stores blobs by sha256: digest only")

@@ -41,7 +41,8 @@ async def subscribe_repos(
     closing = traffic.closing
     try:
         async with aclosing(events.follow(call.input.get("cursor"))) as frames:
-            # The start is fixed before the handshake, so a live subscriber misses nothing that follows it.
+            # Fix the position in the log before the handshake, so that a subscriber without a cursor gets
+            # every event that happens once it is connected.
             first = await anext(frames)
             await socket.prepare(call.request)
             sending = _send(socket, first, frames, firehose_settings.stall_timeout / SECOND)
@@ -70,7 +71,7 @@ async def _until_one_ends(*work: Coroutine[Any, Any, object]) -> None:
 
 
 async def _answer_pings(socket: web.WebSocketResponse) -> None:
-    """aiohttp does so only while something reads."""
+    """aiohttp answers pings only while something reads from the socket."""
     async for _ in socket:
         pass
 
@@ -92,7 +93,7 @@ async def _send(
 
 
 async def _send_error(request: web.Request, socket: web.WebSocketResponse, error: HoldError) -> None:
-    """The frame queues behind those not yet read, so a stalled reader is given time to reach it."""
+    """The error frame queues behind the unread events, so a stalled subscriber is given time to reach it."""
     with suppress(TimeoutError):
         async with asyncio.timeout(_FAREWELL_SECONDS):
             await socket.send_bytes(error_frame(error.name, error.message))

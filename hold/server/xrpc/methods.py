@@ -21,10 +21,11 @@ MAX_BODY_BYTES = 2 * MB
 
 Output = Mapping[str, Any] | web.StreamResponse
 Handler = Callable[Concatenate[Call, ...], Awaitable[Output]]
-"""After the call, it takes the services that it uses: see `hold.server.services`."""
+"""A handler takes the call, and then the services that it uses: see `hold.server.services`."""
 RouteHandler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-_REMEMBERED_QUERIES = 64  # for each method: clients poll with the same one
+# How many parsed query strings each method caches. A client that polls sends the same one every time.
+_REMEMBERED_QUERIES = 64
 _PREFLIGHT = {
     **CORS,
     "Access-Control-Allow-Methods": "GET, HEAD",
@@ -70,7 +71,7 @@ class Methods:
 
 @contextmanager
 def failing_as(name: str) -> Iterator[None]:
-    """Some methods have their own error name for an outage. The message still gives the cause."""
+    """Rename an Unavailable error, for a method that has its own name for an outage. The message is kept."""
     try:
         yield
     except Unavailable as error:

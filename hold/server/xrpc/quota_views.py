@@ -1,4 +1,4 @@
-"""Limits and pools as `io.atcr.hold.quotaDefs` has them."""
+"""Limits and pools as JSON, in the shapes that the lexicon `io.atcr.hold.quotaDefs` defines."""
 
 from typing import Any
 

@@ -111,6 +111,6 @@ async def list_repos(call: Call, db: Database) -> Output:
 
 @methods("listBlobs", token_first=False)
 async def list_blobs(call: Call, identity: HoldIdentity) -> Output:
-    """Layers are OCI blobs, which no record links to as ATProto blobs."""
+    """The list is always empty. Layers are OCI blobs, and no record links to them as ATProto blobs."""
     require_own_repo(identity, call.input["did"])
     return {"cids": []}

@@ -19,7 +19,7 @@ from hold.server.xrpc.methods import Methods, Output, failing_as
 
 methods = Methods()
 
-# A blob is whatever a user uploaded, and it shares an origin with the hold's own pages.
+# A browser must never render a blob: a user chose its bytes, and it is served from the console's origin.
 _BLOB_HEADERS = {
     **CORS,
     "Content-Type": "application/octet-stream",
@@ -83,7 +83,7 @@ async def _receive_part(uploads: Uploads, request: web.Request, upload: Upload, 
 
 
 def signed_url_routes(store: DiskStore, signer: UrlSigner, uploads: Uploads) -> list[web.RouteDef]:
-    """On disk, the hold itself serves the URLs that S3 would. The URL is the credential."""
+    """With disk storage, the hold serves the signed URLs that S3 otherwise would. The signature replaces a token."""
 
     async def download(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)

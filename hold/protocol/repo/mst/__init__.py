@@ -2,7 +2,7 @@
 
 Nodes are immutable and name their children by CID. Every function takes a root's CID and a mapping in
 which it looks nodes up with `nodes[cid]` alone, so the mapping may be partial or load lazily; its KeyError
-passes through. An asynchronous caller loads what `missing_nodes` names until it names nothing.
+passes through. An asynchronous caller loads the nodes that `missing_nodes` returns, and repeats until none is left.
 
 A tree from outside must pass `walk` before the other functions are used on it.
 """

@@ -170,7 +170,7 @@ def _relink(node: Node, children: tuple[bytes | None, ...]) -> Node | None:
     for slot, old in enumerate(node.children):
         new = children[slot]
         if old is not new:
-            # A value may equal a child's CID, so the link must be the only match.
+            # A record's CID may equal a child's, so replace the bytes only if they occur once in the block.
             if old is None or new is None or block.count(old) != 1:
                 return None
             block = block.replace(old, new)

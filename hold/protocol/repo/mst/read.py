@@ -32,10 +32,11 @@ def missing_nodes(root: bytes, keys: Iterable[str], nodes: Mapping[bytes, Node])
 def descend(
     root: bytes, keys: Sequence[str], nodes: Mapping[bytes, Node], fresh: Mapping[bytes, Node]
 ) -> tuple[dict[bytes, Node], list[bytes]]:
-    """The nodes on the paths to sorted keys and their neighbours: those found, and those absent.
+    """The nodes on the paths to the sorted `keys` and their neighbours, and the CIDs of those not loaded yet.
 
-    The search for an absent key passes both its neighbours. The search for a present one goes on into
-    the child on each side of it, and so ends at them. With no keys, the root alone is visited.
+    A key's neighbours are the keys just before and after it in the tree. The path to a key that is not in the tree
+    passes both. For a key that is, the search goes on into the child on each side, and so reaches them. With no keys,
+    only the root is visited. Nodes are looked up in `fresh` first, then in `nodes`.
     """
     found: dict[bytes, Node] = {}
     absent = []
