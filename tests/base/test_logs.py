@@ -28,7 +28,7 @@ except ValueError:
 
 def run(code, level="info", format="auto", stderr=subprocess.PIPE):
     prelude = (
-        "import logging, structlog, yarl\nfrom hold.logs import configure_logging\n"
+        "import logging, structlog, yarl\nfrom hold.base.logs import configure_logging\n"
         f"log = structlog.get_logger()\nconfigure_logging({level!r}, {format!r})\n"
     )
     result = subprocess.run(

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -44,7 +44,10 @@ class StateMetrics(Collector):
     scheduler: Scheduler
     collector: GarbageCollector
     gc_settings: GcSettings
-    _metrics: list[Metric] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._metrics: list[Metric] = []
+        self._commits_before_serving = self.repo.commits
 
     def collect(self) -> Iterable[Metric]:
         return self._metrics
@@ -62,7 +65,9 @@ class StateMetrics(Collector):
             _gauge(
                 "replica_differences", "Ways in which other replicas differ.", len(self.replicas.differences)
             ),
-            CounterMetricFamily("hold_commits", "Signed commits.", self.repo.commits),
+            CounterMetricFamily(
+                "hold_commits", "Signed commits.", self.repo.commits - self._commits_before_serving
+            ),
             *self._pulls(),
             *self._collections(),
             *stored,

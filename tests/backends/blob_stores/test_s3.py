@@ -226,5 +226,5 @@ async def test_a_bad_endpoint_names_the_setting(open_s3):
 
 
 def test_the_disk_store_does_not_import_the_sdk():
-    code = "import sys, hold.blobs.disk, hold.blobs.s3_options; sys.exit('botocore' in sys.modules)"
+    code = "import sys; from hold.backends.blob_stores import disk, s3_options; sys.exit('botocore' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

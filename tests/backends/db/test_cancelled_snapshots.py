@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import AsyncExitStack, asynccontextmanager
+from importlib import import_module
 
 import pytest
 
@@ -10,7 +11,7 @@ from tests.support.engines import on_postgres
 from tests.support.harness import eventually
 
 asyncpg = pytest.importorskip("asyncpg")
-POOL_SIZE = pytest.importorskip("hold.backends.db.postgres")._POOL_SIZE
+POOL_SIZE = import_module("hold.backends.db.postgres")._POOL_SIZE
 MORE_THAN_THE_POOL = POOL_SIZE + 2
 COUNT = "SELECT COUNT(*) FROM facts"
 ENDLESS = "SELECT pg_sleep(3600)"

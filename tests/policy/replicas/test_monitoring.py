@@ -161,7 +161,7 @@ async def test_metrics_are_never_on_the_public_address(hold):
 
 
 def test_a_server_without_metrics_does_not_load_their_library():
-    script = "import sys, hold.server; sys.exit('prometheus_client' in sys.modules)"
+    script = "import sys, hold.server.daemon; sys.exit('prometheus_client' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 

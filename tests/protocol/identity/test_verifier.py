@@ -79,7 +79,9 @@ def test_the_sdk_accepts_a_minted_token(key):
 
 
 def test_minting_loads_no_http_library():
-    code = "import sys, hold.identity.tokens, hold.identity.keyfiles; sys.exit('aiohttp' in sys.modules)"
+    code = (
+        "import sys; from hold.protocol.identity import tokens, keyfiles; sys.exit('aiohttp' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

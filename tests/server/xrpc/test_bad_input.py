@@ -15,6 +15,8 @@ from hold.protocol.identity.tokens import mint_token
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
 from hold.server.application import make_application
+from hold.server.monitoring.readiness import Readiness
+from hold.server.traffic import Traffic
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT
 from hold.server.xrpc.methods import MAX_BODY_BYTES
 from tests.support.callers import Caller, Image, descriptor, refusal
@@ -86,7 +88,8 @@ def method_definitions():
 
 @on_sqlite
 async def test_every_method_has_a_lexicon_and_a_route_and_is_in_the_manual(hold):
-    paths = {route.resource.canonical for route in make_application(hold.app).router.routes()}
+    application = make_application(hold.app, Traffic([]), Readiness(hold.app.db))
+    paths = {route.resource.canonical for route in application.router.routes()}
     served = {path.removeprefix("/xrpc/") for path in paths if re.match("/xrpc/[^_]", path)}
     assert served == method_definitions().keys()
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
