@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 import uvloop
 
-from bench import collection, console, export, firehose, growth, pushes, quota, replicas, upload
+from bench import collection, console, export, firehose, growth, pushes, quota, release, replicas, upload
 from bench.figures import TABLE_HEAD, WrongAnswer
 from bench.stage import Stage
 from hold.base.logs import configure_logging
@@ -27,6 +27,7 @@ BENCHMARKS = {
     "growth": growth.measure,
     "console": console.measure,
     "replicas": replicas.measure,
+    "release": release.measure,
 }
 _PROGRAMS = ("curl", "docker-registry", "wrk")
 

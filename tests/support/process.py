@@ -13,11 +13,15 @@ _START_SECONDS = 60
 
 
 class HoldProcess(HoldUnderTest):
-    """`folder` gets its config file and its log. Durations in `config` are text, as in any config file."""
+    """`folder` gets its config file and its log. Durations in `config` are text, as in any config file.
 
-    def __init__(self, config, directory, folder):
+    `source` is a checkout whose code runs in place of the installed one.
+    """
+
+    def __init__(self, config, directory, folder, source=None):
         super().__init__(config, Clock(), directory)
         self.folder, self.log = folder, folder / "serve.log"
+        self._path = {"PYTHONPATH": str(source)} if source else {}
         folder.mkdir(parents=True, exist_ok=True)
 
     async def command(self, *arguments):
@@ -38,6 +42,7 @@ class HoldProcess(HoldUnderTest):
             "PATH": os.environ["PATH"],
             "HOLD_CONFIG": str(config_file),
             "AWS_EC2_METADATA_DISABLED": "true",
+            **self._path,
         }
         command = (sys.executable, "-m", "hold", *map(str, arguments))
         return await asyncio.create_subprocess_exec(*command, cwd=self.folder, env=environment, **streams)
