@@ -10,8 +10,9 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-import hold
 from hold.clock import parse_instant
+
+import hold
 from hold.ops.backup import back_up
 from tests.releases.surface import whole_surface
 from tests.releases.v1.recipe import keeping

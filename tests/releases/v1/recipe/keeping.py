@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 from hold.db.connect import connect
+
 from hold.ops.tables import declared_tables
 
 

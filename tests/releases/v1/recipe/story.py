@@ -9,11 +9,12 @@ import re
 from unittest import mock
 
 from hold.blobs.store import Deletion
-from hold.client import HoldClient, KeyTokens, PrivateKey
 from hold.clock import DAY, HOUR, MINUTE, SECOND, format_instant
 from hold.oci.push import push_image
 from hold.oci.reference import Reference
 from hold.oci.source import open_image
+
+from hold.client import HoldClient, KeyTokens, PrivateKey
 from tests.billing.helpers import buy, spend
 from tests.gc.helpers import pass_time, record_layers
 from tests.notify import helpers as alerts
