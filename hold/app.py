@@ -154,7 +154,7 @@ class Hold:
         self.overview = Overview(db, clock, self.access, limits)
         this = ThisReplica(db, settings, self.access, tiers)
         self.policy_file = PolicyFile(
-            db, clock, tiers, limits, tracker, settings.quota, on_change=this.describe
+            db, clock, tiers, limits, tracker, settings.quota, on_change=this.publish_traits
         )
         self.replicas = Replicas(
             db,

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.base.did import Did
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.cli.connection import connected
@@ -23,7 +24,7 @@ whose_option = click.option("--user", type=DID, help="Whose. Default: your own."
 @click.group("billing", invoke_without_command=True)
 @whose_option
 @connected
-async def command(client: HoldClient, user: str | None) -> None:
+async def command(client: HoldClient, user: Did | None) -> None:
     """Buy, give and list packages and extra storage. With no subcommand, show what a user has."""
     _report_account(await client.query("getBillingAccount", {"userDid": user}))
 
@@ -66,7 +67,7 @@ async def portal(client: HoldClient) -> None:
 @click.option("--all", "everyone", is_flag=True, help="Everyone's. For admins.")
 @limit_option
 @connected
-async def invoices(client: HoldClient, user: str | None, everyone: bool, limit: int | None) -> None:
+async def invoices(client: HoldClient, user: Did | None, everyone: bool, limit: int | None) -> None:
     """List payments, newest first."""
     found = await collect(
         client.paginate("listInvoices", "invoices", {"userDid": user, "all": everyone}), limit
@@ -91,7 +92,7 @@ async def invoices(client: HoldClient, user: str | None, everyone: bool, limit: 
 @click.argument("package", type=TEXT)
 @click.option("--expires", type=EXPIRY, help="A duration from now, or a UTC date or time. Default: never.")
 @connected
-async def grant(client: HoldClient, user: str, package: str, expires: str | None) -> None:
+async def grant(client: HoldClient, user: Did, package: str, expires: str | None) -> None:
     """Give a user a package without payment."""
     body = {"userDid": user, "package": package, **({"expiresAt": expires} if expires else {})}
     _report_account(await client.procedure("grantPackage", body))
@@ -101,7 +102,7 @@ async def grant(client: HoldClient, user: str, package: str, expires: str | None
 @click.argument("user", type=DID)
 @click.argument("package", type=TEXT)
 @connected
-async def revoke(client: HoldClient, user: str, package: str) -> None:
+async def revoke(client: HoldClient, user: Did, package: str) -> None:
     """End a package that was given by hand."""
     answer = await client.procedure("revokePackage", {"userDid": user, "package": package})
     report(answer, f"Revoked {package}" if answer["revoked"] else f"{user} holds no {package} given by hand")
@@ -111,7 +112,7 @@ async def revoke(client: HoldClient, user: str, package: str) -> None:
 @click.option("--user", type=DID, help="Read only this user's account.")
 @click.option("--all", "everyone", is_flag=True, help="Also read every customer's account again.")
 @connected
-async def sync(client: HoldClient, user: str | None, everyone: bool) -> None:
+async def sync(client: HoldClient, user: Did | None, everyone: bool) -> None:
     """Fetch missed events from Stripe now."""
     if user and everyone:
         raise click.UsageError("give --user or --all, not both")

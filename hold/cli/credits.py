@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from hold.base.did import Did
 from hold.base.text import counted
 from hold.cli.billing import report_checkout, whose_option
 from hold.cli.connection import connected
@@ -27,7 +28,7 @@ _key_option = click.option(
 @whose_option
 @limit_option
 @connected
-async def command(client: HoldClient, user: str | None, limit: int | None) -> None:
+async def command(client: HoldClient, user: Did | None, limit: int | None) -> None:
     """Buy, spend and give credits. With no subcommand, show the ledger, newest first."""
     entries = await collect(client.paginate("listCreditEntries", "entries", {"userDid": user}), limit)
     rows = (
@@ -67,7 +68,7 @@ async def spend(client: HoldClient, product: str, once: str) -> None:
 @whose_option
 @limit_option
 @connected
-async def purchases(client: HoldClient, user: str | None, limit: int | None) -> None:
+async def purchases(client: HoldClient, user: Did | None, limit: int | None) -> None:
     """List what credits were spent on, and what integrity checks found."""
     found = await collect(client.paginate("listPurchases", "purchases", {"userDid": user}), limit)
 
@@ -91,7 +92,7 @@ async def purchases(client: HoldClient, user: str | None, limit: int | None) -> 
 @click.option("--note", type=TEXT, default="", help="The user sees it in the ledger.")
 @_key_option
 @connected
-async def grant(client: HoldClient, user: str, amount: int, take: bool, note: str, once: str) -> None:
+async def grant(client: HoldClient, user: Did, amount: int, take: bool, note: str, once: str) -> None:
     """Give a user credits without payment."""
     body = {"userDid": user, "amount": -amount if take else amount, "note": note, "idempotencyKey": once}
     answer = await client.procedure("grantCredits", body)

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.base.did import Did
 from hold.cli.connection import connected
 from hold.cli.options import F
 from hold.cli.output import format_time, print_table, report
@@ -60,7 +61,7 @@ async def list_members(client: HoldClient, search: str | None, limit: int | None
 @command.command("add")
 @_member_options
 @connected
-async def add(client: HoldClient, member: str, **fields: Any) -> None:
+async def add(client: HoldClient, member: Did, **fields: Any) -> None:
     """Add a member. Adding one again changes only the fields given."""
     _report_member(await client.put_crew(member, **fields))
 
@@ -68,7 +69,7 @@ async def add(client: HoldClient, member: str, **fields: Any) -> None:
 @command.command("set")
 @_member_options
 @connected
-async def change(client: HoldClient, member: str, **fields: Any) -> None:
+async def change(client: HoldClient, member: Did, **fields: Any) -> None:
     """Change a member's permissions, tier or role."""
     if all(value is None for value in fields.values()):
         raise click.UsageError("give --permissions, --tier or --role")
@@ -82,7 +83,7 @@ async def change(client: HoldClient, member: str, **fields: Any) -> None:
 @command.command("remove")
 @click.argument("member", metavar="DID", type=DID)
 @connected
-async def remove(client: HoldClient, member: str) -> None:
+async def remove(client: HoldClient, member: Did) -> None:
     """Remove a member. Their images stay, and only `hold crew add` lets them back in."""
     removed = await client.remove_crew(member)
     report({"removed": removed}, f"Removed {member}" if removed else f"{member} was not a member")

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from hold.base.quantities import Size
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.cli.options import given, json_option, refuse_options
@@ -27,7 +28,7 @@ from hold.protocol.identity.keyfiles import load_key
     "--serve", is_flag=True, help="Keep a hold with sample activity running, to explore its console."
 )
 @json_option
-def command(layer_size: int, serve: bool) -> None:
+def command(layer_size: Size, serve: bool) -> None:
     """Show deduplication, quota and garbage collection on a throw-away hold.
 
     It runs on loopback in a temporary directory, and ignores your settings and data.
@@ -44,7 +45,7 @@ def command(layer_size: int, serve: bool) -> None:
     report({"layerSize": layer_size, "steps": steps}, "The hold and its data have been removed.")
 
 
-async def _play(layer_size: int) -> list[dict[str, Any]]:
+async def _play(layer_size: Size) -> list[dict[str, Any]]:
     async with AsyncExitStack() as stack:
         settings = (await stack.enter_async_context(throwaway_hold())).settings
         keys = [load_key(settings.operator_key_path), PrivateKey.generate(), PrivateKey.generate()]

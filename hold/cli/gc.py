@@ -7,6 +7,9 @@ from collections.abc import Callable, Sequence
 import click
 
 from hold.base.clock import SECOND
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import Duration
 from hold.base.text import counted
 from hold.cli.connection import connected
 from hold.cli.gc_reports import print_explanation, print_reconciled, print_run, print_runs
@@ -27,7 +30,7 @@ _POLL_SECONDS = 0.5
 @click.option("--explain", type=DIGEST, help="Only say why this blob stays, or when it will go.")
 @connected
 async def command(
-    client: HoldClient, dry_run: bool, grace: int | None, reconcile: bool, explain: str | None
+    client: HoldClient, dry_run: bool, grace: Duration | None, reconcile: bool, explain: Digest | None
 ) -> None:
     """Delete the blobs that no manifest has needed for the grace period.
 
@@ -75,7 +78,7 @@ async def adopt(client: HoldClient) -> None:
 @command.command("reconcile")
 @click.argument("user", metavar="[DID]", type=DID, required=False)
 @connected
-async def reconcile_user(client: HoldClient, user: str | None) -> None:
+async def reconcile_user(client: HoldClient, user: Did | None) -> None:
     """Compare a user's records with their PDS now. Default: your own."""
     with spinner("Reading the PDS"):
         reply = await client.procedure("reconcileUser", {"userDid": user}, patience=None)
@@ -105,7 +108,7 @@ async def unreconciled(client: HoldClient, limit: int | None) -> None:
 @click.argument("users", metavar="DID...", type=DID, nargs=-1, required=True)
 @click.confirmation_option(prompt="GC may delete blobs that only these users' own records name. Go on?")
 @connected
-async def waive(client: HoldClient, users: Sequence[str]) -> None:
+async def waive(client: HoldClient, users: Sequence[Did]) -> None:
     """Stop keeping unreferenced blobs for users whose PDS cannot be read."""
     reply = await client.procedure("waiveReconciliation", {"users": users})
     report(reply, f"Waived {counted(reply['waived'], 'user')}")

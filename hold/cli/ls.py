@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import click
 
+from hold.base.did import Did
 from hold.base.units import format_size
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report
@@ -17,7 +18,7 @@ from hold.client import HoldClient, ManifestInfo, RepositoryUsage
 @user_option
 @limit_option
 @connected
-async def command(client: HoldClient, repository: str | None, user: str | None, limit: int | None) -> None:
+async def command(client: HoldClient, repository: str | None, user: Did | None, limit: int | None) -> None:
     """List repositories, or the manifests in REPOSITORY.
 
     Exclusive is what removing that row would free.

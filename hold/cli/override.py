@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.base.did import Did
 from hold.base.text import counted, without_none
 from hold.cli.connection import connected
 from hold.cli.limits import parse_amount
@@ -28,7 +29,7 @@ def _target(function: F) -> F:
     return click.argument("resource", type=click.Choice(USER_RESOURCES))(_whose(function))
 
 
-def _fields(user: str | None, pool: str | None, **others: Any) -> dict[str, Any]:
+def _fields(user: Did | None, pool: str | None, **others: Any) -> dict[str, Any]:
     if (user is None) == (pool is None):
         raise click.UsageError("give either --user or --pool")
     fields = {"userDid": user, "pool": pool, **others}
@@ -38,7 +39,7 @@ def _fields(user: str | None, pool: str | None, **others: Any) -> dict[str, Any]
 @click.group("override", invoke_without_command=True)
 @_whose
 @connected
-async def command(client: HoldClient, user: str | None, pool: str | None) -> None:
+async def command(client: HoldClient, user: Did | None, pool: str | None) -> None:
     """Raise, lower or replace single limits. With no subcommand, list them in the order they apply."""
     found = await collect(client.paginate("listOverrides", "overrides", {"userDid": user, "pool": pool}))
     report({"overrides": found}, lambda: _print_overrides(found))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from hold.base.did import Did
 from hold.cli.connection import connected, pass_option
 from hold.cli.params import REFERENCE, user_option
 from hold.cli.progress import transfer_bars
@@ -19,7 +20,7 @@ from hold.client.oci.reference import Reference
 @user_option
 @pass_option
 @connected
-async def command(client: HoldClient, reference: Reference, directory: Path, user: str | None) -> None:
+async def command(client: HoldClient, reference: Reference, directory: Path, user: Did | None) -> None:
     """Download an image from `hold push` into an OCI layout.
 
     DIRECTORY is made if need be. A layout that is already there keeps its other images.

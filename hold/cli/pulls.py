@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from hold.base.clock import SECOND
+from hold.base.did import Did
 from hold.base.text import counted
 from hold.base.units import format_duration
 from hold.cli.connection import connected, pass_option
@@ -18,7 +19,7 @@ from hold.client import HoldClient
 @click.option("--user", type=DID, help="Whose counter. Default: your own.")
 @pass_option
 @connected
-async def command(client: HoldClient, user: str | None) -> None:
+async def command(client: HoldClient, user: Did | None) -> None:
     """Show how many pulls are left. Asking counts as none."""
     status = (await client.get_pull_status(user=user)).raw
     report(status, lambda: _print_status(status))

@@ -6,6 +6,7 @@ from typing import Any
 import click
 from rich.text import Text
 
+from hold.base.did import Did
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.cli.connection import connected
@@ -24,7 +25,7 @@ _BAR_WIDTH = 30
 @click.option("--explain", is_flag=True, help="Show every limit, and each step that led to it.")
 @click.option("--repository", type=TEXT, help="With --explain: include this repository's overrides.")
 @connected
-async def command(client: HoldClient, user: str | None, explain: bool, repository: str | None) -> None:
+async def command(client: HoldClient, user: Did | None, explain: bool, repository: str | None) -> None:
     """Show usage against the limit, and by repository.
 
     A layer counts once for each user, however many of their images have it.
@@ -61,7 +62,7 @@ async def tiers(client: HoldClient) -> None:
 @command.command("release")
 @user_option
 @connected
-async def release(client: HoldClient, user: str | None) -> None:
+async def release(client: HoldClient, user: Did | None) -> None:
     """Give up what unfinished pushes have uploaded."""
     released = await client.release_pending(user=user)
     report({"released": released}, f"Released {format_size(released)}")
@@ -73,7 +74,7 @@ async def release(client: HoldClient, user: str | None) -> None:
 @click.option("--hold", "whole", is_flag=True, help="The whole hold's usage instead.")
 @click.option("--days", type=click.IntRange(1, 3660), default=30, show_default=True)
 @connected
-async def history(client: HoldClient, user: str | None, pool: str | None, whole: bool, days: int) -> None:
+async def history(client: HoldClient, user: Did | None, pool: str | None, whole: bool, days: int) -> None:
     """Show usage at the end of each UTC day."""
     found = await client.query(
         "getUsageHistory", {"userDid": user, "pool": pool, "hold": whole, "days": days}

@@ -5,6 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import click
 
+from hold.base.did import Did
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.cli.connection import connected
@@ -24,7 +25,7 @@ from hold.client.oci.reference import Reference
 @user_option
 @connected
 async def command(
-    client: HoldClient, references: Sequence[Reference], whole: bool, force: bool, user: str | None
+    client: HoldClient, references: Sequence[Reference], whole: bool, force: bool, user: Did | None
 ) -> None:
     """Remove images. An index takes along the children that nothing else names.
 
@@ -53,7 +54,7 @@ async def command(
 
 
 async def _resolve(
-    client: HoldClient, reference: Reference, whole: bool, user: str | None
+    client: HoldClient, reference: Reference, whole: bool, user: Did | None
 ) -> list[ManifestInfo]:
     if whole == bool(reference.tag or reference.digest):
         raise click.UsageError("name a tag or digest, or give --all and the repository alone")

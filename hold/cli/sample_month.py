@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from hold.accounts.signin.known_handles import note_handle
 from hold.app import Hold
 from hold.base.clock import DAY
-from hold.base.quantities import KB, MB
+from hold.base.quantities import KB, MB, Size
 from hold.cli.throwaway import sample_image, sample_layer
 from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
 from hold.client.oci.push import push_image
@@ -46,7 +46,7 @@ class _Team(NamedTuple):
     tier: str
     repositories: tuple[str, ...]
     period: int
-    size: int
+    size: Size
 
 
 _TEAMS = (
@@ -138,5 +138,5 @@ class SampleMonth:
                 await hold.access.actor(hold.db, self.featured), "pull-pack", "sample"
             )
 
-    def _layer(self, name: str, size: int) -> Blob:
+    def _layer(self, name: str, size: Size) -> Blob:
         return sample_layer(self._hold.settings.data_dir / name, size)

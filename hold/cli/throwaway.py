@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from hold.base.clock import Clock
 from hold.base.logs import configure_logging
+from hold.base.quantities import Size
 from hold.client import Blob
 from hold.client.oci.image import Image
 from hold.client.oci.manifest import OCI_CONFIG, OCI_LAYER, Descriptor, build_manifest
@@ -42,7 +43,7 @@ async def throwaway_hold(clock: Clock | None = None, **sections: Mapping[str, An
             yield hold
 
 
-def sample_layer(path: Path, size: int) -> Blob:
+def sample_layer(path: Path, size: Size) -> Blob:
     """A tar of exactly `size` bytes that holds one file of zeros. It is sparse, so it takes no room."""
     member = tarfile.TarInfo(path.name)
     member.size = size - MIN_LAYER_SIZE

@@ -22,7 +22,7 @@ class Retry:
 
 async def wait_or_raise(policy: Retry, error: ClientError, failures: int, *, repeatable: bool) -> None:
     """`repeatable` says that doing the work twice is harmless, so an unknown outcome is retried too."""
-    if failures >= policy.attempts or not _may_pass(error, repeatable):
+    if failures >= policy.attempts or not _is_retryable(error, repeatable):
         raise error
     asked = (error.retry_after if isinstance(error, XrpcError) else None) or 0
     if asked > policy.longest_wait:
@@ -41,7 +41,7 @@ async def retrying(policy: Retry, attempt: Callable[[], Awaitable[T]], *, repeat
             await wait_or_raise(policy, error, failures, repeatable=repeatable)
 
 
-def _may_pass(error: ClientError, repeatable: bool) -> bool:
+def _is_retryable(error: ClientError, repeatable: bool) -> bool:
     if isinstance(error, XrpcError):
         return error.status in (429, 503) or (repeatable and error.status in (500, 502, 504))
     return repeatable and isinstance(error, TransportError)

@@ -135,18 +135,20 @@ class _Import:
 
     async def run(self, *, force: bool, same_key: bool) -> Outcome:
         hold, commit = self._hold, self._commit
-        restart = RepoReplacement(hold.db, hold.settings, hold.key, hold.clock)
+        replacement = RepoReplacement(hold.db, hold.settings, hold.key, hold.clock)
         async with hold.db.write() as tx:
-            await restart.require_stopped(tx)
+            await replacement.require_stopped(tx)
             await allow_pauses(hold.db, tx)
             former = await find_head(tx)
             if not force and await tx.value("SELECT COUNT(*) FROM repo_records") > _RECORDS_OF_A_NEW_HOLD:
                 raise SetupError("this hold already has crew or images: give --force to replace its records")
             head = Head(hold.did, commit.rev, await self._derive(tx), commit.block, 0, 0)
             # One seq is left free before `#sync`, for `#identity`.
-            async with restart.firehose(tx, head, former and former._replace(seq=former.seq + 1)) as change:
+            async with replacement.restarting_firehose(
+                tx, head, former and former._replace(seq=former.seq + 1)
+            ) as change:
                 await self._store(change)
-                await restart.distrust_storage(tx, "import")
+                await replacement.distrust_storage(tx, "import")
                 await hold.after_rebuild(tx)
                 await audit(tx, change.now, None, "repo.imported", None, rev=commit.rev)
             if not same_key:
@@ -154,7 +156,7 @@ class _Import:
             self._outcome.seq = change.head.seq
             await self._outcome.count(tx)
             await self._compare_captain(tx)
-        self._outcome.warnings += await restart.survey()
+        self._outcome.warnings += await replacement.survey()
         return self._outcome
 
     async def _derive(self, stored: Sql) -> bytes:

@@ -116,7 +116,7 @@ async def _derive(derived: DerivedTables, sql: Sql, head: Head, now: Instant, fi
         await _name_wrong_records(derived, sql, head, findings)
     if "record" in findings.counts:
         return False
-    await derived.take_over(sql)
+    await derived.copy_unrecorded_state(sql)
     await derived.add_up()
     return True
 

@@ -110,7 +110,7 @@ class DerivedTables:
         insert = "INSERT INTO repo_nodes (settled, cid, rev, block) VALUES (1, ?, ?, ?)"
         return TreeBuilder(lambda node: run(insert, (node.cid, rev, node.block)))
 
-    async def take_over(self, sql: Sql) -> None:
+    async def copy_unrecorded_state(self, sql: Sql) -> None:
         """Copy what the records cannot tell: which repositories are oldest, and pull counts not yet in a record."""
         await self.tables["repositories"].copy(sql, self._scratch)
         table = self.tables["stats"]

@@ -22,7 +22,7 @@ from hold.protocol.repo.keys import PrivateKey
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.blob_lifetime.transitions import forget_all_blobs
-from hold.records.blob_lifetime.unreconciled import await_everyone
+from hold.records.blob_lifetime.unreconciled import mark_all_unreconciled
 from hold.records.pds.head import Head
 from hold.records.pds.writer import Change, Repo
 from hold.settings import Settings
@@ -64,7 +64,7 @@ class RepoReplacement:
                         )
 
     @asynccontextmanager
-    async def firehose(self, tx: Tx, head: Head, former: Head | None) -> AsyncIterator[Change]:
+    async def restarting_firehose(self, tx: Tx, head: Head, former: Head | None) -> AsyncIterator[Change]:
         """Yield a Change for the caller to take revs from, then restart the firehose with a `#sync` event.
 
         `head` is being installed, and `former` is being replaced. The event's seq and rev are later than those of
@@ -78,7 +78,7 @@ class RepoReplacement:
 
     async def distrust_storage(self, tx: Tx, occasion: str) -> None:
         await forget_all_blobs(tx)
-        await await_everyone(tx, self.clock.now(), occasion)
+        await mark_all_unreconciled(tx, self.clock.now(), occasion)
 
     async def survey(self) -> list[str]:
         """Learn what storage holds now, so that the physical bytes are right. Returns warnings."""

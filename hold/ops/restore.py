@@ -73,7 +73,7 @@ class _Restore:
                 await self.load(db, former)
             finally:
                 await db.close()
-            _empty_log(draft)
+            _checkpoint_wal(draft)
             for suffix in _SQLITE_FILES:
                 with suppress(FileNotFoundError):
                     Path(f"{path}{suffix}").rename(f"{path}{self._suffix}{suffix}")
@@ -87,17 +87,17 @@ class _Restore:
     async def load(self, db: Database, former: Head | None) -> None:
         self._require_force(former is not None, "the database already holds a hold")
         header = self._reader.header
-        restart = RepoReplacement(db, self._settings, header.signing_key, self._clock)
+        replacement = RepoReplacement(db, self._settings, header.signing_key, self._clock)
         async with db.write() as tx:
-            await restart.require_stopped(tx)
+            await replacement.require_stopped(tx)
             await allow_pauses(db, tx)
             await self._load_tables(db, tx)
             head = await find_head(tx)
             fault = signature_fault(head, header.did, header.signing_key.public) if head else "it has no repo"
             if fault or not head:
                 raise DamagedBackup(fault)
-            async with restart.firehose(tx, head, former) as change:
-                await restart.distrust_storage(tx, "restore")
+            async with replacement.restarting_firehose(tx, head, former) as change:
+                await replacement.distrust_storage(tx, "restore")
                 await audit(
                     tx, change.now, None, "hold.restored", None, madeAt=format_instant(header.made_at)
                 )
@@ -107,8 +107,8 @@ class _Restore:
             self._install_keys()
 
     async def survey(self, db: Database) -> None:
-        restart = RepoReplacement(db, self._settings, self._reader.header.signing_key, self._clock)
-        self.outcome.warnings += await restart.survey()
+        replacement = RepoReplacement(db, self._settings, self._reader.header.signing_key, self._clock)
+        self.outcome.warnings += await replacement.survey()
 
     async def _load_tables(self, db: Database, tx: Tx) -> None:
         """Load the rows into the schema of the release that made the backup, and then run the later migrations."""
@@ -163,7 +163,7 @@ def _holds(path: Path, key: PrivateKey) -> bool:
     return False
 
 
-def _empty_log(database: str) -> None:
+def _checkpoint_wal(database: str) -> None:
     """Move the write-ahead log into the database file, which is about to be renamed without its log.
 
     Closing the database does this too, but does not report a failure such as a full disk.

@@ -79,7 +79,7 @@ class ThisReplica:
             "release": __version__,
         }
 
-    async def describe(self, tx: Tx) -> None:
+    async def publish_traits(self, tx: Tx) -> None:
         if self._db.shared:
             await tx.run(
                 """INSERT INTO replicas (id, name, traits) VALUES ($1, $2, $3)
@@ -115,7 +115,7 @@ class Replicas:
         self._differing_since = EPOCH
 
     @asynccontextmanager
-    async def present(self) -> AsyncIterator[None]:
+    async def counted_as_running(self) -> AsyncIterator[None]:
         """Hold the lock that shows other replicas that this one is running, until the block or the process ends."""
         locked = asyncio.Event()
         keeper = asyncio.create_task(self._keep_lock(locked))
@@ -130,7 +130,7 @@ class Replicas:
         peers = await self._still_running(tx, await self._others(tx))
         for peer in peers:
             self._require_compatible(peer)
-        await self._this.describe(tx)
+        await self._this.publish_traits(tx)
         self._note(peers)
 
     async def audit_policy(self) -> bool:
@@ -159,7 +159,7 @@ class Replicas:
         # The checks only read, so replicas that agree never open a write transaction.
         if unlike or self.differences or not await self._is_listed():
             async with self._db.write() as tx:
-                await self._this.describe(tx)
+                await self._this.publish_traits(tx)
                 self._note(await self._still_running(tx, await self._others(tx)))
                 if self.differences and self._clock.now() >= self._differing_since + PATIENCE:
                     await self._alert(tx)

@@ -24,7 +24,7 @@ _BILLING = "action LIKE 'billing.%'"
 
 
 async def audit(
-    tx: Tx, at: Instant, actor: Did | None, action: str, subject: str | None, **detail: Any
+    tx: Tx, at: Instant, actor: Did | None, action: str, subject: Did | None, **detail: Any
 ) -> None:
     """`actor` is None when the hold itself acts. `subject` is the DID that the entry is about."""
     await tx.run(

@@ -23,7 +23,11 @@ log = structlog.get_logger()
 @asynccontextmanager
 async def open_hold(settings: Settings, clock: Clock) -> AsyncIterator[Hold]:
     """Open the database and wire the services. Call `prepare` on the hold before using it."""
-    async with open_database(settings) as db, wire_hold(settings, db, clock) as hold, hold.replicas.present():
+    async with (
+        open_database(settings) as db,
+        wire_hold(settings, db, clock) as hold,
+        hold.replicas.counted_as_running(),
+    ):
         yield hold
 
 
@@ -37,7 +41,7 @@ async def prepare(hold: Hold) -> list[Worker]:
         await hold.replicas.join(change.tx)
         await install_captain(change, hold.access.captain, hold.settings)
     await hold.scheduler.register()
-    await hold.policy_file.note_start()
+    await hold.policy_file.note_last_reload_and_unknown_tiers()
     if await hold.replicas.audit_policy():
         later.append(hold.usage_tracker.review_everyone)
     await hold.collector.close_abandoned_reports()

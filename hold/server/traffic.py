@@ -30,7 +30,7 @@ class Traffic:
     def __init__(self, observers: Sequence[Observer]) -> None:
         self.closing = asyncio.Event()
         self._observers = observers
-        self.export_turns = asyncio.Semaphore(MAX_EXPORTS)
+        self.export_slots = asyncio.Semaphore(MAX_EXPORTS)
         self._in_flight = 0
 
     @web.middleware

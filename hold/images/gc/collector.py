@@ -136,7 +136,7 @@ class GarbageCollector:
         if not report.dry_run:
             report.phase = "deleting"
             await self._sweep(report, criteria)
-            await end_stale_claims(self._db, criteria.touched_by if reconcile else EPOCH)
+            await end_stale_claims(self._db, criteria.grace_cutoff if reconcile else EPOCH)
             await drop_unused_ids(self._db)
 
     async def _require_our_storage(self) -> None:

@@ -62,7 +62,7 @@ class ManualGcActions:
         if await self.marker.is_ours():
             return False
         async with self.db.write() as tx:
-            await unreconciled.await_everyone(tx, self.clock.now(), "storage was adopted")
+            await unreconciled.mark_all_unreconciled(tx, self.clock.now(), "storage was adopted")
             await audit(tx, self.clock.now(), actor, "gc.adopted", None)
         await self.marker.claim()
         return True

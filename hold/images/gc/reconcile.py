@@ -38,7 +38,7 @@ log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
-class _Ours:
+class _RecordedManifest:
     """What this hold has recorded about one manifest."""
 
     complete: bool
@@ -169,8 +169,8 @@ class Reconciler:
         *,
         awaited: bool,
     ) -> None:
-        renewed_by = self.clock.now() - report.grace
-        ours = await self._ours(user, renewed_by)
+        renewal_cutoff = self.clock.now() - report.grace
+        ours = await self._ours(user, renewal_cutoff)
         may_add = awaited or (await self.access.actor(self.db, user)).is_writer
         pds = await UserPds.find(self.resolver, self.outbound, self.clock, user)
         await pds.require_active()
@@ -214,18 +214,18 @@ class Reconciler:
         if report.dry_run:
             await self._preview_removal(user, {digest: ours[digest] for digest in confirmed}, report, preview)
         else:
-            await self._remove(user, confirmed, renewed_by, report)
+            await self._remove(user, confirmed, renewal_cutoff, report)
 
-    async def _ours(self, user: Did, renewed_by: Instant) -> dict[Digest, _Ours]:
+    async def _ours(self, user: Did, renewal_cutoff: Instant) -> dict[Digest, _RecordedManifest]:
         rows = await self.db.scan(
             """SELECT digest, MIN(config_known), MIN(rkey), COUNT(*),
                       COUNT(CASE WHEN direct = 0 AND renewed_at <= $2 THEN 1 END)
                FROM manifests WHERE user_did = $1 GROUP BY digest""",
             user,
-            renewed_by,
+            renewal_cutoff,
         )
         return {
-            digest: _Ours(bool(config_known and rkey), stale > 0, stale == placements)
+            digest: _RecordedManifest(bool(config_known and rkey), stale > 0, stale == placements)
             for digest, config_known, rkey, placements, stale in rows
             if is_digest(digest)
         }
@@ -249,7 +249,7 @@ class Reconciler:
             recorded = known or all(blob.foreign or blob.digest in stored for blob in push.blobs)
             preview.spared.update(stored if recorded else ())
             if known and (push.config or push.children):
-                preview.settled.add((user, push.digest))
+                preview.config_resolved.add((user, push.digest))
         elif known or await pds.has_record(record.rkey):  # the user may have deleted it since the listing
             recorded = await self._recover(push, report, refused, known=known)
         else:
@@ -279,7 +279,11 @@ class Reconciler:
         return parse_push(notification)
 
     async def _preview_removal(
-        self, user: Did, gone: Mapping[Digest, _Ours], report: Report, preview: ReconciliationPreview
+        self,
+        user: Did,
+        gone: Mapping[Digest, _RecordedManifest],
+        report: Report,
+        preview: ReconciliationPreview,
     ) -> None:
         links = await self.db.scan("SELECT parent, child FROM manifest_children WHERE user_did = $1", user)
         going = {digest for digest, manifest in gone.items() if manifest.wholly_removable}
@@ -287,13 +291,15 @@ class Reconciler:
             going -= named
         report.reconciled.removed += len(gone.keys() - named)
         manifests = {(user, digest) for digest in going}
-        preview.settled |= manifests
+        preview.config_resolved |= manifests
         if report.grace == 0:
             preview.removed |= manifests
 
-    async def _remove(self, user: Did, digests: list[Digest], renewed_by: Instant, report: Report) -> None:
+    async def _remove(
+        self, user: Did, digests: list[Digest], renewal_cutoff: Instant, report: Report
+    ) -> None:
         # A child can be removed only after its index, so repeat until a pass removes nothing.
-        while removed := {d for d in digests if await self.remover.remove_if_stale(user, d, renewed_by)}:
+        while removed := {d for d in digests if await self.remover.remove_if_stale(user, d, renewal_cutoff)}:
             report.reconciled.removed += len(removed)
             digests = [digest for digest in digests if digest not in removed]
             async with self.db.write() as tx:

@@ -34,7 +34,7 @@ class Recorded:
     warnings: Sequence[str]
 
 
-class _NotCatalogued(Exception):
+class _BlobsNotKnown(Exception):
     """A blob is not known to be stored. Raised to leave the transaction, as storage must not be asked inside one."""
 
 
@@ -121,12 +121,12 @@ class ManifestRecorder:
             async with write() as change:
                 stored = await stored_blobs(change.tx, [*wanted, manifest])
                 if not storage_asked and not wanted <= stored.sizes.keys():
-                    raise _NotCatalogued
+                    raise _BlobsNotKnown
                 return await record(change, stored)
 
         try:
             return await attempt(storage_asked=False)
-        except _NotCatalogued:
+        except _BlobsNotKnown:
             await self._finder.discover([*wanted, manifest])
         return await attempt(storage_asked=True)
 

@@ -75,7 +75,7 @@ class ManifestRemover:
         manifest = await load_manifest(change.tx, user, digest)
         # A manifest with no known repository may be in any.
         asked = {name for name in manifest.placements if repository in (None, name) or name == NO_REPOSITORY}
-        removed, removal.kept_by = await self._remove_unnamed(change, manifest, asked, removal)
+        removed, removal.kept_by = await self._remove_unless_in_an_index(change, manifest, asked, removal)
         orphans = [(child, removed) for child in manifest.children] if children and removed else []
         while orphans:
             child_digest, repositories = orphans.pop()
@@ -83,13 +83,13 @@ class ManifestRemover:
             untagged = {
                 name for name, place in child.placements.items() if name in repositories and not place.tags
             }
-            removed, _ = await self._remove_unnamed(change, child, untagged, removal)
+            removed, _ = await self._remove_unless_in_an_index(change, child, untagged, removal)
             if removed:
                 orphans.extend((grandchild, removed) for grandchild in child.children)
         return removal
 
-    async def remove_if_stale(self, user: Did, digest: Digest, renewed_by: Instant) -> bool:
-        """Remove a manifest from each repository where it was last pushed at or before `renewed_by`.
+    async def remove_if_stale(self, user: Did, digest: Digest, renewal_cutoff: Instant) -> bool:
+        """Remove a manifest from each repository where it was last pushed at or before `renewal_cutoff`.
 
         A direct push is left alone, because it is not expected to have a record in the PDS.
         """
@@ -98,9 +98,9 @@ class ManifestRemover:
             stale = {
                 name
                 for name, place in manifest.placements.items()
-                if not place.direct and place.renewed_at <= renewed_by
+                if not place.direct and place.renewed_at <= renewal_cutoff
             }
-            removed, _ = await self._remove_unnamed(change, manifest, stale, Removal())
+            removed, _ = await self._remove_unless_in_an_index(change, manifest, stale, Removal())
             return bool(removed)
 
     async def remove_layer_within(self, change: Change, user: Did, digest: Digest, rkey: str) -> None:
@@ -122,7 +122,7 @@ class ManifestRemover:
                 await self._replace(change, manifest, Manifest(user, digest), removal)
         return removal
 
-    async def _remove_unnamed(
+    async def _remove_unless_in_an_index(
         self, change: Change, manifest: Manifest, asked: Collection[str], removal: Removal
     ) -> tuple[set[str], list[Digest]]:
         """Remove a manifest from each `asked` repository in which no index names it.

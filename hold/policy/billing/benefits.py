@@ -127,7 +127,7 @@ class Benefits:
         )
         return self.packages[name].credits if first and name in self.packages else 0
 
-    async def announce(self, tx: Tx, user: Did) -> None:
+    async def report_changes(self, tx: Tx, user: Did) -> None:
         """Report the benefits that have started or ended. Call it in any transaction that changes a user's benefits."""
         now = self.clock.now()
         changed = "(announced = 0 AND ends_at > $2) OR (announced = 1 AND ends_at <= $2)"
@@ -146,7 +146,7 @@ class Benefits:
         lapsed = "SELECT DISTINCT user_did FROM billing_benefits WHERE announced = 1 AND ends_at <= $1"
         for user in await self.db.column(lapsed, self.clock.now()):
             async with self.db.write() as tx:
-                await self.announce(tx, user)
+                await self.report_changes(tx, user)
 
     async def warn_of_unknown_packages(self) -> None:
         for package, users in await self.db.scan(

@@ -71,7 +71,7 @@ class Customers:
                 await record_payment(tx, self.clock.now(), self.benefits, user, payment)
             for subscription in statement.subscriptions:
                 await save_benefit(tx, subscription)
-            await self.benefits.announce(tx, user)
+            await self.benefits.report_changes(tx, user)
 
     async def refresh_user(self, user: Did) -> None:
         for customer in await customers_of(self.db, user):

@@ -69,7 +69,7 @@ class Gifts:
                 await credits.post(tx, now, user, amount, "package", f"Package {name}", gift.id)
             detail = view(package=name, expiresAt=expires_at, credits=amount)
             await audit(tx, now, actor.did, "billing.package_granted", user, **detail)
-            await self.benefits.announce(tx, user)
+            await self.benefits.report_changes(tx, user)
 
     async def revoke_package(self, actor: Actor, user: Did, name: str) -> bool:
         """Ends a package that was given by hand. Its credits stay, and so does any subscription."""
@@ -80,7 +80,7 @@ class Gifts:
             end = "UPDATE billing_benefits SET ends_at = $1, expires_at = $1 WHERE id = $2 AND ends_at > $1"
             if revoked := await tx.run(end, now, _gift_id(user, name)):
                 await audit(tx, now, actor.did, "billing.package_revoked", user, package=name)
-                await self.benefits.announce(tx, user)
+                await self.benefits.report_changes(tx, user)
         return bool(revoked)
 
 

@@ -53,7 +53,7 @@ class Shop:
             end = now + product.days * DAY
             boost = Benefit(f"boost-{entry}", user, "credits", now, end, end, bytes=product.storage)
             await save_benefit(tx, boost)
-            await self.benefits.announce(tx, user)
+            await self.benefits.report_changes(tx, user)
         elif product.pulls:
             await add_pulls(tx, user, product.pulls)
         else:

@@ -27,11 +27,11 @@ NO_OWNER = Did("")
 _PATIENCE_SECONDS = 5
 
 _NAMED_OR_OLDEST = "ORDER BY CASE WHEN r.name = $3 THEN 0 ELSE 1 END, r.seniority LIMIT 1"
-_HOLDING_LAYER = f"""SELECT r.name FROM holdings h
+_REPOSITORY_OF_LAYER = f"""SELECT r.name FROM holdings h
     JOIN repositories r ON r.user_did = h.user_did AND r.name = h.repository
     WHERE h.user_did = $1 AND h.digest_id = {id_of("$2")} {_NAMED_OR_OLDEST}"""
 # CROSS JOIN fixes the order: SQLite would otherwise start from all of the owner's manifests.
-_HOLDING_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
+_REPOSITORY_OF_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
     CROSS JOIN manifests m CROSS JOIN repositories r
     WHERE b.user_did = $1 AND b.digest_id = {id_of("$2")} AND m.digest = b.manifest AND m.user_did = b.user_did
     AND r.user_did = m.user_did AND r.name = m.repository {_NAMED_OR_OLDEST}"""
@@ -57,7 +57,7 @@ def month_of(instant: Instant) -> str:
 
 class DownloadMeter:
     def __init__(self, db: Database, clock: Clock, limit_reader: LimitReader, quota: QuotaEnforcer) -> None:
-        self.bytes_issued = 0
+        self.bytes_issued = NO_BYTES
         self._db = db
         self._clock = clock
         self._limit_reader = limit_reader
@@ -132,7 +132,7 @@ class DownloadMeter:
         return budget(DOWNLOADS, limit, await self.this_month(sql, caller)), size
 
     async def _source(self, download: Download) -> tuple[Did, str]:
-        for query in (_HOLDING_LAYER, _HOLDING_FREE_BLOB):
+        for query in (_REPOSITORY_OF_LAYER, _REPOSITORY_OF_FREE_BLOB):
             name = await self._db.value(query, download.owner, download.digest, download.repository)
             if name is not None:
                 return download.owner, name

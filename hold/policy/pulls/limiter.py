@@ -62,7 +62,7 @@ class PullLimiter:
         self._salt = salt
         self._window = DAY if settings.policy == "delay" else settings.window
 
-    async def is_limited_blob(self, owner: Did, digest: Digest) -> bool:
+    async def counts_as_pull(self, owner: Did, digest: Digest) -> bool:
         """Whether downloading this blob from `owner` counts as a pull, which it does if the blob is an image's config.
 
         A blob can be a config in one image and a layer or manifest in another. Unless the owner has it as a config

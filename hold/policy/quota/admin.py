@@ -127,8 +127,10 @@ class QuotaAdmin:
             mode=None if edit.inherit_mode else edit.mode or pool.mode,
             limits={**pool.limits, **(edit.limits or {})},
         )
-        terms_changed = (edited.mode, edited.limits) != (pool.mode, pool.limits)
-        await self._require_authority_over(tx, actor, before | after if terms_changed else before ^ after)
+        limits_or_mode_changed = (edited.mode, edited.limits) != (pool.mode, pool.limits)
+        await self._require_authority_over(
+            tx, actor, before | after if limits_or_mode_changed else before ^ after
+        )
         await pools.save_pool(tx, edited)
         now = self.clock.now()
         await audit(tx, now, actor.did, action, None, pool=pool.name, mode=edited.mode, **edited.limits)

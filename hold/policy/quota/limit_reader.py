@@ -6,7 +6,7 @@ from typing import Protocol
 from hold.backends.db.base import Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
-from hold.base.quantities import Instant
+from hold.base.quantities import Instant, Size
 from hold.policy.quota.budget import Budget
 from hold.policy.quota.overrides import live_overrides
 from hold.policy.quota.policy import Entitlement, Grant, Limit, resolve, resolve_shared
@@ -78,7 +78,7 @@ class LimitReader:
         )
 
     async def storage_budget(
-        self, sql: Sql, subject: str, limit: Limit, used: int, pool: str | None = None
+        self, sql: Sql, subject: str, limit: Limit, used: Size, pool: str | None = None
     ) -> Budget | None:
         """Storage is the one resource that has grace."""
         if limit.value is None:

@@ -20,7 +20,7 @@ from hold.records.ledger.totals import total_used
 class TopUser(NamedTuple):
     did: Did
     used: Size
-    limit: int | None
+    limit: Size | None
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class HoldFigures:
     unique: Size
     """The bytes of the same layers, with each counted once."""
     physical: Size
-    physical_limit: int | None
+    physical_limit: Size | None
     top_users: Sequence[TopUser]
 
     @property
@@ -70,14 +70,14 @@ class Overview:
                 referenced=referenced,
                 unique=unique,
                 physical=await physical_bytes(sql),
-                physical_limit=self.limit_reader.hold_limit(PHYSICAL_STORAGE).value,
+                physical_limit=self.limit_reader.hold_limit(PHYSICAL_STORAGE).size,
                 top_users=[TopUser(did, used, await self._limit(sql, did)) for did, used in largest],
             )
 
-    async def _limit(self, sql: Sql, user: Did) -> int | None:
-        return resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value
+    async def _limit(self, sql: Sql, user: Did) -> Size | None:
+        return resolve(await self.limit_reader.entitlement(sql, user), STORAGE).size
 
-    async def _crew_limits(self, sql: Sql) -> list[tuple[int | None, int]]:
+    async def _crew_limits(self, sql: Sql) -> list[tuple[Size | None, int]]:
         """Pairs of a storage limit and a number of members who have it. The captain is left out.
 
         Only members with an override or a grant are resolved one by one. For the others it is done once per tier.
@@ -92,6 +92,5 @@ class Overview:
         )
         members = await sql.column("SELECT did FROM crew WHERE did = ANY($1)", list(special - captains))
         return [
-            (resolve(self.limit_reader.plain_entitlement(tier), STORAGE).value, count)
-            for tier, count in plain
+            (resolve(self.limit_reader.plain_entitlement(tier), STORAGE).size, count) for tier, count in plain
         ] + [(await self._limit(sql, did), 1) for did in members]

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Literal, NamedTuple
 
-from hold.base.quantities import Instant
+from hold.base.quantities import Instant, Size
 from hold.base.units import MAX_SIZE
 from hold.policy.quota.resources import STORAGE
 from hold.records.crew.tiers import STRICTNESS
@@ -82,6 +82,11 @@ class Limit(NamedTuple):
     mode: Mode
     tier: str | None
     steps: Sequence[Step]
+
+    @property
+    def size(self) -> Size | None:
+        """The value, for a resource that is measured in bytes."""
+        return None if self.value is None else Size(self.value)
 
 
 def resolve(entitlement: Entitlement, resource: str, repository: str = "") -> Limit:

@@ -78,7 +78,7 @@ class PolicyFile:
         if latest != self._last_reload and await _logged(self._read(None)):
             self._last_reload = latest
 
-    async def note_start(self) -> None:
+    async def note_last_reload_and_unknown_tiers(self) -> None:
         self._last_reload = await read_fact(self.db, _RELOAD_FACT)
         known = [tier.name for tier in self.tiers.table.tiers]
         for tier, count in await self.db.scan(

@@ -38,14 +38,14 @@ class StorageLevel:
     """Storage against its limit."""
 
     used: Size
-    limit: int | None = None
-    ceiling: int | None = None
+    limit: Size | None = None
+    ceiling: Size | None = None
     state: State = "ok"
     grace_ends_at: Instant | None = None
 
     @property
-    def available(self) -> int | None:
-        return None if self.limit is None else max(0, self.limit - self.used)
+    def available(self) -> Size | None:
+        return None if self.limit is None else max(NO_BYTES, self.limit - self.used)
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class UserStatus:
 @dataclass(frozen=True)
 class Forecast:
     used: Size
-    impact: int
-    limit: int | None
+    impact: Size
+    limit: Size | None
     refused_by: Budget | None
 
 
@@ -153,7 +153,7 @@ class QuotaStatusReader:
             sizes = {**claimed, **await stored_sizes(sql, claimed)}
             held = await held_digests(sql, user, claimed)
             new = {digest: size for digest, size in sizes.items() if digest not in held}
-            impact = min(additional + sum(new.values(), NO_BYTES), MAX_SIZE)
+            impact = min(additional + sum(new.values(), NO_BYTES), Size(MAX_SIZE))
             used = (await read_usage(sql, user)).used
             entitlement = await self._limit_reader.entitlement(sql, user)
             limit = resolve(entitlement, STORAGE)
@@ -168,11 +168,13 @@ class QuotaStatusReader:
         refusing = (
             each for each, added in demands if each and each.mode == "hard" and not each.fits(added, now)
         )
-        return Forecast(used, impact, limit.value, next(refusing, None))
+        return Forecast(used, impact, limit.size, next(refusing, None))
 
     def _level(self, allowed: Budget | None, used: Size) -> StorageLevel:
         if allowed is None:
             return StorageLevel(used)
         now = self._clock.now()
         state = allowed.state(now, self._warning_percent)
-        return StorageLevel(used, allowed.limit, allowed.ceiling(now), state, allowed.grace_ends_at)
+        return StorageLevel(
+            used, Size(allowed.limit), Size(allowed.ceiling(now)), state, allowed.grace_ends_at
+        )

@@ -5,7 +5,7 @@ The signature is spliced in as a byte string, since libipld would write some sig
 
 from dataclasses import dataclass
 
-from hold.base.did import is_did
+from hold.base.did import Did, is_did
 from hold.protocol.repo.cbor import decode_plain, encode_bytes, encode_plain
 from hold.protocol.repo.cid import cid_of, is_binary_cid
 from hold.protocol.repo.errors import RepoError
@@ -20,7 +20,7 @@ _SIG_NAME = encode_plain("sig")
 
 @dataclass(frozen=True, slots=True)
 class Commit:
-    did: str
+    did: Did
     rev: str
     data: bytes
     sig: bytes
@@ -28,7 +28,7 @@ class Commit:
     block: bytes
 
 
-def sign_commit(did: str, rev: str, data: bytes, key: PrivateKey) -> Commit:
+def sign_commit(did: Did, rev: str, data: bytes, key: PrivateKey) -> Commit:
     before, after = _fields_around_sig(did, rev, data, None)
     sig = key.sign(_unsigned(before, after))
     block = _signed(before, sig, after)
@@ -65,7 +65,7 @@ def verify_commit(commit: Commit, public_key: PublicKey) -> bool:
     return public_key.verify(unsigned, commit.sig)
 
 
-def _fields_around_sig(did: str, rev: str, data: bytes, prev: bytes | None) -> tuple[bytes, bytes]:
+def _fields_around_sig(did: Did, rev: str, data: bytes, prev: bytes | None) -> tuple[bytes, bytes]:
     """The encoded fields that sort before `sig`, and those after it."""
     before = encode_plain({"did": did, "rev": rev})
     after = encode_plain({"data": data, "prev": prev, "version": _VERSION})

@@ -7,6 +7,7 @@ byte is its header's length, 58, and no CID starts with that.
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from hold.base.did import Did
 from hold.protocol.repo.car import write_car
 from hold.protocol.repo.cbor import encode_plain
 from hold.protocol.repo.commit import Commit
@@ -57,14 +58,14 @@ def sync_frame(seq: int, time: str, commit: Commit) -> bytes:
     return _message("#sync", {"seq": seq, "time": time, "did": commit.did, "rev": commit.rev, "blocks": car})
 
 
-def identity_frame(seq: int, time: str, did: str, handle: str | None) -> bytes:
+def identity_frame(seq: int, time: str, did: Did, handle: str | None) -> bytes:
     body = {"seq": seq, "time": time, "did": did}
     if handle is not None:
         body["handle"] = handle
     return _message("#identity", body)
 
 
-def account_frame(seq: int, time: str, did: str) -> bytes:
+def account_frame(seq: int, time: str, did: Did) -> bytes:
     return _message("#account", {"seq": seq, "time": time, "did": did, "active": True})
 
 

@@ -77,15 +77,15 @@ async def claimants_of(sql: Sql, digest: Digest, limit: int) -> list[Did]:
     )
 
 
-async def end_stale_claims(db: Database, made_by: Instant) -> None:
+async def end_stale_claims(db: Database, cutoff: Instant) -> None:
     """End the claims on blobs that GC will not delete, because they have vanished or other users reference them.
 
     A claim on a referenced blob may stand for a manifest of which the hold was never told. So such a claim ends only
-    if it was made at or before `made_by`, and its user's PDS has been read since.
+    if it was made at or before `cutoff`, and its user's PDS has been read since.
     """
     query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {_STALE} ORDER BY 1 LIMIT $3"
     after = 0
-    while ids := [row[0] for row in await db.scan(query, made_by, after, _PAGE)]:
+    while ids := [row[0] for row in await db.scan(query, cutoff, after, _PAGE)]:
         async with db.write() as tx:
-            await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {_STALE}", made_by, ids)
+            await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {_STALE}", cutoff, ids)
         after = ids[-1]

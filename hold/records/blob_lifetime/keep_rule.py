@@ -39,7 +39,7 @@ _REFERENCE = (
 _UNREFERENCED = f"""(SELECT id, digest FROM digests WHERE NOT EXISTS ({_REFERENCE} digests.id)) AS d
     CROSS JOIN blobs b WHERE b.digest = d.digest"""
 
-# The first reason that applies to a row of `blobs b`, or NULL. It takes `KeepCriteria.args`: $1 is `touched_by`,
+# The first reason that applies to a row of `blobs b`, or NULL. It takes `KeepCriteria.args`: $1 is `grace_cutoff`,
 # and $2 to $6 are the fields of `ReconciliationPreview` in their order, which are empty outside a dry run.
 KEEP_REASON = f"""CASE
     WHEN EXISTS ({_REFERENCE} b.digest_id) OR b.size <= {LARGEST_METADATA} AND EXISTS (
@@ -72,7 +72,7 @@ class ReconciliationPreview:
     """Users who would become unreconciled."""
     cleared: set[Did] = field(default_factory=set)
     """Users who would no longer be unreconciled."""
-    settled: set[tuple[Did, Digest]] = field(default_factory=set)
+    config_resolved: set[tuple[Did, Digest]] = field(default_factory=set)
     """Manifests that would no longer have an unknown config."""
     removed: set[tuple[Did, Digest]] = field(default_factory=set)
     """Manifests that would be removed. Filled only if the grace is zero: otherwise grace would keep their blobs."""
@@ -80,7 +80,7 @@ class ReconciliationPreview:
 
 @dataclass(frozen=True)
 class KeepCriteria:
-    touched_by: Instant
+    grace_cutoff: Instant
     """Grace has passed for blobs last touched at or before this instant."""
     preview: ReconciliationPreview = field(default_factory=ReconciliationPreview)
 
@@ -88,11 +88,11 @@ class KeepCriteria:
     def args(self) -> tuple[Any, ...]:
         preview = self.preview
         return (
-            self.touched_by,
+            self.grace_cutoff,
             list(preview.spared),
             list(preview.unreadable),
             list(preview.cleared),
-            [" ".join(manifest) for manifest in preview.settled],
+            [" ".join(manifest) for manifest in preview.config_resolved],
             [" ".join(manifest) for manifest in preview.removed],
         )
 

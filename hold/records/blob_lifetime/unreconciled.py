@@ -37,7 +37,7 @@ async def is_known(sql: Sql, did: Did) -> bool:
     return await sql.one(f"{_KNOWN_USERS} AND did = $1", did) is not None
 
 
-async def await_everyone(tx: Tx, now: Instant, occasion: str) -> None:
+async def mark_all_unreconciled(tx: Tx, now: Instant, occasion: str) -> None:
     """Mark every user as awaited.
 
     After a restore, import or adoption, storage may hold blobs of manifests that have no record here.

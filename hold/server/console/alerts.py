@@ -71,7 +71,7 @@ async def notifications(visit: Visit, outbox: Outbox, known_handles: KnownHandle
         cursor=visit.cursor,
         limit=PAGE_SIZE,
     )
-    await visit.look_up(
+    await visit.load_handles(
         did for each in page.items for did in (each["recipient"], each["data"].get("userDid"))
     )
     listing, depth = visit.listing(page.items, page.cursor), await outbox.depth()

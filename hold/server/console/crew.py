@@ -30,7 +30,7 @@ async def crew_list(
         )
         total = await count_members(sql)
     listing = visit.listing_after(rows, lambda last: last.did)
-    await visit.look_up(each.did for each in listing.rows)
+    await visit.load_handles(each.did for each in listing.rows)
     levels = {each.did: (await quota_status.of_user(each.did)).level for each in listing.rows}
     return visit.show("admin/crew.html", listing=listing, levels=levels, total=total)
 
@@ -43,14 +43,14 @@ async def add_member(visit: Visit, known_handles: KnownHandles, db: Database, cr
         if await find_member(db, did):
             raise BadRequest("InvalidRequest", "this is already a member: search the list to change them")
     await _put(visit, crew, did)
-    await visit.look_up([did])
+    await visit.load_handles([did])
     return visit.done(f"Added {visit.name_of(did)} to the crew.", to=link(member.path, did=did))
 
 
 @pages("/admin/crew/member", admin)
 async def member(visit: Visit, db: Database, clock: Clock, quota_status: QuotaStatusReader) -> web.Response:
     did = _member_did(visit)
-    await visit.look_up([did])
+    await visit.load_handles([did])
     rows = await list_overrides(db, clock.now(), limit=PAGE_SIZE + 1, subject=did, cursor=visit.cursor)
     return visit.show(
         "admin/member.html",
@@ -70,7 +70,7 @@ async def save_member(visit: Visit, crew: Crew) -> web.Response:
 @member.action("remove")
 async def remove_member(visit: Visit, crew: Crew) -> web.Response:
     did = _member_did(visit)
-    await visit.look_up([did])
+    await visit.load_handles([did])
     visit.confirm(
         f"Remove {visit.name_of(did)} from the crew?",
         "They lose their permissions at once, and cannot join again until they are added. Their images stay.",

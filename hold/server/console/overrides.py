@@ -24,7 +24,7 @@ async def overrides(visit: Visit, known_handles: KnownHandles, db: Database, clo
     search = await known_handles.recall(visit.search)
     async with db.snapshot() as sql:
         rows = await list_overrides(sql, clock.now(), limit=PAGE_SIZE + 1, cursor=visit.cursor, search=search)
-    await visit.look_up(row.subject for row in rows)
+    await visit.load_handles(row.subject for row in rows)
     return visit.show("admin/overrides.html", listing=visit.listing_after(rows, lambda last: last.cursor))
 
 
@@ -48,7 +48,7 @@ async def _set_override(
 
 async def _delete_override(visit: Visit, quota_admin: QuotaAdmin) -> web.Response:
     subject, repository, resource, rule = map(visit.form.raw, ("subject", "repository", "resource", "rule"))
-    await visit.look_up([subject])
+    await visit.load_handles([subject])
     visit.confirm(
         f"Delete this override of {visit.name_of(subject)}?",
         f"The limit on {resource.replace('_', ' ')} goes back to what it is without it. No image is deleted.",

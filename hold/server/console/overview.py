@@ -25,7 +25,7 @@ async def overview_page(
     visit: Visit, overview: Overview, outbox: Outbox, db: Database, clock: Clock
 ) -> web.Response:
     figures = await overview.figures(_TOP_USERS)
-    await visit.look_up(user.did for user in figures.top_users)
+    await visit.load_handles(user.did for user in figures.top_users)
     return visit.show(
         "admin/overview.html",
         figures=figures,
@@ -47,7 +47,7 @@ async def audit_page(visit: Visit, known_handles: KnownHandles, audit_log: Audit
         until=None if last_day is None else last_day + DAY,
     )
     page = await audit_log.page(visit.actor, wanted, cursor=visit.cursor, limit=PAGE_SIZE)
-    await visit.look_up(entry.get(role) for entry in page.items for role in ("actor", "subject"))
+    await visit.load_handles(entry.get(role) for entry in page.items for role in ("actor", "subject"))
     return visit.show("admin/audit.html", listing=visit.listing(page.items, page.cursor))
 
 

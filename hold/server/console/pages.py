@@ -61,7 +61,7 @@ def captain(visit: Visit) -> None:
 class Action:
     run: Handler
     right: Right
-    blame: Mapping[str, str]
+    field_of_error: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,14 @@ class Page:
     show: Handler
     actions: dict[str, Action] = field(default_factory=dict)
 
-    def action(self, name: str, right: Right = anyone, **blame: str) -> Callable[[Handler], Handler]:
+    def action(self, name: str, right: Right = anyone, **field_of_error: str) -> Callable[[Handler], Handler]:
         """Declare an action. `right` is checked in addition to the page's own access check.
 
-        `blame` maps an error's name to the form field that shows it, as in `UnknownTier="tier"`.
+        `field_of_error` maps an error's name to the form field that shows it, as in `UnknownTier="tier"`.
         """
 
         def declare(handler: Handler) -> Handler:
-            self.actions[name] = Action(handler, right, blame)
+            self.actions[name] = Action(handler, right, field_of_error)
             return handler
 
         return declare
@@ -140,8 +140,8 @@ async def _act(visit: Visit, page: Page) -> web.Response:
         status: int = HTTPStatus.BAD_REQUEST
     except HoldError as error:
         status = error.status
-        if error.name in action.blame:
-            form.errors[action.blame[error.name]] = error.message
+        if error.name in action.field_of_error:
+            form.errors[action.field_of_error[error.name]] = error.message
         else:
             form.problem = error.message
     response = await page.show(visit)

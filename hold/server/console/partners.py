@@ -48,7 +48,7 @@ async def report(
         if _key(row) > visit.cursor and search in _key(row).lower()
     ]
     listing = visit.listing_after(rows, _key)
-    await visit.look_up(row["userDid"] for row in listing.rows)
+    await visit.load_handles(row["userDid"] for row in listing.rows)
     return visit.show("admin/report.html", report=found, listing=listing)
 
 

@@ -50,7 +50,7 @@ async def pool(visit: Visit, db: Database, quota_status: QuotaStatusReader, cloc
             raise NotFound("PoolNotFound", "there is no pool of that name")
         status = await quota_status.of_pool(sql, found)
         overrides = await list_overrides(sql, clock.now(), limit=PAGE_SIZE, subject=found.subject)
-    await visit.look_up(status.members)
+    await visit.load_handles(status.members)
     search = visit.search.lower()
     members = [
         did
@@ -86,7 +86,7 @@ async def add_members(visit: Visit, quota_admin: QuotaAdmin, known_handles: Know
 @pool.action("remove-member")
 async def remove_member(visit: Visit, quota_admin: QuotaAdmin) -> web.Response:
     name, did = visit.query.raw("name"), visit.form.text("did")
-    await visit.look_up([did])
+    await visit.load_handles([did])
     visit.confirm(
         f"Take {visit.name_of(did)} out of {name}?",
         "Their images stay, and no longer count towards the pool.",

@@ -78,7 +78,7 @@ async def finish_oauth(visit: Visit, oauth: OAuth, sessions: Sessions) -> web.Re
 @pages(LINK_PATH, anyone)
 async def one_time_link(visit: Visit, sessions: Sessions) -> web.Response:
     user = await sessions.user_of_link(visit.query.text("code"))
-    await visit.look_up([user])
+    await visit.load_handles([user])
     return visit.show("link.html", did=user)
 
 

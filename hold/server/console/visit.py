@@ -80,7 +80,7 @@ class Visit:
         """Find out who is signed in. Their rights are read on every request, so a change applies at once."""
         if self.session and (did := await self.site.sessions.user_of(self.session)):
             self.user = await self.site.access.actor(self.site.db, did)
-            await self.look_up([did])
+            await self.load_handles([did])
 
     @property
     def actor(self) -> Actor:
@@ -104,7 +104,7 @@ class Visit:
         """The form to show for `action`: what the user typed if it was just refused, otherwise `initial`."""
         return self.form if self.form.raw("do") == action else Form.of({**initial, "do": action})
 
-    async def look_up(self, dids: Iterable[str | None]) -> None:
+    async def load_handles(self, dids: Iterable[str | None]) -> None:
         """Makes the page show these users by their handles."""
         self.handles |= await self.site.known_handles.of(filter(None, dids))
 

@@ -18,26 +18,26 @@ async def get_alert_contacts(call: Call, contacts: Contacts) -> Output:
 
 @methods("putAlertContact")
 async def put_alert_contact(call: Call, contacts: Contacts) -> Output:
-    actor = await call.user_with_own_token()
+    actor = await call.user_with_method_token()
     contact, secret = await contacts.put(actor, call.input["channel"], call.input["address"])
     return without_none(contact=contact.to_json(), secret=secret)
 
 
 @methods("confirmAlertContact")
 async def confirm_alert_contact(call: Call, contacts: Contacts) -> Output:
-    actor = await call.user_with_own_token()
+    actor = await call.user_with_method_token()
     contact = await contacts.confirm(actor, call.input["channel"], call.input["code"])
     return {"contact": contact.to_json()}
 
 
 @methods("removeAlertContact")
 async def remove_alert_contact(call: Call, contacts: Contacts) -> Output:
-    return {"removed": await contacts.remove(await call.user_with_own_token(), call.input["channel"])}
+    return {"removed": await contacts.remove(await call.user_with_method_token(), call.input["channel"])}
 
 
 @methods("sendTestAlert")
 async def send_test_alert(call: Call, outbox: Outbox) -> Output:
-    actor = await call.user_with_own_token()
+    actor = await call.user_with_method_token()
     return {"id": await outbox.send_test(actor, to_operator=call.input.get("operator", False))}
 
 

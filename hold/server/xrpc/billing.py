@@ -46,18 +46,18 @@ async def get_billing_catalog(call: Call, billing: Billing | None) -> Output:
 
 @methods("getBillingAccount")
 async def get_billing_account(call: Call, billing: Billing | None) -> Output:
-    return await _enabled(billing).account(await call.subject())
+    return await _enabled(billing).account(await call.target_user())
 
 
 @methods("listCreditEntries")
 async def list_credit_entries(call: Call, billing: Billing | None) -> Output:
-    page = await _enabled(billing).ledger(await call.subject(), call.cursor, call.input["limit"])
+    page = await _enabled(billing).ledger(await call.target_user(), call.cursor, call.input["limit"])
     return _listed("entries", page)
 
 
 @methods("listPurchases")
 async def list_purchases(call: Call, billing: Billing | None) -> Output:
-    page = await _enabled(billing).purchases(await call.subject(), call.cursor, call.input["limit"])
+    page = await _enabled(billing).purchases(await call.target_user(), call.cursor, call.input["limit"])
     return _listed("purchases", page)
 
 
@@ -67,13 +67,13 @@ async def list_invoices(call: Call, billing: Billing | None) -> Output:
         await call.admin()
         user = call.input.get("userDid")
     else:
-        user = await call.subject()
+        user = await call.target_user()
     return _listed("invoices", await _enabled(billing).invoices(user, call.cursor, call.input["limit"]))
 
 
 @methods("createCheckout")
 async def create_checkout(call: Call, billing: Billing | None) -> Output:
-    buyer, given = await call.user_with_own_token(), call.input
+    buyer, given = await call.user_with_method_token(), call.input
     checkout = _enabled(billing).payments.checkout
     return {
         "url": await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
@@ -82,12 +82,12 @@ async def create_checkout(call: Call, billing: Billing | None) -> Output:
 
 @methods("createPortalSession")
 async def create_portal_session(call: Call, billing: Billing | None) -> Output:
-    return {"url": await _enabled(billing).payments.checkout.portal(await call.user_with_own_token())}
+    return {"url": await _enabled(billing).payments.checkout.portal(await call.user_with_method_token())}
 
 
 @methods("spendCredits")
 async def spend_credits(call: Call, billing: Billing | None) -> Output:
-    buyer = await call.user_with_own_token()
+    buyer = await call.user_with_method_token()
     return await _enabled(billing).shop.spend(buyer, call.input["product"], call.input["idempotencyKey"])
 
 

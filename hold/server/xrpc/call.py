@@ -79,16 +79,16 @@ class Call:
     async def user(self) -> Actor:
         claims = await self.claims()
         if self._auth.strict_lxm or claims.method not in _APPVIEW_METHODS:
-            await self.require_own_token()
+            await self.require_method_token()
         return await self._auth.access.actor(self._auth.db, claims.issuer)
 
-    async def require_own_token(self) -> None:
+    async def require_method_token(self) -> None:
         if (await self.claims()).method != self.nsid:
             raise Unauthenticated("BadLexiconMethod", f"this needs a token whose lxm is {self.nsid}")
 
-    async def user_with_own_token(self) -> Actor:
+    async def user_with_method_token(self) -> Actor:
         """For what a user may do but an AppView must not do in their name, such as spending credits."""
-        await self.require_own_token()
+        await self.require_method_token()
         return await self.user()
 
     async def reader(self, *, anonymous_in_outage: bool = True) -> Actor | None:
@@ -115,16 +115,16 @@ class Call:
     async def admin(self) -> Actor:
         actor = await self.user()
         actor.require_admin()
-        await self.require_own_token()
+        await self.require_method_token()
         return actor
 
     async def captain(self) -> Actor:
         actor = await self.user()
         actor.require_captain()
-        await self.require_own_token()
+        await self.require_method_token()
         return actor
 
-    async def subject(self, did: Did | None = None) -> Did:
+    async def target_user(self, did: Did | None = None) -> Did:
         """The user whom the call is about: `did`, else the input's `userDid`, else the caller.
 
         Only an admin may name another user.

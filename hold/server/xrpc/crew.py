@@ -85,7 +85,7 @@ async def update_crew_tier(call: Call, server_settings: ServerSettings, crew: Cr
             "AuthRequired", "this needs a token from the AppView named in server.appview_did"
         )
     if claims.method is not None:
-        await call.require_own_token()
+        await call.require_method_token()
     return {"tierName": await crew.move_to_rank(claims.issuer, call.input["userDid"], call.input["tierRank"])}
 
 

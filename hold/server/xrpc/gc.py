@@ -55,7 +55,7 @@ async def explain_blob(call: Call, explainer: BlobExplainer) -> Output:
 
 @methods("reconcileUser")
 async def reconcile_user(call: Call, gc: ManualGcActions) -> Output:
-    user, caller = await call.subject(), await call.user()
+    user, caller = await call.target_user(), await call.user()
     report = await gc.reconcile_user(caller, user)
     return {"reconciled": report.reconciled.to_json(), "errors": report.errors}
 

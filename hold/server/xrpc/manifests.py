@@ -63,7 +63,7 @@ async def delete_layer_records(call: Call, remover: ManifestRemover) -> Output:
     if uri is None:
         raise BadRequest("InvalidManifest", "give the manifest's AT-URI as manifest or manifestUri")
     owner, digest = parse_manifest_uri(uri)
-    await call.subject(owner)
+    await call.target_user(owner)
     removal = await remover.remove(
         (await call.user()).did,
         owner,
@@ -98,7 +98,7 @@ async def get_manifest(call: Call, db: Database) -> Output:
 
 @methods("listManifests")
 async def list_manifests(call: Call, db: Database) -> Output:
-    user = await call.subject()
+    user = await call.target_user()
     async with db.snapshot() as sql:
         page = await queries.list_manifests(
             sql, user, call.input.get("repository", ""), after=call.cursor, limit=call.input["limit"]

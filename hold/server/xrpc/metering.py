@@ -36,5 +36,5 @@ async def get_attribution_report(call: Call, reports: MeteringReports) -> Output
 @methods("getUsageReport")
 async def get_usage_report(call: Call, reports: MeteringReports) -> Output:
     user = call.input.get("userDid")
-    await (call.subject(user) if user else call.admin())
+    await (call.target_user(user) if user else call.admin())
     return await reports.usage(parse_period(call.input["start"], call.input["end"]), user)

@@ -15,7 +15,7 @@ methods = Methods()
 @methods("getPullStatus", token_first=False)
 async def get_pull_status(call: Call, pulls: PullLimiter) -> Output:
     if "userDid" in call.input:
-        puller = Puller(await call.subject())
+        puller = Puller(await call.target_user())
     else:
         puller = puller_of(call, await call.reader(anonymous_in_outage=False))
     return (await pulls.status(puller)).to_json()

@@ -42,7 +42,7 @@ async def get_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
 
 @methods("checkQuota")
 async def check_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
-    user = await call.subject()
+    user = await call.target_user()
     layers = {parse_digest(layer["digest"]): layer["size"] for layer in call.input.get("layers", ())}
     forecast = await quota_status.forecast(user, layers, call.input.get("additional", 0))
     return without_none(
@@ -56,14 +56,14 @@ async def check_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
 
 @methods("explainQuota")
 async def explain_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
-    user = await call.subject()
+    user = await call.target_user()
     limits, pools = await quota_status.explain(user, call.input.get("repository", ""))
     return {"userDid": user, "limits": list(map(limit_view, limits)), "pools": list(map(pool_view, pools))}
 
 
 @methods("getUserLayers")
 async def get_user_layers(call: Call, db: Database) -> Output:
-    user = await call.subject()
+    user = await call.target_user()
     page = await queries.user_layers(db, user, after=call.number_cursor, limit=call.input["limit"])
     layers = [{"digest": layer.digest, "size": layer.size} for layer in page]
     return without_none(layers=layers, cursor=call.next_cursor(page, lambda layer: str(layer.position)))
@@ -71,7 +71,7 @@ async def get_user_layers(call: Call, db: Database) -> Output:
 
 @methods("getQuotaBreakdown")
 async def get_quota_breakdown(call: Call, db: Database) -> Output:
-    user, limit = await call.subject(), call.input["limit"]
+    user, limit = await call.target_user(), call.input["limit"]
     async with db.snapshot() as sql:
         usage = await read_usage(sql, user)
         rows = await queries.repository_usage(sql, user, start=call.cursor, limit=limit + 1)
@@ -91,6 +91,6 @@ async def get_quota_breakdown(call: Call, db: Database) -> Output:
 
 @methods("releasePending")
 async def release_pending(call: Call, gc: ManualGcActions) -> Output:
-    user, caller = await call.subject(), await call.user()
+    user, caller = await call.target_user(), await call.user()
     released, deleted = await gc.release_pending(caller, user)
     return {"released": released, "deletedBlobs": deleted}

@@ -3,6 +3,7 @@
 from hold.backends.db.base import Database
 from hold.base.clock import Clock, format_instant
 from hold.base.errors import BadRequest
+from hold.base.quantities import Instant
 from hold.base.text import without_none
 from hold.policy.quota import history, pools
 from hold.policy.quota.admin import PoolEdit, QuotaAdmin, require_pool, subject_of
@@ -135,8 +136,8 @@ async def get_usage_history(call: Call, db: Database, clock: Clock) -> Output:
     elif "pool" in call.input:
         subjects = {"used": (await _visible_pool(call, db, call.input["pool"])).subject}
     else:
-        subjects = {"used": await call.subject()}
-    days: dict[int, dict[str, object]] = {}
+        subjects = {"used": await call.target_user()}
+    days: dict[Instant, dict[str, object]] = {}
     for field, subject in subjects.items():
         for day in await history.daily_usage(db, subject, call.input["days"], clock.now()):
             days.setdefault(day.start, {"date": format_instant(day.start)[:10]})[field] = day.used

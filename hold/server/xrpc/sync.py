@@ -33,8 +33,8 @@ async def _head(call: Call, identity: HoldIdentity, db: Database) -> Head:
 
 
 @asynccontextmanager
-async def _export_turn(traffic: Traffic, patience: float) -> AsyncIterator[None]:
-    turns = traffic.export_turns
+async def _export_slot(traffic: Traffic, patience: float) -> AsyncIterator[None]:
+    turns = traffic.export_slots
     try:
         async with asyncio.timeout(patience):
             await turns.acquire()
@@ -63,7 +63,7 @@ async def get_repo(
     # A reader that stalls would pin a snapshot of the database for ever.
     patience = firehose_settings.stall_timeout / SECOND
     chunks = export_repo(db, call.input.get("since"))
-    async with _export_turn(traffic, patience), aclosing(chunks):
+    async with _export_slot(traffic, patience), aclosing(chunks):
         async for chunk in chunks:
             await response.prepare(call.request)
             try:

@@ -3,7 +3,7 @@ import os
 
 from hold.backends.blob_stores.layout import blob_key
 from hold.base.digest import digest_of
-from hold.records.blob_lifetime.unreconciled import await_everyone
+from hold.records.blob_lifetime.unreconciled import mark_all_unreconciled
 from tests.support.callers import Image, descriptor
 from tests.support.harness import eventually
 
@@ -92,7 +92,7 @@ async def record_layers(user, image):
 
 async def as_if_restored(hold):
     async with hold.app.db.write() as tx:
-        await await_everyone(tx, hold.clock.now(), "restore")
+        await mark_all_unreconciled(tx, hold.clock.now(), "restore")
 
 
 async def pass_time(hold, duration):
