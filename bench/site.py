@@ -61,10 +61,13 @@ class Site:
         async with self._opened() as hold:
             for user in self.users:
                 await hold.crew.put(await hold.access.actor(hold.db, hold.access.captain), user)
+            actors = {user: await hold.access.actor(hold.db, user) for user in self.users}
             for start in range(0, count, _BATCH):
                 images = _images(owners, range(start, min(count, start + _BATCH)))
                 await self._store(hold, images)
-                await asyncio.gather(*(hold.recorder.push(parse_push(each.notification)) for each in images))
+                await asyncio.gather(
+                    *(hold.recorder.push(actors[each.user], parse_push(each.notification)) for each in images)
+                )
                 await hold.events.prune()
                 digests += [image.digest for image in images]
         os.sync()

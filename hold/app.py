@@ -232,7 +232,7 @@ class Hold:
     def _wire_images(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
         self.uploads = Uploads(db, self.store, self.marker, self.quota, clock, settings.uploads)
-        self.downloads = Downloads(self.store, self.finder, self.pulls, self.download_meter)
+        self.downloads = Downloads(self.access, self.store, self.finder, self.pulls, self.download_meter)
         self.recorder = ManifestRecorder(
             self.repo, self.ledger, self.finder, self.quota, self.partners, settings.quota.free_metadata
         )

@@ -1,13 +1,10 @@
-"""Handing out URLs for blobs. Every API gets them here, so the same pull limits and metering apply to all.
-
-The caller has already been admitted as a reader: see `Access.admit_reader`.
-"""
+"""Handing out URLs for blobs. Every API gets them here, so the same pull limits and metering apply to all."""
 
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hold.backends.blob_stores.store import BlobStore
+from hold.backends.blob_stores.store import BlobStore, DownloadMethod
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
@@ -16,7 +13,7 @@ from hold.policy.metering.downloads import Download, DownloadMeter
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.pulls.status import Admission
 from hold.records.blob_lifetime.finder import BlobFinder
-from hold.records.crew.access import Actor
+from hold.records.crew.access import Access, Actor, Credentials
 
 
 @dataclass(frozen=True)
@@ -30,10 +27,19 @@ class BlobLink:
 
 @dataclass(frozen=True)
 class Downloads:
+    access: Access
     store: BlobStore
     finder: BlobFinder
     pulls: PullLimiter
     meter: DownloadMeter
+
+    async def admit_reader(self, caller: Credentials, method: DownloadMethod) -> Actor | None:
+        """Call this first: with HEAD before `check`, and with GET before `issue`.
+
+        If the token cannot be verified just now, a public hold serves a GET anonymously, but a HEAD fails. A writer
+        whose check was taken for anonymous would rely on a blob that nothing keeps from GC.
+        """
+        return await self.access.admit_reader(caller, anonymous_in_outage=method == "GET")
 
     async def check(self, digest: Digest, reader: Actor | None) -> BlobLink:
         """An existence check, which is free. Its URL is good for HEAD only.

@@ -13,6 +13,7 @@ from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
 from hold.base.quantities import KB
 from hold.protocol.identity.keyfiles import derive_secret
+from hold.server.authenticator import Authenticator
 from hold.server.console.cookies import Cookies
 from hold.server.console.site import add_console
 from hold.server.console.visit import Site
@@ -38,7 +39,6 @@ from hold.server.xrpc import (
     sync,
     uploads,
 )
-from hold.server.xrpc.call import Authenticator
 from hold.server.xrpc.methods import MAX_BODY_BYTES
 from hold.settings import Settings
 from hold.settings.server import split_address

@@ -1,4 +1,4 @@
-"""JSON answers, as XRPC, errors and the health checks give them."""
+"""The headers and JSON answers that every API shares."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,14 @@ import orjson
 from aiohttp import web
 
 CORS = {"Access-Control-Allow-Origin": "*", "Access-Control-Expose-Headers": "*"}
+
+# A browser must never render a blob: a user chose its bytes, and it is served from the console's origin.
+BLOB_HEADERS = {
+    **CORS,
+    "Content-Type": "application/octet-stream",
+    "Content-Disposition": "attachment",
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 def json_response(

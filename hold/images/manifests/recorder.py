@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from hold.backends.db.base import Sql
-from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
@@ -18,6 +17,7 @@ from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.blob_lifetime.queries import StoredBlobs, stored_blobs
+from hold.records.crew.access import Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS
 from hold.records.ledger.queries import tagged_digest
@@ -55,7 +55,9 @@ class ManifestRecorder:
         self._partners = partners
         self._free_metadata = free_metadata
 
-    async def push(self, push: Push) -> Recorded:
+    async def push(self, writer: Actor, push: Push) -> Recorded:
+        writer.require_writer_as(push.user)
+
         async def record(change: Change, stored: StoredBlobs) -> Recorded:
             _require_stored(push.blobs, stored)
             if push.direct and push.tag:
@@ -90,8 +92,10 @@ class ManifestRecorder:
 
         return await self._with_blobs(push.blobs, push.digest, self._repo.write, record)
 
-    async def add_layer(self, user: Did, manifest: Digest, layer: Descriptor) -> tuple[str, bytes]:
-        """Returns the key and CID of the layer record, which may have been there before."""
+    async def add_layer(self, writer: Actor, manifest: Digest, layer: Descriptor) -> tuple[str, bytes]:
+        """Add to one of the writer's own manifests. Returns the layer record's key and CID; it may not be new."""
+        writer.require_writer()
+        user = writer.did
 
         async def record(change: Change, stored: StoredBlobs) -> tuple[str, bytes]:
             _require_stored([layer], stored)

@@ -10,6 +10,7 @@ from hold.base.errors import BadRequest
 from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.images.manifests.edits import without_layer, without_placements
 from hold.records.audit import audit
+from hold.records.crew.access import Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import NO_REPOSITORY, Manifest
 from hold.records.ledger.queries import all_manifest_digests
@@ -34,7 +35,7 @@ class ManifestRemover:
 
     async def remove(
         self,
-        actor: Did,
+        actor: Actor,
         user: Did,
         digest: Digest,
         repository: str | None,
@@ -42,21 +43,23 @@ class ManifestRemover:
         children: bool = False,
         only_direct: bool = False,
     ) -> Removal:
-        """With `only_direct`, refuse a manifest that has a record in its owner's PDS.
+        """Only the manifest's owner or an admin may remove it.
 
-        Reconciliation would find that record and bring the manifest back.
+        `only_direct` refuses a manifest that has a record in its owner's PDS, as reconciliation would bring it back.
         """
+        if actor.did != user:
+            actor.require_admin()
         async with self._repo.write() as change:
             if only_direct:
                 place = (await load_manifest(change.tx, user, digest)).placements.get(repository or "")
                 if place and not place.direct:
                     raise BadRequest("RecordInUse", "it came through an AppView: delete it there")
             removal = await self.remove_within(change, user, digest, repository, children=children)
-            if actor != user and removal.manifests:
+            if actor.did != user and removal.manifests:
                 await audit(
                     change.tx,
                     change.now,
-                    actor,
+                    actor.did,
                     "manifest.deleted",
                     user,
                     digest=digest,

@@ -24,6 +24,7 @@ from hold.records.blob_lifetime.open_uploads import Upload
 from hold.records.blob_lifetime.queries import blob_row
 from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.blob_lifetime.transitions import begin_publishing, record_upload
+from hold.records.crew.access import Actor
 from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
@@ -53,8 +54,9 @@ class Uploads:
         self._clock = clock
         self._settings = settings
 
-    async def start(self, user: Did, name: str, size: Size | None) -> str:
-        digest = _announced_digest(name)
+    async def start(self, writer: Actor, name: str, size: Size | None) -> str:
+        writer.require_writer()
+        user, digest = writer.did, _announced_digest(name)
         upload = Upload(secrets.token_hex(16), user, "", digest, self._clock.now())
         if size is None and digest and (known := await blob_row(self._db, digest)):
             size = known.size
@@ -71,10 +73,12 @@ class Uploads:
             raise
         return upload.id
 
-    async def find(self, upload_id: str, user: Did | None) -> Upload:
-        """`user` is None when a signed URL vouches for the caller."""
+    async def find(self, upload_id: str, writer: Actor | None) -> Upload:
+        """`writer` must own the upload. It is None when a signed URL vouches for the caller."""
+        if writer:
+            writer.require_writer()
         upload = await open_uploads.find_upload(self._db, upload_id)
-        if upload is None or user not in (None, upload.user) or self._has_expired(upload):
+        if upload is None or (writer and writer.did != upload.user) or self._has_expired(upload):
             raise _no_such_upload()
         return upload
 
@@ -118,7 +122,6 @@ class Uploads:
 
         Joining the parts cannot be undone, so every check that does not need the joined bytes comes first.
         """
-        parse_digest(digest)
         if not parts and digest != digest_of(b""):
             raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
         for number, _ in parts:
@@ -248,7 +251,7 @@ class Uploads:
         async with self._db.exclusive(f"upload:{upload.id}") as mine:
             if not mine:
                 raise Unavailable("UploadBusy", "this upload is being completed or aborted: try again")
-            await self.find(upload.id, upload.user)
+            await self.find(upload.id, None)
             yield
 
     async def _abort_if_idle(self, upload: Upload) -> bool:

@@ -1,10 +1,11 @@
 """Who may do what. Rights are read from the database at each request, so a removal takes effect at once."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from hold.backends.db.base import Sql
 from hold.base.did import Did, is_key_identity
-from hold.base.errors import Forbidden
+from hold.base.errors import Forbidden, RateLimited, Unavailable
 from hold.records.crew.members import ADMIN, READ, WRITE, find_member
 
 
@@ -40,6 +41,12 @@ class Actor:
     def require_writer(self) -> None:
         self._require(self.is_writer, f"crew with {WRITE}")
 
+    def require_writer_as(self, user: Did) -> None:
+        """Nobody pushes in another's name, not even the captain."""
+        self.require_writer()
+        if self.did != user:
+            raise Forbidden("UserMismatch", f"the token is from {self.did}, not from userDid")
+
     def require_admin(self) -> None:
         self._require(self.is_admin, f"crew with {ADMIN}")
 
@@ -49,6 +56,16 @@ class Actor:
     def _require(self, allowed: bool, who: str) -> None:
         if not allowed:
             raise Forbidden("Forbidden", f"{self.did} is not {who}")
+
+
+class Credentials(Protocol):
+    """What a request offers as proof of who is making it."""
+
+    @property
+    def has_token(self) -> bool: ...
+
+    async def user(self) -> Actor:
+        """Raises Unauthenticated without a valid token."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +81,20 @@ class Access:
         member = await find_member(sql, did)
         return Actor(did, self.is_captain(did), member is not None, member.permissions if member else ())
 
-    def admit_reader(self, actor: Actor) -> Actor | None:
-        """Refuse a caller who may not read a private hold. Returns the actor, or None if they count as anonymous."""
+    async def admit_reader(self, caller: Credentials, *, anonymous_in_outage: bool) -> Actor | None:
+        """The caller, who must be allowed to read, or None for an anonymous reader of a public hold.
+
+        With `anonymous_in_outage`, a public hold also takes the caller for anonymous when their token cannot be
+        checked just now, for example because the DID directory is down.
+        """
+        if self.public and not caller.has_token:
+            return None
+        try:
+            actor = await caller.user()
+        except (Unavailable, RateLimited):
+            if self.public and anonymous_in_outage:
+                return None
+            raise
         if not self.public:
             actor.require_reader()
         return None if actor.is_anonymous else actor

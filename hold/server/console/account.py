@@ -85,7 +85,7 @@ async def delete_manifest(visit: Visit, remover: ManifestRemover) -> web.Respons
         f"{digest} and its tags can then no longer be pulled. This cannot be undone.",
         "Delete manifest",
     )
-    removal = await remover.remove(user, user, digest, name, children=True, only_direct=True)
+    removal = await remover.remove(visit.actor, user, digest, name, children=True, only_direct=True)
     if removal.kept_by:
         raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} names it: delete that first")
     if not removal.manifests:

@@ -6,22 +6,19 @@ whose `lxm` claim names this very method.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from aiohttp import web
 
-from hold.backends.db.base import Database
 from hold.backends.db.newest_first import parse_cursor
 from hold.base.clock import parse_instant
 from hold.base.did import Did
-from hold.base.errors import BadRequest, RateLimited, Unauthenticated, Unavailable
+from hold.base.errors import BadRequest, Unauthenticated
 from hold.base.quantities import Instant
-from hold.policy.pulls.addresses import ClientAddresses
-from hold.policy.pulls.rates import LOOKUPS, RequestRates
+from hold.policy.pulls.limiter import Puller
 from hold.protocol.identity.tokens import Claims
-from hold.protocol.identity.verifier import TokenVerifier
-from hold.records.crew.access import Access, Actor
+from hold.records.crew.access import Actor
+from hold.server.authenticator import Authenticator
 
 T = TypeVar("T")
 
@@ -29,20 +26,8 @@ _APPVIEW_METHODS = (None, "com.atproto.repo.getRecord")
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 
-@dataclass(frozen=True, slots=True)
-class Authenticator:
-    """What it takes to find out who is calling."""
-
-    db: Database
-    verifier: TokenVerifier
-    access: Access
-    addresses: ClientAddresses
-    request_rates: RequestRates
-    strict_lxm: bool
-
-
 class Call:
-    __slots__ = ("_auth", "_claims", "_lookups", "input", "nsid", "request")
+    __slots__ = ("_auth", "_claims", "input", "nsid", "request")
 
     def __init__(self, authenticator: Authenticator, request: web.Request, nsid: str) -> None:
         self._auth = authenticator
@@ -51,11 +36,14 @@ class Call:
         self.input: dict[str, Any] = {}
         """A query's parameters or a procedure's body, checked against its lexicon."""
         self._claims: Claims | None = None
-        self._lookups = 0
 
     @property
     def client(self) -> str:
         return self._auth.addresses.client_of(self.request)
+
+    @property
+    def has_token(self) -> bool:
+        return "Authorization" in self.request.headers
 
     async def claims(self, *, any_p256_key_of: Did | None = None) -> Claims:
         if self._claims is None:
@@ -63,24 +51,16 @@ class Call:
             if scheme.lower() != "bearer" or not token:
                 message = f"{self.nsid} needs a service token: Authorization: Bearer <token>"
                 raise Unauthenticated("AuthRequired", message, headers=_CHALLENGE)
-            self._claims = await self._auth.verifier.verify(
-                token.strip(), any_p256_key_of=any_p256_key_of, before_lookup=self._spend_lookup
+            self._claims = await self._auth.verify(
+                self.request, token.strip(), any_p256_key_of=any_p256_key_of
             )
-            # DID look-ups are rate-limited by address. Those for a valid token are refunded, because an AppView
-            # sends all its users' tokens from one address.
-            if self._lookups:
-                self._auth.request_rates.refund(LOOKUPS, self.client, self._lookups)
         return self._claims
-
-    def _spend_lookup(self) -> None:
-        self._auth.request_rates.spend(LOOKUPS, self.client)
-        self._lookups += 1
 
     async def user(self) -> Actor:
         claims = await self.claims()
         if self._auth.strict_lxm or claims.method not in _APPVIEW_METHODS:
             await self.require_method_token()
-        return await self._auth.access.actor(self._auth.db, claims.issuer)
+        return await self._auth.actor(claims.issuer)
 
     async def require_method_token(self) -> None:
         if (await self.claims()).method != self.nsid:
@@ -92,25 +72,11 @@ class Call:
         return await self.user()
 
     async def reader(self, *, anonymous_in_outage: bool = True) -> Actor | None:
-        """The caller, who must be allowed to read, or None for an anonymous reader of a public hold.
+        """See `Access.admit_reader`."""
+        return await self._auth.access.admit_reader(self, anonymous_in_outage=anonymous_in_outage)
 
-        With `anonymous_in_outage`, a public hold also takes the caller for anonymous when their token cannot be
-        checked just now, for example because the DID directory is down.
-        """
-        access = self._auth.access
-        if access.public and "Authorization" not in self.request.headers:
-            return None
-        try:
-            return access.admit_reader(await self.user())
-        except (Unavailable, RateLimited):
-            if access.public and anonymous_in_outage:
-                return None
-            raise
-
-    async def writer(self) -> Actor:
-        actor = await self.user()
-        actor.require_writer()
-        return actor
+    def puller(self, reader: Actor | None) -> Puller:
+        return self._auth.puller(self.request, reader)
 
     async def admin(self) -> Actor:
         actor = await self.user()

@@ -4,9 +4,7 @@ from hold.base.digest import parse_digest
 from hold.base.errors import NotFound
 from hold.base.text import without_none
 from hold.images.downloads import Downloads
-from hold.policy.pulls.limiter import Puller
 from hold.protocol.repo.syntax import is_cid
-from hold.records.crew.access import Actor
 from hold.server.responses import CORS, json_response
 from hold.server.traffic import Traffic
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT
@@ -16,29 +14,22 @@ from hold.server.xrpc.methods import Methods, Output
 methods = Methods("com.atproto.sync.", ATPROTO_INPUT)
 
 
-def puller_of(call: Call, reader: Actor | None) -> Puller:
-    return Puller(reader.did if reader else None, call.client, call.request.headers.get("X-Pull-Pass"))
-
-
 @methods("getBlob", token_first=False)
 async def get_blob(call: Call, downloads: Downloads, traffic: Traffic) -> Output:
     name, method = call.input["cid"], call.input["method"]
-    # A writer who finds a blob with HEAD will not upload it, so the check must restart the blob's GC grace period.
-    # An anonymous check would not do that, so HEAD fails if the token cannot be verified.
-    reader = await call.reader(anonymous_in_outage=method == "GET")
+    reader = await downloads.admit_reader(call, method)
     if is_cid(name):
         raise NotFound("BlobNotFound", "this hold stores blobs by sha256: digest only")
     digest = parse_digest(name)
     if method == "HEAD":
         link = await downloads.check(digest, reader)
-    elif (
-        call.request.method == "HEAD"
-    ):  # The answer has no body, so nobody gets a URL and nothing is counted.
+    elif call.request.method == "HEAD":
+        # The answer has no body, so nobody gets a URL and nothing is counted.
         link = await downloads.check(digest, None)
     else:
         link = await downloads.issue(
             digest,
-            puller_of(call, reader),
+            call.puller(reader),
             owner=call.input["did"],
             repository=call.input.get("repository"),
             closing=traffic.closing,

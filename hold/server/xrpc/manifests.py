@@ -1,7 +1,6 @@
 """Recording, reading and deleting manifests."""
 
 from hold.backends.db.base import Database
-from hold.base.did import Did
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest, Forbidden
 from hold.base.text import without_none
@@ -10,6 +9,7 @@ from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats
 from hold.protocol.repo.cid import format_cid
+from hold.records.crew.access import Actor
 from hold.records.ledger import queries
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, parse_manifest_uri
@@ -20,11 +20,11 @@ from hold.server.xrpc.methods import Methods, Output
 methods = Methods()
 
 
-async def _require_named_writer(call: Call) -> Did:
-    writer = await call.writer()
-    if writer.did != call.input["userDid"]:
-        raise Forbidden("UserMismatch", f"the token is from {writer.did}, not from userDid")
-    return writer.did
+async def _named_writer(call: Call) -> Actor:
+    """Asked before the rest of the input is parsed, so that a caller with no right gets 403 and not 400."""
+    writer = await call.user()
+    writer.require_writer_as(call.input["userDid"])
+    return writer
 
 
 @methods("notifyManifest")
@@ -38,8 +38,7 @@ async def notify_manifest(call: Call, stats: RepositoryStats, recorder: Manifest
         return {**answer, "statsUpdated": counted, "layersCreated": 0}
     if operation != "push":
         raise BadRequest("InvalidOperation", f"operation is 'push' or 'pull', not {operation!r}")
-    await _require_named_writer(call)
-    recorded = await recorder.push(parse_push(call.input))
+    recorded = await recorder.push(await _named_writer(call), parse_push(call.input))
     return without_none(
         **answer, statsUpdated=True, layersCreated=recorded.layers_created, warnings=recorded.warnings or None
     )
@@ -47,12 +46,12 @@ async def notify_manifest(call: Call, stats: RepositoryStats, recorder: Manifest
 
 @methods("createLayerRecord")
 async def create_layer_record(call: Call, recorder: ManifestRecorder, repo: Repo) -> Output:
-    user = await _require_named_writer(call)
+    writer = await _named_writer(call)
     owner, manifest = parse_manifest_uri(call.input["manifest"])
-    if owner != user:
+    if owner != writer.did:
         raise Forbidden("UserMismatch", f"the manifest belongs to {owner}, not to userDid")
     layer = Descriptor(parse_digest(call.input["digest"]), call.input["size"], call.input["mediaType"])
-    rkey, cid = await recorder.add_layer(user, manifest, layer)
+    rkey, cid = await recorder.add_layer(writer, manifest, layer)
     return {"uri": repo.uri(LAYERS, rkey), "cid": format_cid(cid)}
 
 
@@ -65,7 +64,7 @@ async def delete_layer_records(call: Call, remover: ManifestRemover) -> Output:
     owner, digest = parse_manifest_uri(uri)
     await call.target_user(owner)
     removal = await remover.remove(
-        (await call.user()).did,
+        await call.user(),
         owner,
         digest,
         call.input.get("repository") or None,

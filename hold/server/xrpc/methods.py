@@ -13,9 +13,10 @@ from yarl import URL
 from hold.base.errors import BadRequest, TooLarge, Unavailable
 from hold.base.quantities import MB
 from hold.protocol.lexicon import LexiconError, Lexicons
+from hold.server.authenticator import Authenticator
 from hold.server.responses import CORS, json_response
 from hold.server.services import Services
-from hold.server.xrpc.call import Authenticator, Call
+from hold.server.xrpc.call import Call
 
 MAX_BODY_BYTES = 2 * MB
 

@@ -6,7 +6,6 @@ from hold.policy.pulls.addresses import ClientAddresses
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.pulls.passes import Passes
 from hold.server.xrpc.call import Call
-from hold.server.xrpc.downloads import puller_of
 from hold.server.xrpc.methods import Methods, Output
 
 methods = Methods()
@@ -17,7 +16,7 @@ async def get_pull_status(call: Call, pulls: PullLimiter) -> Output:
     if "userDid" in call.input:
         puller = Puller(await call.target_user())
     else:
-        puller = puller_of(call, await call.reader(anonymous_in_outage=False))
+        puller = call.puller(await call.reader(anonymous_in_outage=False))
     return (await pulls.status(puller)).to_json()
 
 

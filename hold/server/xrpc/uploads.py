@@ -13,34 +13,21 @@ from hold.base.errors import BadRequest
 from hold.base.quantities import Size
 from hold.images.uploads.service import Uploads
 from hold.records.blob_lifetime.open_uploads import Upload
-from hold.server.responses import CORS, json_response
+from hold.server.responses import BLOB_HEADERS, json_response
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output, failing_as
 
 methods = Methods()
 
-# A browser must never render a blob: a user chose its bytes, and it is served from the console's origin.
-_BLOB_HEADERS = {
-    **CORS,
-    "Content-Type": "application/octet-stream",
-    "Content-Disposition": "attachment",
-    "X-Content-Type-Options": "nosniff",
-}
-
-
-async def _own_upload(call: Call, uploads: Uploads, upload_id: str) -> Upload:
-    return await uploads.find(upload_id, (await call.writer()).did)
-
 
 @methods("initiateUpload")
 async def initiate_upload(call: Call, uploads: Uploads) -> Output:
-    writer = await call.writer()
-    return {"uploadId": await uploads.start(writer.did, call.input["digest"], call.input.get("size"))}
+    return {"uploadId": await uploads.start(await call.user(), call.input["digest"], call.input.get("size"))}
 
 
 @methods("getPartUploadUrl")
 async def get_part_upload_url(call: Call, uploads: Uploads) -> Output:
-    upload = await _own_upload(call, uploads, call.input["uploadId"])
+    upload = await uploads.find(call.input["uploadId"], await call.user())
     return {"url": await uploads.part_url(upload, call.input["partNumber"]), "method": "PUT"}
 
 
@@ -48,22 +35,22 @@ async def get_part_upload_url(call: Call, uploads: Uploads) -> Output:
 async def upload_part(call: Call, uploads: Uploads) -> Output:
     headers = call.request.headers
     upload_id = headers.get("X-Upload-Id", "")
-    upload = await _own_upload(call, uploads, upload_id if upload_id.isascii() else "")
+    upload = await uploads.find(upload_id if upload_id.isascii() else "", await call.user())
     return await _receive_part(uploads, call.request, upload, headers.get("X-Part-Number", ""))
 
 
 @methods("completeUpload")
 async def complete_upload(call: Call, uploads: Uploads) -> Output:
-    upload = await _own_upload(call, uploads, call.input["uploadId"])
+    upload = await uploads.find(call.input["uploadId"], await call.user())
     parts = [_listed_part(part) for part in call.input.get("parts", ())]
     with failing_as("CompletionFailed"):
-        blob = await uploads.complete(upload, call.input["digest"], parts)
+        blob = await uploads.complete(upload, parse_digest(call.input["digest"]), parts)
     return {"status": "completed", "digest": blob.digest, "size": blob.size}
 
 
 @methods("abortUpload")
 async def abort_upload(call: Call, uploads: Uploads) -> Output:
-    upload = await _own_upload(call, uploads, call.input["uploadId"])
+    upload = await uploads.find(call.input["uploadId"], await call.user())
     with failing_as("AbortFailed"):
         await uploads.abort(upload)
     return {"status": "aborted"}
@@ -87,7 +74,7 @@ def signed_url_routes(store: DiskStore, signer: UrlSigner, uploads: Uploads) -> 
 
     async def download(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)
-        return web.FileResponse(store.path(parse_digest(request.match_info["digest"])), headers=_BLOB_HEADERS)
+        return web.FileResponse(store.path(parse_digest(request.match_info["digest"])), headers=BLOB_HEADERS)
 
     async def upload(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)

@@ -8,6 +8,8 @@ import pytest
 from hold.base.errors import Forbidden, Unavailable
 from hold.images.manifests.push import parse_push
 from hold.protocol.repo.cid import format_cid
+from hold.records.crew.access import Actor
+from hold.records.crew.members import WRITE
 from hold.records.pds import nodes, records
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite
@@ -22,7 +24,8 @@ async def uploaded(user, layers, size=10):
 
 def record(hold, user, image):
     fields = {"userDid": user.did, "repository": "app", "manifestDigest": image.digest}
-    return hold.app.recorder.push(parse_push(fields | {"manifest": image.manifest}))
+    writer = Actor(user.did, is_captain=False, is_member=True, permissions=(WRITE,))
+    return hold.app.recorder.push(writer, parse_push(fields | {"manifest": image.manifest}))
 
 
 async def commits_made_by(hold, *work):
