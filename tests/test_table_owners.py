@@ -53,7 +53,10 @@ def strings_in(node):
 
 
 def tables_written_by(source):
-    return {name or UNKNOWN for text in strings_in(ast.parse(source)) for name in WRITE.findall(text)}
+    """In lower case only a known table counts, since prose has these words too."""
+    texts = list(strings_in(ast.parse(source)))
+    in_any_case = {name.lower() for text in texts for name in WRITE.findall(text.upper())} & OWNER_OF.keys()
+    return in_any_case | {name or UNKNOWN for text in texts for name in WRITE.findall(text)}
 
 
 @pytest.fixture(scope="module")
@@ -108,6 +111,7 @@ def test_only_the_lifetime_package_interprets_condemned_until():
         ('run("UPDATE blobs SET size = 1")', {"blobs"}),
         ('run("""INSERT INTO\n  claims (a) VALUES (1) ON CONFLICT DO UPDATE SET a = 2""")', {"claims"}),
         ('run(f"WITH x AS ({query}) DELETE FROM crew WHERE {condition}")', {"crew"}),
+        ('run("delete from blobs"); say("update your client")', {"blobs"}),
         ('run("INSERT OR IGNORE INTO usage VALUES (1)")', {"usage"}),
         ('run(f"DELETE FROM {table}")', {UNKNOWN}),
         ('run(f"DELETE {rows}")', {UNKNOWN}),

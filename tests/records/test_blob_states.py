@@ -64,7 +64,10 @@ class Blob:
     async def publish(self):
         upload = await start_upload(self.user)
         async with self.app.db.write() as tx:
-            await transitions.begin_publishing(tx, upload, self.digest, self.size, self.now)
+            is_allowed = await state_of(tx, self.digest, self.now) is not CONDEMNED
+            assert (
+                await transitions.begin_publishing(tx, upload, self.digest, self.size, self.now) is is_allowed
+            )
 
     async def abandon(self):
         await self.app.uploads.abort_all(self.user.did)

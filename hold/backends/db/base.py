@@ -55,8 +55,8 @@ class Tx(Sql):
     def __init__(self) -> None:
         self.channels: set[str] = set()
         self.callbacks: list[Callable[[], object]] = []
-        self.if_undone: Callable[[Tx], Awaitable[None]] | None = None
-        """If the current writer's block raises, this is run afterwards in a transaction of its own."""
+        self.must_write: Callable[[Tx], Awaitable[None]] | None = None
+        """Run when the current writer's block ends. If the block raises, it gets a transaction of its own."""
         self.unfinished: Unfinished | None = None
         """This work is finished before the commit, and before any writer that does not pass `join_unfinished`."""
 
@@ -113,29 +113,31 @@ class Database(Sql):
         """All or nothing, and on disk when the block ends. Writers that queue together share one sync."""
         if self._writer is asyncio.current_task():
             raise RuntimeError("write transactions do not nest")
-        failed_before, if_undone = self._last_failed_start, None
+        failed_before, must_write = self._last_failed_start, None
         try:
             async with self._turn:
                 self._writer = asyncio.current_task()
                 try:
                     batch = await self._join_batch(failed_before, join_unfinished)
                     tx = batch.tx
-                    callbacks, unfinished, tx.if_undone = len(tx.callbacks), tx.unfinished, None
+                    callbacks, unfinished, tx.must_write = len(tx.callbacks), tx.unfinished, None
                     try:
                         await tx.run("SAVEPOINT change")
                         yield tx
+                        if tx.must_write:
+                            await tx.must_write(tx)
                         await tx.run("RELEASE change")
                     except BaseException:
                         del tx.callbacks[callbacks:]
-                        tx.unfinished, if_undone = unfinished, tx.if_undone
+                        tx.unfinished, must_write = unfinished, tx.must_write
                         await self._undo_change(batch)
                         raise
                 finally:
                     self._writer = None
         except Exception:
-            if if_undone:
+            if must_write:
                 async with self.write() as tx:
-                    await if_undone(tx)
+                    await must_write(tx)
             raise
         await batch.ended.wait()
         if batch.fault is not None:

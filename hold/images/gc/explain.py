@@ -11,8 +11,9 @@ from hold.base.quantities import Duration, Instant, Size
 from hold.images.gc.collector import NOT_ADOPTED
 from hold.records.blob_lifetime.claims import claimants_of
 from hold.records.blob_lifetime.finder import BlobFinder
-from hold.records.blob_lifetime.keep_rule import REASONS, KeepCriteria, keep_reason
+from hold.records.blob_lifetime.keep_rule import REASONS, KeepCriteria, grace_ends_at, keep_reason
 from hold.records.blob_lifetime.queries import blob_row, is_referenced
+from hold.records.blob_lifetime.states import DELETION_BEGUN, state_of
 from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.ledger.queries import manifests_using
 
@@ -40,7 +41,7 @@ class BlobExplainer:
     async def explain(self, digest: Digest) -> Explanation:
         # This comes before `locate`, which would restart the grace of a blob whose deletion failed.
         row = await blob_row(self.db, digest)
-        if row and not row.is_stored:
+        if row and await state_of(self.db, digest, self.clock.now()) in DELETION_BEGUN:
             return Explanation(
                 "condemned", "its delete has begun: this run or the next finishes it", row.size
             )
@@ -59,7 +60,7 @@ class BlobExplainer:
             return Explanation(reason, f"it stays: {REASONS[reason]}", size, None, manifests, claimants)
         if not await self.marker.is_ours():
             return Explanation("not-adopted", f"it stays: {NOT_ADOPTED}", size, claimants=claimants)
-        due = row.touched_at + self.grace
+        due = grace_ends_at(row, self.grace)
         when = f"the first run after {format_instant(due)}" if reason else "the next run"
         return Explanation(
             reason or "unused", f"nothing references it: it goes at {when}", size, due, (), claimants

@@ -136,13 +136,13 @@ class QuotaEnforcer:
                 await self._require_upload_room(sql, user, upload_id, allowed, others, added)
 
     async def _refuse(self, sql: Sql, refusal: QuotaExceeded) -> NoReturn:
-        """Raising rolls back the caller's transaction, so the refusal is recorded in a separate one."""
+        """Raising usually rolls back the caller's transaction, and the record of the refusal must survive that."""
 
         async def record(tx: Tx) -> None:
             await self._report(tx, "quota.refused", refusal)
 
         if isinstance(sql, Tx):
-            sql.if_undone = record
+            sql.must_write = record
         else:
             async with self._db.write() as tx:
                 await record(tx)

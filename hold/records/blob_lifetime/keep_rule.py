@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Database, Sql
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.base.quantities import NO_BYTES, Instant, Size
+from hold.base.quantities import NO_BYTES, Duration, Instant, Size
+from hold.records.blob_lifetime.queries import BlobRow
 from hold.records.blob_lifetime.states import IS_STORED, LARGEST_METADATA, is_condemned_at
 from hold.records.blob_lifetime.unreconciled import IMPORTED_FACT
 
@@ -109,6 +110,10 @@ class Tally(NamedTuple):
     """Blobs with no reason to stay, apart from the ones in `in_doubt`."""
     in_doubt: Amount
     """Blobs with no reason to stay, for which an earlier request to delete them may still take effect."""
+
+
+def grace_ends_at(row: BlobRow, grace: Duration) -> Instant:
+    return row.touched_at + grace
 
 
 async def keep_reason(sql: Sql, digest: Digest, criteria: KeepCriteria) -> str | None:

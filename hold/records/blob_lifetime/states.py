@@ -24,6 +24,9 @@ from REFERENCED to CONDEMNED, or from CONDEMNED to a stored state. That is why G
 
 Being PENDING or ORPHANED is not enough to be condemned: `keep_rule.py` lists the other reasons to stay.
 `deletion.py` carries out CONDEMN, DELETE and LAPSE, and `transitions.py` the other events.
+
+A restore, an import or a repair is outside the table. Each rebuilds the references from the signed records, so a
+blob can gain or lose references in any state, and each restarts the grace of every blob.
 """
 
 from enum import Enum, Flag, auto

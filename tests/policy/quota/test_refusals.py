@@ -45,3 +45,12 @@ async def test_a_refusal_outside_a_transaction_is_recorded_and_a_question_is_not
     with pytest.raises(QuotaExceeded):
         await hold.app.quota.admit_upload(*upload)
     assert await refusals(hold) == [(user.did, "storage")]
+
+
+async def test_a_refusal_that_its_caller_catches_is_recorded_too(hold):
+    user = await hold.member()
+    await override(hold, user, MIB)
+    async with hold.app.db.write() as tx:
+        with pytest.raises(QuotaExceeded):
+            await hold.app.quota.admit_upload(tx, user.did, "upload", 3 * MIB)
+    assert await refusals(hold) == [(user.did, "storage")]
