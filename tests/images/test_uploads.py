@@ -7,6 +7,8 @@ import pytest
 from hold.base.clock import HOUR, MINUTE
 from hold.base.digest import digest_of
 from hold.base.errors import Unavailable
+from hold.records.blob_lifetime import open_uploads
+from tests.images.gc.helpers import Gate
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
@@ -184,6 +186,21 @@ async def test_idle_uploads_expire_and_aborted_ones_go_at_once(start_hold, stora
     await eventually(lambda: hold.app.db.value("SELECT 1 WHERE (SELECT COUNT(*) FROM uploads) = 1"))
     assert await pending(user) == 5
     assert [await hold.app.store.list_parts(staging) for staging in stagings] == [[], []]
+
+
+async def test_a_slow_sweep_spares_an_upload_that_was_used_after_it_looked(start_hold, clock):
+    hold = await start_hold(uploads={"expiry": "2h"})
+    user = await hold.member()
+    upload_id = await start_upload(user)
+    async with hold.app.db.exclusive("job:uploads"):  # keeps the scheduled sweep out of it
+        clock.advance(HOUR)
+        gate = Gate(open_uploads, "all_uploads", after=True)
+        sweep = await gate.stop(hold.app.uploads.sweep())
+        await user.call("getPartUploadUrl", uploadId=upload_id, partNumber=1)
+        clock.advance(HOUR)
+        gate.open()
+        assert await sweep == 0
+    await send_part(user, upload_id, 1, b"12345")
 
 
 async def test_open_uploads_are_limited_for_each_user(start_hold):

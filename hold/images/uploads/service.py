@@ -16,7 +16,7 @@ from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import PREFIX, Digest, digest_of, parse_digest
 from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
-from hold.base.quantities import GB, MB, NO_BYTES, Size
+from hold.base.quantities import GB, MB, NO_BYTES, Instant, Size
 from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime import open_uploads
@@ -78,7 +78,11 @@ class Uploads:
         if writer:
             writer.require_writer()
         upload = await open_uploads.find_upload(self._db, upload_id)
-        if upload is None or (writer and writer.did != upload.user) or self._has_expired(upload):
+        if (
+            upload is None
+            or (writer and writer.did != upload.user)
+            or self._has_expired(upload, self._clock.now())
+        ):
             raise _no_such_upload()
         return upload
 
@@ -148,9 +152,12 @@ class Uploads:
 
     async def sweep(self, *, dry_run: bool = False) -> int:
         """Abort the expired uploads. Then, largest first, abort the uploads that their owner has no room for."""
+        now = (
+            self._clock.now()
+        )  # Read first, so that an upload which is used after the snapshot has not expired.
         async with self._db.snapshot() as snapshot:
             uploads = await open_uploads.all_uploads(snapshot)
-        expired = {upload for upload in uploads if self._has_expired(upload)}
+        expired = {upload for upload in uploads if self._has_expired(upload, now)}
         sizes = {upload: await self._size(upload, ask_storage=upload not in expired) for upload in uploads}
         aborted = 0
         # An upload that should be aborted may stay, in a dry run or because it is busy. Its bytes are then excused,
@@ -238,12 +245,18 @@ class Uploads:
             return False
         return not await self._quota.upload_fits(self._db, upload.user, upload.id, size, upload.digest)
 
-    def _has_expired(self, upload: Upload) -> bool:
-        return upload.touched_at + self._settings.expiry <= self._clock.now()
+    def _has_expired(self, upload: Upload, now: Instant) -> bool:
+        return upload.touched_at + self._settings.expiry <= now
 
     async def _require_free_slot(self, sql: Sql, user: Did) -> None:
         limit = self._settings.max_open
-        if sum(not self._has_expired(upload) for upload in await open_uploads.uploads_of(sql, user)) >= limit:
+        if (
+            sum(
+                not self._has_expired(upload, self._clock.now())
+                for upload in await open_uploads.uploads_of(sql, user)
+            )
+            >= limit
+        ):
             raise RateLimited("TooManyUploads", f"you have {limit} open uploads: complete or abort one first")
 
     @asynccontextmanager
