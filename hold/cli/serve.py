@@ -1,5 +1,7 @@
 """`hold serve`."""
 
+import gc
+
 import click
 
 from hold.cli.config import config_options, local_settings
@@ -36,6 +38,9 @@ def command(**flags: str | bool | None) -> None:
     It needs no configuration: the first start makes the data directory and the keys. A flag beats the
     environment, which beats the settings file.
     """
+    # Reference counting frees a request's objects, so Python's cycle collector may run rarely. Saying so before the
+    # slow imports also spares it many passes over the modules as they load.
+    gc.set_threshold(20_000)
     settings = local_settings({setting: flags[flag] for flag, setting in _SETTING_OF_FLAG})
     from hold.server.daemon import serve  # slow to import, so not for --help or a wrong setting
 

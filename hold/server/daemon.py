@@ -47,20 +47,11 @@ async def _serve(settings: Settings) -> None:
     is_new = not settings.signing_key_path.exists()
     async with running(settings) as hold:
         _report_start(hold, is_new=is_new)
-        _collect_less_garbage()
+        gc.freeze()  # What start-up made lives as long as the process, so the cycle collector can skip it.
         reloader = asyncio.create_task(_reload_on(hung_up, hold))
         await stop.wait()
         log.info("stopping")
         reloader.cancel()
-
-
-def _collect_less_garbage() -> None:
-    """Make Python's cycle collector do less work.
-
-    The objects made at start-up live as long as the process, and reference counting frees those of a request.
-    """
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 async def _reload_on(signalled: asyncio.Event, hold: Hold) -> None:
