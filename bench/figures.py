@@ -59,12 +59,17 @@ class Figure:
     at_most: float | None = None
     inverse: bool = False
     """The ratio is theirs over ours, so that for times too, more is better."""
+    paired: bool = False
+    """The ratio is the median of each turn's own ratio, which cancels drift that is slower than a turn."""
 
     @property
     def score(self) -> float:
         if self.theirs is None:
             return self.ours.median
-        ratio = self.ours.median / self.theirs.median
+        if self.paired:
+            ratio = median(a / b for a, b in zip(self.ours.values, self.theirs.values, strict=True))
+        else:
+            ratio = self.ours.median / self.theirs.median
         return 1 / ratio if self.inverse else ratio
 
     @property

@@ -128,4 +128,4 @@ async def measure(stage: Stage) -> AsyncIterator[Figure]:
                 for side in sides[::-1] if turn % 2 else sides:
                     values[side].append(await take_turn(side))
             ours, theirs = Samples(values[today], unit), Samples(values[released], unit)
-            yield Figure(work, ours, commit[:7], theirs, at_least=_NOISE, inverse=unit == "s")
+            yield Figure(work, ours, commit[:7], theirs, at_least=_NOISE, inverse=unit == "s", paired=True)
