@@ -39,6 +39,10 @@ def format_instant(instant: Instant) -> str:
     return to_datetime(instant).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def format_day(day: int) -> str:
+    return format_instant(start_of_day(day))[:10]
+
+
 def parse_instant(text: str) -> Instant:
     """Read an ISO 8601 date or time, as UTC unless it names an offset. Raises ValueError."""
     moment = datetime.fromisoformat(text)

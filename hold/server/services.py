@@ -25,9 +25,9 @@ class Services:
 
     def bind(self, handler: Callable[Concatenate[Request, ...], Answer]) -> Callable[[Request], Answer]:
         _, *parameters = signature(handler).parameters.values()
-        return partial(handler, **{each.name: self.find(each.annotation) for each in parameters})
+        return partial(handler, **{each.name: self._find(each.annotation) for each in parameters})
 
-    def find(self, annotation: Any) -> Any:
+    def _find(self, annotation: Any) -> Any:
         if annotation not in self._by_annotation:
             found = [each for each in self._services if each is not None and isinstance(each, annotation)]
             is_optional = NoneType in get_args(annotation)

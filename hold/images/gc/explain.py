@@ -13,7 +13,6 @@ from hold.records.blob_lifetime.claims import claimants_of
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.keep_rule import REASONS, KeepCriteria, grace_ends_at, keep_reason
 from hold.records.blob_lifetime.queries import blob_row, is_referenced
-from hold.records.blob_lifetime.states import DELETION_BEGUN, state_of
 from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.ledger.queries import manifests_using
 
@@ -41,7 +40,7 @@ class BlobExplainer:
     async def explain(self, digest: Digest) -> Explanation:
         # This comes before `locate`, which would restart the grace of a blob whose deletion failed.
         row = await blob_row(self.db, digest)
-        if row and await state_of(self.db, digest, self.clock.now()) in DELETION_BEGUN:
+        if row and not row.is_stored:
             return Explanation(
                 "condemned", "its delete has begun: this run or the next finishes it", row.size
             )

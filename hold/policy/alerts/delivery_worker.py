@@ -13,13 +13,14 @@ import structlog
 from hold.backends.db.base import Database, Sql
 from hold.backends.scheduler import logging_faults, sleep_or_wake
 from hold.base.clock import SECOND, Clock
-from hold.base.did import is_did
+from hold.base.did import Did
 from hold.base.errors import Unavailable
 from hold.base.quantities import Instant
 from hold.policy.alerts.contacts import confirmation_for, destination_of
 from hold.policy.alerts.model import (
     CONFIRMATION,
     EMAIL,
+    OPERATOR,
     SEND_TIMEOUT,
     WEBHOOK,
     Destination,
@@ -91,8 +92,9 @@ class DeliveryWorker:
 
     async def _address(self, sql: Sql, now: Instant, delivery: Delivery) -> _Addressed:
         """The destination is looked up at each attempt, so that pending alerts go to a corrected address."""
-        if not is_did(user := delivery.recipient):
+        if delivery.recipient == OPERATOR:
             return delivery, self._operator.get(delivery.channel)
+        user = Did(delivery.recipient)
         if delivery.message.alert.kind != CONFIRMATION:
             return delivery, await destination_of(sql, user, delivery.channel)
         if found := await confirmation_for(sql, now, user, delivery.channel):

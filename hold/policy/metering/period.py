@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hold.base.clock import DAY, format_instant, parse_instant, start_of_day
+from hold.base.clock import DAY, format_day, parse_instant, start_of_day
 from hold.base.errors import BadRequest
 from hold.base.quantities import Instant
 
@@ -21,10 +21,6 @@ class Period(NamedTuple):
 
     def to_json(self) -> dict[str, str]:
         return {"start": format_day(self.start), "end": format_day(self.end)}
-
-
-def format_day(day: int) -> str:
-    return format_instant(start_of_day(day))[:10]
 
 
 def parse_period(start: str, end: str) -> Period:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from hold.backends.db.base import Database, Sql
-from hold.base.clock import Clock, format_instant
+from hold.base.clock import Clock, format_day, format_instant
 from hold.base.did import Did
 from hold.policy.metering.downloads import month_of
-from hold.policy.metering.period import format_day
 from hold.policy.metering.storage import StorageMeter
 
 

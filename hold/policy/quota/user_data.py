@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hold.backends.db.base import Database, Sql
-from hold.base.clock import Clock, format_instant, start_of_day
+from hold.base.clock import Clock, format_day
 from hold.base.did import Did
 from hold.policy.quota.overrides import StoredOverride, live_overrides
 from hold.policy.quota.pools import pools_of
@@ -22,9 +22,7 @@ class QuotaData:
         return {
             "overrides": [StoredOverride(user, override, 0).to_json() for override in overrides],
             "pools": [pool.name for pool in await pools_of(sql, user)],
-            "history": [
-                {"date": format_instant(start_of_day(day))[:10], "used": used} for day, used in history
-            ],
+            "history": [{"date": format_day(day), "used": used} for day, used in history],
         }
 
     async def erase_user(self, user: Did) -> Sequence[str]:

@@ -5,10 +5,10 @@ from typing import Any
 from aiohttp import web
 
 from hold.accounts.signin.known_handles import KnownHandles
-from hold.base.clock import DAY, Clock
+from hold.base.clock import DAY, Clock, format_day
 from hold.policy.metering.export import report_csv
 from hold.policy.metering.partners import Partners
-from hold.policy.metering.period import Period, format_day, parse_period
+from hold.policy.metering.period import Period, parse_period
 from hold.policy.metering.reports import MeteringReports
 from hold.server.console.forms import parse_date
 from hold.server.console.pages import Pages, captain
