@@ -8,6 +8,7 @@ from tests.support.clock import ManualClock
 from tests.support.directory import Directory
 from tests.support.harness import Harness, loopback_config, merged
 from tests.support.process import HoldProcess
+from tests.support.receivers import WebhookReceiver
 
 pytest_plugins = ["tests.support.postgres", "tests.support.reference", "tests.support.s3"]
 
@@ -46,6 +47,12 @@ def clock():
 async def directory():
     async with Directory() as directory:
         yield directory
+
+
+@pytest.fixture
+async def hooks():
+    async with WebhookReceiver() as receiver:
+        yield receiver
 
 
 @pytest.fixture(params=["sqlite", "postgres"])

@@ -1,5 +1,6 @@
 """Callers of a running hold, over real HTTP with real tokens. Every answer is checked against its lexicon."""
 
+import json
 import os
 from dataclasses import dataclass
 from functools import cache
@@ -47,9 +48,12 @@ class Image:
     @classmethod
     def of(cls, *layers, config=None):
         config = os.urandom(40) if config is None else config
-        return cls(
-            layers, config, digest_of(b"".join(digest_of(blob).encode() for blob in (config, *layers)))
-        )
+        return cls(layers, config, digest_of(cls(layers, config, "").data))
+
+    @property
+    def data(self):
+        """The manifest's own bytes."""
+        return json.dumps({"schemaVersion": 2, **self.manifest}).encode()
 
     @property
     def blobs(self):
@@ -172,6 +176,24 @@ class Caller:
 
     async def delete(self, image, **fields):
         return await self.call("deleteLayerRecords", manifest=self.uri(image.digest), **fields)
+
+    async def restore(self, image, **fields):
+        return await self.call("restoreManifest", manifest=self.uri(image.digest), **fields)
+
+    async def trash(self, **fields):
+        """The reason for each manifest in the trash, by its digest."""
+        listed = (await self.call("listTrash", **fields))["manifests"]
+        return {"sha256:" + entry["manifest"].rpartition("/")[2]: entry["reason"] for entry in listed}
+
+    async def can_pull(self, image):
+        """Whether every blob is served. One that is served must have the right bytes."""
+        try:
+            for digest, data in image.blobs.items():
+                assert await self.download(digest) == data
+        except Refused as refused:
+            assert refused.error == "BlobNotFound", refused
+            return False
+        return True
 
     async def quota(self):
         return await self.call("getQuota", userDid=self.did)

@@ -1,7 +1,7 @@
 """The reference TypeScript implementation: its PDS and PLC directory on loopback, and its verifiers.
 
 scripts/install-reference installs it. Listed in `pytest_plugins`, this module provides the fixtures
-`reference_pds` and `reference`.
+`reference_pds`, `second_reference_pds` and `reference`.
 """
 
 import asyncio
@@ -9,8 +9,9 @@ import base64
 import json
 import secrets
 import select
+import sqlite3
 import subprocess
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,22 +44,26 @@ class ReferencePds:
 
     url: str
     plc_url: str
+    admin_password: str
+    directory: Path
 
-    async def call(self, method, *, account=None, params=None, body=None):
-        """Any XRPC method: a POST when there is a body. Returns parsed JSON, or else bytes."""
-        headers = {"Authorization": f"Bearer {account.access_token}"} if account else {}
-        verb = "GET" if body is None else "POST"
-        url = f"{self.url}/xrpc/{method}"
-        async with aiohttp.request(verb, url, params=params, json=body, headers=headers) as response:
+    async def call(self, method, *, account=None, params=None, body=None, data=None, headers=None):
+        """Any XRPC method: a POST when there is a body or data. Returns parsed JSON, or else bytes."""
+        headers = ({"Authorization": f"Bearer {account.access_token}"} if account else {}) | (headers or {})
+        verb = "GET" if body is None and data is None else "POST"
+        url, sent = f"{self.url}/xrpc/{method}", {"json": body} if data is None else {"data": data}
+        async with aiohttp.request(verb, url, params=params, headers=headers, **sent) as response:
             if not response.ok:
                 raise Rejected(f"{method}: {response.status} {await response.text()}")
             return await (response.json() if response.content_type == "application/json" else response.read())
 
-    async def create_account(self):
+    async def create_account(self, *, did=None, token=None):
+        """`did` and `token` are for an account that moves in."""
         # Digits only: random letters could spell a word that the PDS refuses in a handle.
         name, password = f"user{secrets.randbelow(10**12)}", secrets.token_hex(16)
         body = {"handle": f"{name}.test", "email": f"{name}@mail.test", "password": password}
-        created = await self.call("com.atproto.server.createAccount", body=body)
+        moving = {"body": body | {"did": did}, "headers": {"Authorization": f"Bearer {token}"}} if did else {}
+        created = await self.call("com.atproto.server.createAccount", **{"body": body} | moving)
         return Account(created["did"], created["handle"], password, created["accessJwt"])
 
     async def service_token(self, account, aud, lxm=None):
@@ -78,6 +83,42 @@ class ReferencePds:
         body = {"repo": account.did, "collection": collection, "rkey": rkey}
         await self.call("com.atproto.repo.deleteRecord", account=account, body=body)
 
+    async def upload_blob(self, account, data):
+        headers = {"Content-Type": "application/octet-stream"}
+        return (await self.call("com.atproto.repo.uploadBlob", account=account, data=data, headers=headers))[
+            "blob"
+        ]
+
+    async def take_down_record(self, record, *, applied):
+        """`record` is what `put_record` returned."""
+        subject = {"$type": "com.atproto.repo.strongRef", "uri": record["uri"], "cid": record["cid"]}
+        password = base64.b64encode(f"admin:{self.admin_password}".encode()).decode()
+        await self.call(
+            "com.atproto.admin.updateSubjectStatus",
+            body={"subject": subject, "takedown": {"applied": applied}},
+            headers={"Authorization": f"Basic {password}"},
+        )
+
+    async def move(self, account, target):
+        """Move the identity to another PDS and activate it there, without its repo. Returns the account there."""
+        audience = (await target.call("com.atproto.server.describeServer"))["did"]
+        token = await self.service_token(account, audience, "com.atproto.server.createAccount")
+        moved = await target.create_account(did=account.did, token=token)
+        credentials = await target.call("com.atproto.identity.getRecommendedDidCredentials", account=moved)
+        await self.call("com.atproto.identity.requestPlcOperationSignature", account=account, data=b"")
+        with closing(sqlite3.connect(self.directory / "account.sqlite")) as accounts:
+            [(code,)] = accounts.execute("SELECT token FROM email_token WHERE did = ?", (account.did,))
+        request = credentials | {"token": code}
+        signed = await self.call("com.atproto.identity.signPlcOperation", account=account, body=request)
+        await target.call("com.atproto.identity.submitPlcOperation", account=moved, body=signed)
+        await target.call("com.atproto.server.activateAccount", account=moved, data=b"")
+        await self.deactivate(account)
+        return moved
+
+    async def import_repo(self, account, car):
+        headers = {"Content-Type": "application/vnd.ipld.car"}
+        await self.call("com.atproto.repo.importRepo", account=account, data=car, headers=headers)
+
     async def deactivate(self, account):
         await self.call("com.atproto.server.deactivateAccount", account=account, body={})
 
@@ -88,11 +129,11 @@ class ReferencePds:
 
 
 @contextmanager
-def run_reference_pds(directory):
+def run_reference_pds(directory, plc_url=None):
     directory = Path(directory).resolve()
     directory.mkdir(parents=True, exist_ok=True)
     log_path = directory / "pds.log"
-    command = [NODE, SCRIPTS / "pds.mjs", directory, str(free_port())]
+    command = [NODE, SCRIPTS / "pds.mjs", directory, str(free_port()), *filter(None, [plc_url])]
     with (
         log_path.open("wb") as log,
         # An empty environment, so that no proxy or telemetry setting sends it outside.
@@ -106,7 +147,7 @@ def run_reference_pds(directory):
             if not line:
                 raise RuntimeError(f"the reference PDS did not start:\n{log_path.read_text()}")
             addresses = json.loads(line)
-            yield ReferencePds(addresses["url"], addresses["plcUrl"])
+            yield ReferencePds(addresses["url"], addresses["plcUrl"], addresses["adminPassword"], directory)
         finally:
             process.kill()
 
@@ -165,4 +206,11 @@ def reference():
 @pytest.fixture(scope="session")
 def reference_pds(reference, tmp_path_factory):
     with run_reference_pds(tmp_path_factory.mktemp("reference-pds")) as pds:
+        yield pds
+
+
+@pytest.fixture(scope="session")
+def second_reference_pds(reference_pds, tmp_path_factory):
+    """It shares the first one's PLC directory, so an account can move between the two."""
+    with run_reference_pds(tmp_path_factory.mktemp("second-pds"), reference_pds.plc_url) as pds:
         yield pds

@@ -1,20 +1,28 @@
-"""A loopback stand-in for users' own PDS, which can be made to misbehave. It serves io.atcr.manifest only."""
+"""A loopback stand-in for users' own PDS, which can be made to misbehave. It serves ATCR's records only."""
 
+import json
 import math
 from collections import defaultdict
 from dataclasses import dataclass
 
 from aiohttp import web
 
+from hold.protocol.repo.cid import cid_of, format_cid
+from hold.protocol.repo.syntax import make_tid
 from tests.support.loopback import LoopbackServer
 
 COLLECTION = "io.atcr.manifest"
+TAGS = "io.atcr.tag"
 
 
 def manifest_record(image, repository="app", **fields):
     """What an AppView writes for an image. `fields` name the hold: holdDid or holdEndpoint."""
     fixed = {"schemaVersion": 2, "createdAt": "2026-01-01T00:00:00Z"}
     return {"repository": repository, "digest": image.digest, **fixed, **image.manifest, **fields}
+
+
+def tag_record(user, image, tag, repository="app"):
+    return {"repository": repository, "tag": tag, "manifest": user.uri(image.digest)}
 
 
 def rkey_of(image):
@@ -35,10 +43,17 @@ class _Fault:
 
 
 class StandInPds(LoopbackServer):
-    """`calls` lists each (method, did). Methods go by their last word, such as "listRecords"."""
+    """`calls` lists each (method, did). Methods go by their last word, such as "listRecords".
+
+    `revs` counts each repo's commits. Every repo also has a profile record, unless its DID is in `blank`.
+    """
 
     def __init__(self):
         self.records = defaultdict(dict)
+        self.tags = defaultdict(dict)
+        self.blobs = {}
+        self.revs = defaultdict(int)
+        self.blank = set()
         self.deactivated = set()
         self.page_size = 100
         self.calls = []
@@ -51,9 +66,24 @@ class StandInPds(LoopbackServer):
         if not fields.keys() & {"holdDid", "holdEndpoint"}:
             fields["holdDid"] = user.target.did
         self.records[user.did][rkey_of(image)] = manifest_record(image, **fields)
+        self.revs[user.did] += 1
+
+    def publish(self, user, image, *tags, data=None, **fields):
+        """As an AppView does: the manifest's bytes, a record that points to them, and a record for each tag."""
+        data = data or image.data
+        self.blobs[link := format_cid(cid_of(data))] = data
+        self.put(
+            user, image, manifestBlob={"$type": "blob", "ref": {"$link": link}, "size": len(data)}, **fields
+        )
+        for tag in tags:
+            self.tags[user.did][f"app_{tag}"] = tag_record(user, image, tag)
 
     def delete(self, user, image):
+        """The image's tags go with it."""
         del self.records[user.did][rkey_of(image)]
+        tags = self.tags[user.did].items()
+        self.tags[user.did] = {key: tag for key, tag in tags if tag.get("manifest") != user.uri(image.digest)}
+        self.revs[user.did] += 1
 
     def inject(self, answer, method=None, *, user=None, skip=0, times=math.inf):
         """`answer` is async, of the request. If it returns None, the usual answer follows."""
@@ -82,16 +112,26 @@ class StandInPds(LoopbackServer):
         return self._answer(method, did, request.query)
 
     def _answer(self, method, did, query):
+        if method == "getRepoStatus" and did in self.deactivated:
+            return web.json_response({"did": did, "active": False, "status": "deactivated"})
         if method == "getRepoStatus":
-            status = (
-                {"active": False, "status": "deactivated"} if did in self.deactivated else {"active": True}
+            return web.json_response({"did": did, "active": True, "rev": make_tid(self.revs[did])})
+        if method == "getBlob":
+            data = self.blobs.get(query["cid"])
+            return web.Response(body=data) if data else xrpc_error(400, "BlobNotFound")
+        collections = {COLLECTION: self.records[did], TAGS: self.tags[did]}
+        if method == "describeRepo":
+            names = [name for name, records in collections.items() if records]
+            return web.json_response(
+                {"collections": names + ["app.bsky.actor.profile"] * (did not in self.blank)}
             )
-            return web.json_response({"did": did, **status})
         # The worst that a PDS could do with a deactivated account is to show it as empty.
-        records = {} if did in self.deactivated or query["collection"] != COLLECTION else self.records[did]
+        collection = query["collection"]
+        records = {} if did in self.deactivated else collections.get(collection, {})
 
         def entry(rkey):
-            return {"uri": f"at://{did}/{COLLECTION}/{rkey}", "value": records[rkey]}
+            cid = format_cid(cid_of(json.dumps(records[rkey], sort_keys=True).encode()))
+            return {"uri": f"at://{did}/{collection}/{rkey}", "cid": cid, "value": records[rkey]}
 
         if method == "getRecord":
             found = query["rkey"] in records

@@ -1,12 +1,6 @@
 import pytest
 
-from tests.support.receivers import MailReceiver, WebhookReceiver
-
-
-@pytest.fixture
-async def hooks():
-    async with WebhookReceiver() as receiver:
-        yield receiver
+from tests.support.receivers import MailReceiver
 
 
 @pytest.fixture

@@ -1,5 +1,3 @@
-import pytest
-
 from hold.base.clock import DAY
 from hold.base.digest import digest_of
 from tests.policy.alerts.helpers import subscribe
@@ -7,13 +5,6 @@ from tests.policy.billing.helpers import funded, spend
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, push_bytes
-from tests.support.receivers import WebhookReceiver
-
-
-@pytest.fixture
-async def hooks():
-    async with WebhookReceiver() as receiver:
-        yield receiver
 
 
 def paths_of(hooks, kind):

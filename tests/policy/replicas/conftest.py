@@ -2,7 +2,6 @@ import pytest
 
 from tests.support.harness import Harness, merged
 from tests.support.needs import free_port
-from tests.support.receivers import WebhookReceiver
 
 
 @pytest.fixture
@@ -32,9 +31,3 @@ def replicas(make_replica):
         return [await make_replica().start(**settings) for _ in range(count)]
 
     return start
-
-
-@pytest.fixture
-async def hooks():
-    async with WebhookReceiver() as receiver:
-        yield receiver
