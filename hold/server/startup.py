@@ -41,7 +41,7 @@ async def prepare(hold: Hold) -> list[Worker]:
         await hold.replicas.join(change.tx)
         await install_captain(change, hold.access.captain, hold.settings)
     await hold.scheduler.register()
-    await hold.policy_file.note_last_reload_and_unknown_tiers()
+    await hold.policy_file.start()
     if await hold.replicas.audit_policy():
         later.append(hold.usage_tracker.review_everyone)
     await hold.collector.close_abandoned_reports()

@@ -27,9 +27,14 @@ class TierTable:
     default_limit: Size | None = None
     limits: Mapping[str, int | None] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list, compare=False)
+    former: tuple[Tier, ...] = ()
+    """Tiers that are no longer defined and are stricter than the default. They still bind whoever has one."""
 
     def get(self, name: str | None) -> Tier | None:
         return next((tier for tier in self.tiers if tier.name == name), None)
+
+    def of_member(self, name: str | None) -> Tier | None:
+        return self.get(name) or next((tier for tier in self.former if tier.name == name), None)
 
 
 class DefaultLimitError(SetupError):

@@ -58,7 +58,7 @@ class Entitlement:
 
     @property
     def own_tier(self) -> Tier | None:
-        return self.table.get(self.member_tier) or self.table.default
+        return self.table.of_member(self.member_tier) or self.table.default
 
     @property
     def can_lapse(self) -> bool:
@@ -137,7 +137,7 @@ def _tier_limit(table: TierTable, tier: Tier | None, resource: str) -> int | Non
 def _describe_base(entitlement: Entitlement) -> str:
     named, tier = entitlement.member_tier, entitlement.own_tier
     if tier and tier.name == named:
-        return f"tier {named}"
+        return f"tier {named}" + ("" if entitlement.table.get(named) else ", as it was last defined")
     base = f"the default tier, {tier.name}" if tier else "the default limit"
     return f"{base} (there is no tier {named})" if named else base
 

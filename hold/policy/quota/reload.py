@@ -20,11 +20,12 @@ from hold.policy.quota.usage_tracker import UsageTracker
 from hold.records.audit import audit
 from hold.records.crew.tiers import Tiers
 from hold.settings.quota import QuotaSettings
-from hold.settings.tiers import TierTable, load_tiers
+from hold.settings.tiers import Tier, TierTable, load_tiers
 
 log = structlog.get_logger()
 
 _POLICY_FACT = "quota_policy"
+_EARLIER_TIERS_FACT = "earlier_tiers"
 _RELOAD_FACT = "quota_reload"
 _NAMED = 20
 
@@ -78,9 +79,11 @@ class PolicyFile:
         if latest != self._last_reload and await _logged(self._read(None)):
             self._last_reload = latest
 
-    async def note_last_reload_and_unknown_tiers(self) -> None:
+    async def start(self) -> None:
+        """Pick up from the database what earlier policies left, and warn of members whose tier is unknown."""
         self._last_reload = await read_fact(self.db, _RELOAD_FACT)
-        known = [tier.name for tier in self.tiers.table.tiers]
+        table = self.tiers.table = self.tiers.with_former(self.tiers.table, await _known_tiers(self.db))
+        known = [tier.name for tier in (*table.tiers, *table.former)]
         for tier, count in await self.db.scan(
             "SELECT tier, COUNT(*) FROM crew WHERE tier IS NOT NULL AND NOT (tier = ANY($1)) GROUP BY tier",
             known,
@@ -96,6 +99,7 @@ class PolicyFile:
     async def audit_change(self, tx: Tx, actor: Did | None) -> bool:
         if await self.is_audited(tx):
             return False
+        await write_fact(tx, _EARLIER_TIERS_FACT, orjson.dumps(await _known_tiers(tx)).decode())
         await write_fact(tx, _POLICY_FACT, self.policy)
         await audit(tx, self.clock.now(), actor, "settings.quota", None, **orjson.loads(self.policy))
         return True
@@ -110,16 +114,23 @@ class PolicyFile:
         except SetupError as error:
             raise BadRequest("InvalidPolicy", f"the old policy stays: {error}") from None
         old, old_policy = self.tiers.table, self.policy
+        if old.default and table.tiers and not table.default:
+            raise BadRequest(
+                "InvalidPolicy",
+                "the old policy stays: the file no longer sets defaults.new_crew_tier, which limits the crew who have "
+                "no tier. If that is meant, restart the hold",
+            )
         try:
             async with self.db.write() as tx:
                 await self._require_unused(
                     tx, {tier.name for tier in old.tiers} - {tier.name for tier in table.tiers}
                 )
-                self.tiers.table = table  # inside the transaction, so that nobody is given a removed tier
+                # Inside the transaction, so that nobody is given a removed tier.
+                self.tiers.table = self.tiers.with_former(table, await _known_tiers(tx))
                 if self.policy != old_policy:
                     await self.audit_change(tx, actor)
                     await self.on_change(tx)
-        except HoldError:
+        except BaseException:
             self.tiers.table = old
             raise
         return table
@@ -135,6 +146,13 @@ class PolicyFile:
             raise BadRequest(
                 "TierInUse", f"the old policy stays: a removed tier is still used by {named}{more}"
             )
+
+
+async def _known_tiers(sql: Sql) -> list[Tier]:
+    """The latest definition of every tier that any policy has had."""
+    earlier = orjson.loads(await read_fact(sql, _EARLIER_TIERS_FACT) or "[]")
+    audited = orjson.loads(await read_fact(sql, _POLICY_FACT) or "{}").get("tiers", [])
+    return list({fields["name"]: Tier(**fields) for fields in (*earlier, *audited)}.values())
 
 
 async def _logged(reading: Awaitable[TierTable]) -> bool:

@@ -145,7 +145,7 @@ class Crew:
             await delete_member(change, member)
             held, _ = await _restriction(change.tx, did) or (member.permissions, None)
             allowed = _ORDINARY if WRITE in held else tuple({READ} & set(held))
-            tier = member.tier if self._tiers.is_below_default(member.tier) else None
+            tier = member.tier if self._tiers.is_restriction(member.tier) else None
             if allowed != _ORDINARY or tier:
                 await _restrict(change.tx, did, allowed, tier)
             else:

@@ -1,5 +1,8 @@
 """The tiers in force."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 from hold.base.errors import BadRequest
 from hold.settings.quota import Mode
 from hold.settings.tiers import Tier, TierTable
@@ -28,11 +31,17 @@ class Tiers:
             )
         return self.table.tiers[rank]
 
-    def is_below_default(self, name: str | None) -> bool:
+    def is_restriction(self, name: str | None) -> bool:
+        tier = self.table.of_member(name)
+        return tier is not None and self._is_below_default(tier, self.table)
+
+    def with_former(self, table: TierTable, known: Iterable[Tier]) -> TierTable:
+        """The table, with those of the `known` tiers that it lacks and that must go on restricting their members."""
+        dropped = (tier for tier in known if table.get(tier.name) is None)
+        return replace(table, former=tuple(tier for tier in dropped if self._is_below_default(tier, table)))
+
+    def _is_below_default(self, tier: Tier, table: TierTable) -> bool:
         """Whether the tier is stricter than the default tier in any way: in its mode, or in any one limit."""
-        table = self.table
-        if (tier := table.get(name)) is None:
-            return False
         default = table.default or Tier("", table.default_limit)
         own, usual = {**table.limits, **tier.limits}, {**table.limits, **default.limits}
         limits = [(tier.quota, default.quota), *((own[each], usual.get(each)) for each in own)]
