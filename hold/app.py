@@ -44,6 +44,7 @@ from hold.policy.metering.reports import MeteringReports
 from hold.policy.metering.storage import StorageMeter
 from hold.policy.metering.user_data import MeteringData
 from hold.policy.pulls.addresses import ClientAddresses
+from hold.policy.pulls.configs import Configs
 from hold.policy.pulls.counters import Counters, SqlCounters
 from hold.policy.pulls.limiter import PullLimiter
 from hold.policy.pulls.outages import CounterOutageReporter
@@ -51,6 +52,7 @@ from hold.policy.pulls.passes import Passes
 from hold.policy.pulls.rates import RequestRates
 from hold.policy.quota.admin import QuotaAdmin
 from hold.policy.quota.enforcement import QuotaEnforcer
+from hold.policy.quota.limit_alerts import LimitAlerts
 from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.overview import Overview
 from hold.policy.quota.reload import PolicyFile
@@ -149,7 +151,8 @@ class Hold:
         grants = [BenefitGrants(settings.billing.packages)] if settings.billing.enabled else []
         self.limit_reader = limits = LimitReader(clock, self.access, tiers, settings.quota, grants)
         self.quota = QuotaEnforcer(db, clock, limits, self.alerts, settings)
-        self.usage_tracker = tracker = UsageTracker(db, clock, limits, self.alerts, settings)
+        self.limit_alerts = LimitAlerts(clock, self.alerts, settings.alerts)
+        self.usage_tracker = tracker = UsageTracker(db, clock, limits, self.limit_alerts, settings)
         self.quota_admin = QuotaAdmin(db, clock, self.access, tracker)
         self.overview = Overview(db, clock, self.access, limits)
         this = ThisReplica(db, settings, self.access, tiers)
@@ -169,7 +172,7 @@ class Hold:
     def _wire_metering(self) -> None:
         db, clock = self.db, self.clock
         self.storage_meter = StorageMeter(clock)
-        self.download_meter = DownloadMeter(db, clock, self.limit_reader, self.quota)
+        self.download_meter = DownloadMeter(db, clock, self.limit_reader, self.quota, self.limit_alerts)
         self.metering_data = MeteringData(db, clock, self.storage_meter)
         self.partners = Partners(db, clock)
         self.reports = MeteringReports(db, clock)
@@ -207,6 +210,7 @@ class Hold:
             clock,
             settings,
             limit_reader=self.limit_reader,
+            configs=Configs(db, self.store),
             passes=self.passes,
             counters=_make_redis_counters(url.get_secret_value(), self.key, clock)
             if url

@@ -20,7 +20,7 @@ OWNERS = {
         stripe_customers stripe_events""",
     "policy/metering": "attributions metered_downloads metered_storage monthly_downloads partners",
     "policy/pulls": "pull_counters pull_packs pull_passes",
-    "policy/quota": "pool_members pools quota_marks quota_overrides usage_history",
+    "policy/quota": "pool_members pools quota_marks quota_overrides quota_thresholds usage_history",
     "policy/replicas.py": "replicas",
     "records/audit.py": "audit_log",
     "records/blob_lifetime": "blobs claims digests gc_unreconciled upload_parts uploads",

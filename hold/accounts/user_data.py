@@ -10,6 +10,7 @@ from hold.base.did import Did
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats, counts_of
 from hold.images.uploads.service import Uploads
+from hold.records.audit import audit
 from hold.records.blob_lifetime.claims import claimed_bytes
 from hold.records.blob_lifetime.transitions import release_pending
 from hold.records.crew.access import Actor
@@ -89,6 +90,10 @@ class Accounts:
         stats = await self.stats.delete_all(user)
         async with self.db.write() as tx:
             await release_pending(tx, user, self.clock.now())
+            if crew_deleted or removal.manifests or stats:
+                counts = {"crew": crew_deleted, "manifests": removal.manifests, "bytes": removal.freed}
+                # The entry names nobody, or it would have to be erased too.
+                await audit(tx, self.clock.now(), None, "account.erased", None, **counts)
         kept = await self._kept(user)
         for data in self.private.values():
             kept += await data.erase_user(user)

@@ -65,7 +65,7 @@ class Downloads:
         if size is None:
             raise _not_stored(digest)
         download, admission = Download(digest, size, owner, repository, puller.did), None
-        if await self.pulls.counts_as_pull(owner, digest):
+        if await self.pulls.counts_as_pull(owner, digest, size):
             # This comes first, so that a download which will be refused does not use up a pull.
             await self.meter.require_room(download)
             admission = await self.pulls.admit(puller, closing)

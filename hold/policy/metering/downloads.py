@@ -12,6 +12,7 @@ from hold.base.digest import Digest
 from hold.base.errors import Unavailable
 from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.policy.quota.enforcement import Demand, QuotaEnforcer
+from hold.policy.quota.limit_alerts import LimitAlerts, LimitName
 from hold.policy.quota.limit_reader import LimitReader, budget
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import DOWNLOADS
@@ -21,8 +22,7 @@ from hold.records.ledger.model import NO_REPOSITORY
 log = structlog.get_logger()
 
 NO_OWNER = Did("")
-"""Stands in for the owner of a download whose named owner does not hold the blob."""
-
+"""Stands in for the owner of a blob that no manifest references."""
 
 _PATIENCE_SECONDS = 5
 
@@ -35,13 +35,18 @@ _REPOSITORY_OF_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
     CROSS JOIN manifests m CROSS JOIN repositories r
     WHERE b.user_did = $1 AND b.digest_id = {id_of("$2")} AND m.digest = b.manifest AND m.user_did = b.user_did
     AND r.user_did = m.user_did AND r.name = m.repository {_NAMED_OR_OLDEST}"""
+_REPOSITORY_OF_ANYONE = f"""SELECT r.user_did, r.name FROM blob_refs b
+    CROSS JOIN manifests m CROSS JOIN repositories r
+    WHERE b.digest_id = {id_of("$1")} AND m.digest = b.manifest AND m.user_did = b.user_did
+    AND r.user_did = m.user_did AND r.name = m.repository
+    ORDER BY CASE WHEN r.name = $2 THEN 0 ELSE 1 END, m.created_at, m.rkey LIMIT 1"""
 
 
 class Download(NamedTuple):
     """`owner` and `repository` come from the caller, so they are checked before the download is counted for them.
 
     If the named repository does not have the blob, the owner's oldest repository that has it is used. If the owner
-    does not have it at all, the download is counted for NO_OWNER.
+    does not have it at all, it is counted for whoever has had it the longest, in a repository of that name if any.
     """
 
     digest: Digest
@@ -56,12 +61,15 @@ def month_of(instant: Instant) -> str:
 
 
 class DownloadMeter:
-    def __init__(self, db: Database, clock: Clock, limit_reader: LimitReader, quota: QuotaEnforcer) -> None:
+    def __init__(
+        self, db: Database, clock: Clock, limit_reader: LimitReader, quota: QuotaEnforcer, alerts: LimitAlerts
+    ) -> None:
         self.bytes_issued = NO_BYTES
         self._db = db
         self._clock = clock
         self._limit_reader = limit_reader
         self._quota = quota
+        self._alerts = alerts
         self._writing: set[asyncio.Task[list[str]]] = set()
 
     async def this_month(self, sql: Sql, caller: Did) -> Size:
@@ -113,6 +121,9 @@ class DownloadMeter:
                     month_of(now),
                     download.size,
                 )
+            if caller and limit:
+                allowed, _ = await self._demand(tx, caller, limit, NO_BYTES)
+                await self._alerts.compare(tx, caller, {LimitName(DOWNLOADS, month_of(now)): allowed})
             await tx.run(
                 """INSERT INTO metered_downloads AS m (user_did, repository, day, bytes) VALUES ($1, $2, $3, $4)
                    ON CONFLICT (user_did, repository, day) DO UPDATE SET bytes = m.bytes + $4""",
@@ -136,4 +147,5 @@ class DownloadMeter:
             name = await self._db.value(query, download.owner, download.digest, download.repository)
             if name is not None:
                 return download.owner, name
-        return NO_OWNER, NO_REPOSITORY
+        holders = await self._db.scan(_REPOSITORY_OF_ANYONE, download.digest, download.repository)
+        return (holders[0][0], holders[0][1]) if holders else (NO_OWNER, NO_REPOSITORY)

@@ -1,14 +1,18 @@
 """What the meters hold about one user, for exporting and deleting their data."""
 
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hold.backends.db.base import Database, Sql
+from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock, format_day, format_instant
 from hold.base.did import Did
 from hold.policy.metering.downloads import month_of
 from hold.policy.metering.storage import StorageMeter
+from hold.policy.quota.limit_alerts import forget_download_thresholds
+
+_ERASED_PREFIX = "did:erased:"
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,7 @@ class MeteringData:
         """This month's download count is kept, so that erasure is no way to reset the monthly limit."""
         month = month_of(self.clock.now())
         async with self.db.write() as tx:
-            await tx.run("DELETE FROM metered_storage WHERE user_did = $1", user)
-            await tx.run("DELETE FROM metered_downloads WHERE user_did = $1", user)
-            await tx.run("DELETE FROM attributions WHERE user_did = $1", user)
+            await self.meter.follow_ledger(tx, await _disguise(tx, user))
             await self.meter.follow_ledger(tx, user)  # meter anything that was pushed during the erasure
             await tx.run("DELETE FROM monthly_downloads WHERE caller_did = $1 AND month < $2", user, month)
             kept = await tx.one("SELECT 1 FROM monthly_downloads WHERE caller_did = $1", user)
@@ -48,8 +50,27 @@ class MeteringData:
 
     async def prune(self) -> None:
         """Delete the download counts of past months, because the limit applies only to the current one."""
+        month = month_of(self.clock.now())
         async with self.db.write() as tx:
-            await tx.run("DELETE FROM monthly_downloads WHERE month < $1", month_of(self.clock.now()))
+            await tx.run("DELETE FROM monthly_downloads WHERE month < $1", month)
+            await forget_download_thresholds(tx, month)
+
+
+async def _disguise(tx: Tx, user: Did) -> Did:
+    """Move the user's figures to a random DID and to numbered repositories, so that past reports keep their totals."""
+    nobody = Did(_ERASED_PREFIX + secrets.token_hex(8))
+    names = await tx.column(
+        """SELECT repository FROM metered_storage WHERE user_did = $1
+           UNION SELECT repository FROM metered_downloads WHERE user_did = $1
+           UNION SELECT repository FROM attributions WHERE user_did = $1""",
+        user,
+    )
+    rows = [(user, name, nobody, str(number)) for number, name in enumerate(names, 1)]
+    renamed = "SET user_did = $3, repository = $4 WHERE user_did = $1 AND repository = $2"
+    await tx.run_many(f"UPDATE metered_storage {renamed}", rows)
+    await tx.run_many(f"UPDATE metered_downloads {renamed}", rows)
+    await tx.run_many(f"UPDATE attributions {renamed}", rows)
+    return nobody
 
 
 async def _by_day(sql: Sql, table: str, user: Did) -> list[dict[str, Any]]:

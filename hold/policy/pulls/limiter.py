@@ -13,9 +13,10 @@ from hold.base.clock import DAY, SECOND, Clock, format_instant, start_of_day
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest, RateLimited
-from hold.base.quantities import NO_TIME, Duration
+from hold.base.quantities import NO_TIME, Duration, Size
 from hold.base.units import MAX_SIZE, format_duration
 from hold.policy.pulls import packs
+from hold.policy.pulls.configs import Configs
 from hold.policy.pulls.counters import Counter, Counters, CountersDown
 from hold.policy.pulls.outages import CounterOutageReporter
 from hold.policy.pulls.passes import Passes, require_pass
@@ -23,7 +24,6 @@ from hold.policy.pulls.status import Admission, PullStatus
 from hold.policy.pulls.waiting import WaitingRoom
 from hold.policy.quota.limit_reader import LimitReader
 from hold.records.audit import audit
-from hold.records.blob_lifetime.numbering import id_of
 from hold.records.crew.access import Actor
 from hold.settings.pulls import PullSettings
 
@@ -45,6 +45,7 @@ class PullLimiter:
         settings: PullSettings,
         *,
         limit_reader: LimitReader,
+        configs: Configs,
         passes: Passes,
         counters: Counters,
         outages: CounterOutageReporter,
@@ -57,38 +58,14 @@ class PullLimiter:
         self._clock = clock
         self._settings = settings
         self._limit_reader = limit_reader
+        self._configs = configs
         self._passes = passes
         self._outages = outages
         self._salt = salt
         self._window = DAY if settings.policy == "delay" else settings.window
 
-    async def counts_as_pull(self, owner: Did, digest: Digest) -> bool:
-        """Whether downloading this blob from `owner` counts as a pull, which it does if the blob is an image's config.
-
-        A blob can be a config in one image and a layer or manifest in another. Unless the owner has it as a config
-        too, the older use decides. So nobody can make another user's layer count as a pull by naming it as a config,
-        or make a config free by naming it as a layer.
-
-        Ages are compared by record key, since those are TIDs and sort by time. A layer's own record is used, not its
-        manifest's, because layers can be added to a manifest later.
-        """
-        if self._settings.policy == "off":
-            return False
-        return bool(
-            await self._db.one(
-                f"""SELECT 1 FROM (SELECT MIN(rkey) AS since FROM manifests WHERE config = $1) AS as_config
-                    WHERE since IS NOT NULL AND (
-                        EXISTS (SELECT 1 FROM manifests WHERE config = $1 AND user_did = $2) OR NOT EXISTS (
-                            SELECT 1 FROM blob_refs WHERE digest_id = {id_of("$1")} AND user_did = $2
-                            AND rkey <> '' AND rkey < since
-                        ) AND NOT EXISTS (
-                            SELECT 1 FROM manifests WHERE digest = $1 AND user_did = $2 AND rkey <> '' AND rkey < since
-                        )
-                    )""",
-                digest,
-                owner,
-            )
-        )
+    async def counts_as_pull(self, owner: Did, digest: Digest, size: Size) -> bool:
+        return self._settings.policy != "off" and await self._configs.is_config(owner, digest, size)
 
     async def admit(self, puller: Puller, closing: asyncio.Event) -> Admission | None:
         """Waits out any delay, or raises RateLimited. Returns None if the pull is served without being counted."""

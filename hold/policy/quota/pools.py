@@ -86,6 +86,7 @@ async def delete_pool(tx: Tx, pool: Pool) -> None:
     await tx.run("DELETE FROM pools WHERE name = $1", pool.name)
     await tx.run("DELETE FROM quota_overrides WHERE subject = $1", pool.subject)
     await tx.run("DELETE FROM quota_marks WHERE subject = $1", pool.subject)
+    await tx.run("DELETE FROM quota_thresholds WHERE subject = $1", pool.subject)
     await tx.run("DELETE FROM usage_history WHERE subject = $1", pool.subject)
 
 

@@ -31,6 +31,7 @@ class QuotaData:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM usage_history WHERE subject = $1", user)
             await tx.run("DELETE FROM quota_marks WHERE subject = $1", user)
+            await tx.run("DELETE FROM quota_thresholds WHERE subject = $1", user)
             await tx.run(
                 "DELETE FROM quota_overrides WHERE subject = $1 AND (rule = 'max' OR value IS NULL)", user
             )

@@ -69,7 +69,8 @@ async def test_each_get_url_is_metered_and_none_is_a_commit(hold):
     await asyncio.gather(*(download(caller, user, BASE) for caller in (hold.anonymous, user, stranger) * 4))
     await download(stranger, user, BASE, method="HEAD")
     await refusal(download(stranger, user, b"absent"))
-    await download(stranger, stranger, BASE)
+    await user.upload(unused := b"u" * 1000)
+    await download(stranger, user, unused)
     await hold.restart()
 
     report = await hold.operator.call("getUsageReport", **ALL_TIME)

@@ -60,7 +60,7 @@ async def test_a_later_reference_to_a_config_does_not_make_it_free(limited):
     hold = await limited(anonymous=1)
     writer = await hold.member()
     older = await writer.push(b"older")
-    hold.image = await hold.operator.push(b"layer")
+    hold.image = await hold.operator.push(b"layer", config=b'{"name": "chart"}')
     assert await served(hold.anonymous, 1) == 1
     config = descriptor(hold.image.config)
     await writer.call("createLayerRecord", userDid=writer.did, manifest=writer.uri(older.digest), **config)
