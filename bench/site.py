@@ -100,7 +100,7 @@ class Site:
         settings = Settings.model_validate(merged(self._new_config(), {"firehose": {"retention": "1s"}}))
         async with open_hold(settings, Clock()) as hold:
             await prepare(hold)
-            await hold.marker.claim_if_empty()
+            await hold.ownership.renew()
             yield hold
 
     async def _store(self, hold: Hold, images: Sequence[Image]) -> None:

@@ -18,6 +18,7 @@ from hold.images.downloads import Downloads
 from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.explain import BlobExplainer
 from hold.images.gc.manual_actions import ManualGcActions
+from hold.images.gc.ownership_watch import OwnershipWatch
 from hold.images.gc.reconcile import HoldNames, Reconciler
 from hold.images.gc.survey import StorageSurvey
 from hold.images.gc.user_data import GcData
@@ -72,11 +73,11 @@ from hold.protocol.repo.keys import PrivateKey
 from hold.records.audit import AuditLog
 from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.finder import BlobFinder
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.crew.access import Access
 from hold.records.crew.service import Crew
 from hold.records.crew.tiers import Tiers
 from hold.records.ledger.service import Ledger
+from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.events import EventLog
 from hold.records.pds.writer import Repo
 from hold.records.relays import Relays
@@ -128,7 +129,7 @@ class Hold:
         settings, db, clock = self.settings, self.db, self.clock
         self.signer = make_signer(settings, self.key, clock)
         self.store = make_store(settings, self.signer, clock)
-        self.marker = StorageMarker(db, self.store)
+        self.ownership = StorageOwnership(db, self.store, clock)
         self.finder = BlobFinder(db, self.store, clock)
         self.deleter = BlobDeleter(db, self.store, clock)
 
@@ -143,7 +144,10 @@ class Hold:
             db, clock, can_mail=bool(settings.smtp.host), allow_private=self.outbound.allow_private
         )
         self.outbox = Outbox(db, clock, self.alerts)
-        self.delivery_worker = DeliveryWorker(db, clock, senders, operator_destinations(settings))
+        self.delivery_worker = DeliveryWorker(
+            db, clock, senders, operator_destinations(settings), self.ownership.may_act_outside
+        )
+        self.ownership_watch = OwnershipWatch(db, clock, self.ownership, self.alerts)
 
     def _wire_quota(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
@@ -185,7 +189,9 @@ class Hold:
         settings, db, clock = self.settings, self.db, self.clock
         self.repo = Repo(db, self.did, self.key, clock, self.lexicons)
         self.events = EventLog(db, clock, settings.firehose)
-        self.relays = Relays(self.outbound, clock, settings.server.relays, self.url)
+        self.relays = Relays(
+            self.outbound, clock, settings.server.relays, self.url, self.ownership.may_act_outside
+        )
         self.audit_log = AuditLog(db, clock, settings.audit.retention)
         self.ledger = Ledger([self.usage_tracker.on_ledger_change, self.storage_meter.on_ledger_change])
         self.crew = Crew(
@@ -229,13 +235,19 @@ class Hold:
         if settings.enabled:
             require_known_tiers(settings, self.tiers.table)
             self.billing = Billing(
-                settings, self.benefits, self.access, self.did, self.url, self.settings.pulls
+                settings,
+                self.benefits,
+                self.access,
+                self.did,
+                self.url,
+                self.settings.pulls,
+                self.ownership.may_act_outside,
             )
         self.payments = self.billing.payments_if_any if self.billing else None
 
     def _wire_images(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
-        self.uploads = Uploads(db, self.store, self.marker, self.quota, clock, settings.uploads)
+        self.uploads = Uploads(db, self.store, self.ownership, self.quota, clock, settings.uploads)
         self.downloads = Downloads(self.access, self.store, self.finder, self.pulls, self.download_meter)
         self.recorder = ManifestRecorder(
             self.repo, self.ledger, self.finder, self.quota, self.partners, settings.quota.free_metadata
@@ -262,7 +274,7 @@ class Hold:
             db,
             clock,
             settings,
-            marker=self.marker,
+            ownership=self.ownership,
             reconciler=reconciler,
             survey=StorageSurvey(db, self.store, self.finder),
             deleter=self.deleter,
@@ -270,9 +282,9 @@ class Hold:
             listeners=[self.alerts.gc_ended, self.storage_meter.gc_ended],
         )
         self.gc = ManualGcActions(
-            db, clock, self.marker, reconciler, self.deleter, self.uploads, settings.grace
+            db, clock, self.ownership, reconciler, self.deleter, self.uploads, settings.grace
         )
-        self.explainer = BlobExplainer(db, clock, self.finder, self.marker, settings.grace)
+        self.explainer = BlobExplainer(db, clock, self.finder, self.ownership, settings.grace)
 
     def _wire_accounts(self) -> None:
         db, clock = self.db, self.clock
@@ -334,6 +346,7 @@ class Hold:
     def workers(self) -> Iterator[Worker]:
         """Background work that every replica does."""
         yield from (self.events.run, self.relays.announce, self.delivery_worker.run, self.replicas.run)
+        yield self.ownership_watch.run
         if self.billing:
             yield from (self.benefits.warn_of_unknown_packages, self.integrity_checks.run)
         if self.payments:

@@ -70,7 +70,10 @@ async def runs(client: HoldClient, limit: int | None) -> None:
 )
 @connected
 async def adopt(client: HoldClient) -> None:
-    """Declare that the storage belongs to this database alone."""
+    """Declare that the storage belongs to this database alone.
+
+    Run it after a restore, and on the live hold after a drill.
+    """
     reply = await client.procedure("adoptStorage")
     report(reply, "Adopted the storage" if reply["adopted"] else "The storage was this database's already")
 

@@ -19,18 +19,24 @@ if TYPE_CHECKING:
 @click.command("restore")
 @click.argument("file", type=click.File("rb"))
 @click.option("--force", is_flag=True, help="Replace a database or keys that are already there.")
+@click.option(
+    "--adopt", is_flag=True, help="Also take over the storage. Only if the former hold is gone for good."
+)
 @config_options
 @json_option
-def command(file: IO[bytes], force: bool) -> None:
+def command(file: IO[bytes], force: bool, adopt: bool) -> None:
     """Bring back the database and keys from a backup, on either engine. Stop the hold first.
 
     FILE may be - for stdin. A damaged backup changes nothing.
+
+    Until it is adopted, the restored hold deletes nothing, and sends no crawl request, payment or alert to
+    users. After a disaster, give --adopt. In a drill, do not.
     """
     settings = local_settings()
     from hold.ops.restore import restore
 
     with spinner("Restoring"):
-        outcome = run(restore(settings, Clock(), file, force=force))
+        outcome = run(restore(settings, Clock(), file, force=force, adopt=adopt))
     report_outcome("Restored", outcome)
 
 

@@ -6,7 +6,7 @@ from hold.backends.db.migrate import apply_migrations, bundled_migrations
 from hold.base.errors import SetupError
 from hold.ops.local import NoHold, Progress, quiet, stored_head
 from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema
-from hold.records.blob_lifetime.storage_marker import disown_storage
+from hold.records.ownership.copies import is_copy, make_copy, make_original
 from hold.settings import Settings
 
 
@@ -22,17 +22,16 @@ async def copy_database(settings: Settings, url: str, progress: Progress = quiet
         target = await connect_postgres(url)
         try:
             async with db.snapshot() as source:
-                counts = await _copy(source, target, progress)
+                counts = await _copy(source, target, progress, is_original=not await is_copy(db))
         finally:
             await target.close()
         async with db.write() as tx:
-            # If the SQLite database were served again by mistake, its GC would see the blobs pushed to the copy
-            # as orphans. Once it has disowned the storage, its GC deletes nothing.
-            await disown_storage(tx)
+            # This is a move, so the file that is left behind is the one that must never delete again.
+            await make_copy(tx)
     return counts
 
 
-async def _copy(source: Sql, target: Database, progress: Progress) -> dict[str, int]:
+async def _copy(source: Sql, target: Database, progress: Progress, *, is_original: bool) -> dict[str, int]:
     counts = {}
     async with target.write() as tx:
         await allow_pauses(target, tx)
@@ -48,6 +47,8 @@ async def _copy(source: Sql, target: Database, progress: Progress) -> dict[str, 
             progress(f"Verifying {table.name}")
             await tx.run(f"ANALYZE {table.name}")
             await _verify(table, source, tx)
+        if is_original:
+            await make_original(target, tx)
     return counts
 
 

@@ -8,9 +8,10 @@ from hold.base.errors import HoldError, SetupError
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
 from hold.ops.doctor_identity import try_identity
 from hold.ops.doctor_storage import try_storage
-from hold.ops.local import NoHold, existing_database
+from hold.ops.local import NoHold, existing_database, opened_store
 from hold.protocol.identity.keyfiles import load_key
 from hold.protocol.repo.keys import PrivateKey
+from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.head import read_head
 from hold.records.pds.writer import SIGNING_KEY_FACT
 from hold.settings import Settings
@@ -25,7 +26,9 @@ async def diagnose(settings: Settings, clock: Clock) -> list[Diagnosis]:
         found += _try_key_files(settings)
     except SetupError as error:
         found.append(failed("keys", str(error), "Put the key file back, for example with `hold restore`."))
-    found.append(await _try_database(settings, key))
+    found.append(database := await _try_database(settings, key))
+    if key and database.status != "failed":
+        found += await _try_ownership(settings, clock, key)
     identity = await try_identity(settings, clock, key)
     served = identity[0].status == "ok"
     return [*found, *await try_storage(settings, clock, key, served=served), *identity]
@@ -71,3 +74,14 @@ async def _try_database(settings: Settings, key: PrivateKey | None) -> Diagnosis
     if pending:
         return warned("database", "it is an older release's", "Make a backup. The next start upgrades it.")
     return passed("database", "it holds this hold's repo, and is up to date")
+
+
+async def _try_ownership(settings: Settings, clock: Clock, key: PrivateKey) -> list[Diagnosis]:
+    try:
+        async with existing_database(settings) as db, opened_store(settings, key, clock) as store:
+            problem = (await StorageOwnership(db, store, clock).look()).problem
+    except (SetupError, HoldError):
+        return []  # There is no hold yet, or the lines about storage say what is wrong.
+    if problem is None:
+        return [passed("ownership", "this database owns the storage")]
+    return [warned("ownership", "GC deletes nothing from the storage", f"{problem[0].upper()}{problem[1:]}.")]

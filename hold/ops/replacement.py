@@ -20,12 +20,16 @@ from hold.ops.tables import table_exists
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.blob_lifetime.finder import BlobFinder
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.blob_lifetime.transitions import forget_all_blobs
 from hold.records.blob_lifetime.unreconciled import mark_all_unreconciled
+from hold.records.ownership.copies import is_copy
+from hold.records.ownership.service import StorageOwnership
+from hold.records.ownership.status import Ownership, Standing
 from hold.records.pds.head import Head
 from hold.records.pds.writer import Change, Repo
 from hold.settings import Settings
+
+_NOT_ADOPTED = f"GC will delete nothing: {Ownership(Standing.COPY).problem}"
 
 
 @dataclass
@@ -80,18 +84,22 @@ class RepoReplacement:
         await forget_all_blobs(tx)
         await mark_all_unreconciled(tx, self.clock.now(), occasion)
 
-    async def survey(self) -> list[str]:
+    async def survey(self, *, adopt: bool = False) -> list[str]:
         """Learn what storage holds now, so that the physical bytes are right. Returns warnings."""
         report = Report("request", True, NO_TIME, self.clock.now())
         try:
             async with opened_store(self.settings, self.key, self.clock) as store:
                 await StorageSurvey(self.db, store, BlobFinder(self.db, store, self.clock)).run(report)
-                ours = await StorageMarker(self.db, store).is_ours()
+                ownership = StorageOwnership(self.db, store, self.clock)
+                if adopt:
+                    await ownership.adopt(None)
+                problem = (await ownership.look()).problem
         except (Unavailable, SetupError) as error:
-            return [f"storage was not listed, so the next GC run will do that: {error}"]
+            unlisted = f"storage was not listed, so the next GC run will do that: {error}"
+            return [unlisted, _NOT_ADOPTED] if await is_copy(self.db) else [unlisted]
         warnings = []
         if report.missing_count:
             warnings.append(f"storage lacks {report.missing_count} referenced blobs: `hold check` names them")
-        if not ours:
-            warnings.append("GC deletes nothing from this storage until you run `hold gc adopt`")
+        if problem:
+            warnings.append(f"GC will delete nothing: {problem}")
         return warnings

@@ -22,24 +22,30 @@ from hold.ops.tables import allow_pauses, declared_tables, drop_schema
 from hold.protocol.identity.keyfiles import load_key
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.audit import audit
+from hold.records.ownership.copies import make_copy
 from hold.records.pds.head import Head, find_head
 from hold.settings import Settings
 
 _SQLITE_FILES = ("", "-wal", "-shm")
 
 
-async def restore(settings: Settings, clock: Clock, file: IO[bytes], *, force: bool = False) -> Outcome:
-    """With `force`, it replaces a hold that is there. Replaced files are kept under another name."""
+async def restore(
+    settings: Settings, clock: Clock, file: IO[bytes], *, force: bool = False, adopt: bool = False
+) -> Outcome:
+    """With `force`, it replaces a hold that is there. Replaced files are kept under another name.
+
+    The result is a copy, which does not own the storage, unless `adopt` is given.
+    """
     work = _Restore(settings, clock, BackupReader(file), force)
     if settings.postgres_url:
         async with connect(settings) as db:
             await work.load(db, await stored_head(db, db))
-            await work.survey(db)
+            await work.survey(db, adopt=adopt)
     else:
         with sole_writer(settings.sqlite_path):
             await work.replace_sqlite_file()
             async with connect(settings) as db:
-                await work.survey(db)
+                await work.survey(db, adopt=adopt)
     return work.outcome
 
 
@@ -98,6 +104,7 @@ class _Restore:
                 raise DamagedBackup(fault)
             async with replacement.restarting_firehose(tx, head, former) as change:
                 await replacement.distrust_storage(tx, "restore")
+                await make_copy(tx)
                 await audit(
                     tx, change.now, None, "hold.restored", None, madeAt=format_instant(header.made_at)
                 )
@@ -106,9 +113,9 @@ class _Restore:
             # This comes last but before the commit, so that the restore is rolled back if a key cannot be written.
             self._install_keys()
 
-    async def survey(self, db: Database) -> None:
+    async def survey(self, db: Database, *, adopt: bool) -> None:
         replacement = RepoReplacement(db, self._settings, self._reader.header.signing_key, self._clock)
-        self.outcome.warnings += await replacement.survey()
+        self.outcome.warnings += await replacement.survey(adopt=adopt)
 
     async def _load_tables(self, db: Database, tx: Tx) -> None:
         """Load the rows into the schema of the release that made the backup, and then run the later migrations."""

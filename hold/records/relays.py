@@ -1,5 +1,6 @@
 """Asking relays to crawl this hold. An AppView lists a hold only after a relay has crawled it."""
 
+import asyncio
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
@@ -15,10 +16,13 @@ _RETRY_WAITS = (10 * SECOND, MINUTE, 10 * MINUTE)
 
 
 class Relays:
-    def __init__(self, outbound: Outbound, clock: Clock, urls: Sequence[str], public_url: str) -> None:
+    def __init__(
+        self, outbound: Outbound, clock: Clock, urls: Sequence[str], public_url: str, may_ask: asyncio.Event
+    ) -> None:
         self.urls = urls
         self._outbound = outbound
         self._clock = clock
+        self._may_ask = may_ask
         self._hostname = urlsplit(public_url).netloc
 
     async def request_crawl(self) -> dict[str, str | None]:
@@ -30,6 +34,7 @@ class Relays:
 
         A relay calls the hold back before it agrees, which can fail while the hold's reverse proxy is still starting.
         """
+        await self._may_ask.wait()
         waiting = [url for url, error in (await self.request_crawl()).items() if error]
         for wait in _RETRY_WAITS:
             if waiting:
@@ -37,6 +42,8 @@ class Relays:
                 waiting = [url for url in waiting if await self._ask(url)]
 
     async def _ask(self, url: str) -> str | None:
+        if not self._may_ask.is_set():
+            return "it was not asked, because this database has not been adopted"
         try:
             reply = await self._outbound.request(
                 "POST",

@@ -132,6 +132,7 @@ def _site(hold: Hold) -> Site:
         hold.access,
         hold.identity,
         hold.tiers,
+        hold.ownership,
         hold.settings,
     )
 

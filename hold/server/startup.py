@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Sequence
 from contextlib import asynccontextmanager
-from functools import partial
 
 import structlog
 
@@ -11,10 +10,8 @@ from hold.app import Hold, Worker, wire_hold
 from hold.backends.blob_stores.disk import DiskStore
 from hold.backends.db.connect import open_database
 from hold.base.clock import Clock
-from hold.base.errors import Unavailable
-from hold.images.gc.collector import NOT_ADOPTED
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.crew.captain import install_captain
+from hold.records.ownership.copies import note_first_place
 from hold.settings import Settings
 
 log = structlog.get_logger()
@@ -39,18 +36,20 @@ async def prepare(hold: Hold) -> list[Worker]:
     later: list[Worker] = []
     async with hold.repo.start(hold.identity.handle) as change:
         await hold.replicas.join(change.tx)
+        await note_first_place(hold.db, change.tx)
         await install_captain(change, hold.access.captain, hold.settings)
     await hold.scheduler.register()
     await hold.policy_file.start()
     if await hold.replicas.audit_policy():
         later.append(hold.usage_tracker.review_everyone)
     await hold.collector.close_abandoned_reports()
-    if isinstance(hold.store, DiskStore):
+    if isinstance(
+        hold.store, DiskStore
+    ):  # S3 may be down, so there the first check is left to the background.
         if not hold.db.shared:
             await hold.deleter.lapse_own_deletes()
-        await _check_marker(hold.marker)
-    else:
-        later.append(partial(_check_marker, hold.marker))  # S3 may be down.
+        await hold.ownership_watch.check()
+    await hold.uploads.note_inherited()
     return later
 
 
@@ -67,14 +66,6 @@ async def working(hold: Hold, left_from_start: Sequence[Worker]) -> AsyncIterato
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-
-
-async def _check_marker(marker: StorageMarker) -> None:
-    try:
-        if not await marker.is_ours():
-            log.warning(f"GC will delete nothing: {NOT_ADOPTED}")
-    except Unavailable as error:
-        log.warning("storage cannot be reached", cause=error.message)
 
 
 async def _log_if_it_fails(work: Awaitable[None]) -> None:

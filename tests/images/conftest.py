@@ -34,14 +34,14 @@ async def proxy(s3_server):
 async def s3_hold(s3_config, proxy, start_hold):
     """A hold that reaches its bucket through the proxy."""
     hold = await start_hold(storage=s3_config["storage"] | {"endpoint": proxy.endpoint})
-    assert await hold.app.marker.is_ours()
+    assert (await hold.app.ownership.renew()).may_delete
     yield hold
     await hold.stop()
 
 
 @pytest.fixture
 async def bucket(hold, storage_server):
-    assert await hold.app.marker.is_ours()
+    assert (await hold.app.ownership.renew()).may_delete
     return Bucket(hold, storage_server)
 
 

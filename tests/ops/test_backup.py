@@ -67,7 +67,7 @@ async def test_a_lost_hold_comes_back_with_its_keys_and_a_later_seq(hold, engine
     hold.clock.advance(SECOND)
 
     outcome = await bring_back(hold, file.read_bytes(), force=bool(engine))
-    assert (outcome.records, outcome.warnings) == (len(records), [])
+    assert (outcome.records, len(outcome.warnings)) == (len(records), 1)
     assert lasting(await contents(hold.settings)) == lasting(saved)
     for path in (file, hold.settings.signing_key_path, hold.settings.operator_key_path):
         assert path.stat().st_mode & 0o777 == 0o600
@@ -118,7 +118,7 @@ async def test_gc_keeps_what_was_pushed_after_the_backup(hold, storage, file):
         pds.put(user, later)
         await hold.stop()
 
-        outcome = await bring_back(hold, file.read_bytes(), force=True)
+        outcome = await bring_back(hold, file.read_bytes(), force=True, adopt=True)
         assert "storage lacks 2 referenced blobs" in outcome.warnings[-1]
         hold.clock.advance(2 * DAY)
         await hold.start()

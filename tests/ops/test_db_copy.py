@@ -30,9 +30,9 @@ async def test_a_copied_hold_goes_on_where_it_stopped_on_postgres(url, hold, mon
 
     counts = await copy_database(hold.settings, url)
     assert counts == {name: len(rows) for name, rows in original.items()}
-    assert (
-        await contents(Settings.model_validate(merged(hold.config, {"database": {"url": url}}))) == original
-    )
+    copied = await contents(Settings.model_validate(merged(hold.config, {"database": {"url": url}})))
+    changed = {(name, row[0]) for name, rows in copied.items() for row in set(rows) ^ set(original[name])}
+    assert changed == {("facts", "database_place")}
     with pytest.raises(SetupError, match="already holds"):
         await copy_database(hold.settings, url)
 

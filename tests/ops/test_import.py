@@ -154,7 +154,7 @@ async def test_gc_spares_imported_images_and_their_unknown_configs(new, go, stor
         await new.start()
         pds.fail()
         assert (await new.operator.call("runGc", graceSeconds=0))["status"] == "halted"
-        await new.app.gc.adopt(new.operator.did)
+        await new.operator.call("adoptStorage")
         new.clock.advance(2 * DAY)
         report = await new.gc()
         assert (report["deletedBlobs"], kept(report)) == (0, {"referenced": 1, "unknown-config": 4})

@@ -84,7 +84,7 @@ async def _restore(release, data, command, clock):
         key.unlink()  # the backup must bring them
     # A command reads the system's clock, and the restore would otherwise lie in the hold's future.
     with mock.patch("time.time_ns", return_value=clock.now() * 1_000_000):
-        await command("restore", release.backup)
+        await command("restore", "--adopt", release.backup)
 
 
 async def _load_dump(release, url):

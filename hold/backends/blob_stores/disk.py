@@ -63,7 +63,6 @@ class DiskStore(BlobStore):
         self._root = root
         self._blobs = root / layout.BLOBS
         self._uploads = root / layout.UPLOADS
-        self._marker = root / layout.MARKER
         self._signer = signer
         self._clock = clock
         # The state of the hash after each (upload id, part number). If one is lost, the blob is hashed again when its
@@ -187,16 +186,18 @@ class DiskStore(BlobStore):
 
         return await self._run(sweep) or 0
 
-    async def read_marker(self) -> str | None:
-        return await self._run(lambda: self._marker.read_text("utf-8", "replace"))
+    async def read_note(self, key: str) -> str | None:
+        return await self._run(lambda: (self._root / key).read_text("utf-8", "replace"))
 
-    async def write_marker(self, text: str) -> None:
+    async def write_note(self, key: str, text: str) -> None:
+        path = self._root / key
+
         def write() -> None:
-            with closing(Draft(self._marker.parent)) as draft:
+            with closing(Draft(path.parent)) as draft:
                 draft.write(text.encode())
                 draft.sync()
-                draft.rename(self._marker.name)
-            sync_directory(self._marker.parent)
+                draft.rename(path.name)
+            sync_directory(path.parent)
 
         await off_loop(write)
 

@@ -8,6 +8,8 @@ from hold.base.errors import BadRequest, NotFound, Unavailable
 BLOBS = "docker/registry/v2/blobs/sha256/"
 UPLOADS = "docker/registry/v2/uploads/"
 MARKER = "docker/registry/v2/hold-marker"
+LEASE = "docker/registry/v2/hold-lease"
+VISITOR = "docker/registry/v2/hold-visitor"
 
 MAX_PART_NUMBER = 10_000
 LAST_DIGEST = PREFIX + "f" * 64

@@ -103,8 +103,8 @@ class S3Store(BlobStore):
     async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         return await self._staging.sweep(started_before, keep, dry_run=dry_run)
 
-    async def read_marker(self) -> str | None:
-        return await self._client.read_text(layout.MARKER)
+    async def read_note(self, key: str) -> str | None:
+        return await self._client.read_text(key)
 
-    async def write_marker(self, text: str) -> None:
-        await self._client.call("put_object", Key=layout.MARKER, Body=text.encode())
+    async def write_note(self, key: str, text: str) -> None:
+        await self._client.call("put_object", Key=key, Body=text.encode())

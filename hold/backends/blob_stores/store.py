@@ -145,11 +145,11 @@ class BlobStore(ABC):
         """
 
     @abstractmethod
-    async def read_marker(self) -> str | None:
-        """The text that ties this storage to one database. It is kept outside the blob paths."""
+    async def read_note(self, key: str) -> str | None:
+        """One of the texts that say which database owns this storage. `layout.py` has their keys."""
 
     @abstractmethod
-    async def write_marker(self, text: str) -> None: ...
+    async def write_note(self, key: str, text: str) -> None: ...
 
     async def rehash(self, digest: Digest) -> StoredBlob:
         """Read a blob, and return the digest and size that its bytes really have. Raises NotFound."""

@@ -167,6 +167,10 @@ class Database(Sql):
         """Try to take a named lock that is freed if this process dies. Yields whether it was taken."""
 
     @abstractmethod
+    async def place(self, tx: Tx | None = None) -> str:
+        """Where the rows are stored, as text that changes when they are copied and not when the hold restarts."""
+
+    @abstractmethod
     def adapt_schema(self, statement: str) -> str:
         """Turn a migration's statement into this engine's dialect."""
 

@@ -195,6 +195,12 @@ class PostgresDatabase(Database):
             finally:
                 self._locks.remove(name)
 
+    async def place(self, tx: Tx | None = None) -> str:
+        # A standby that takes over has the same numbers. A dump that is loaded, or a clone of a database, has not.
+        query = "SELECT oid, 'facts'::regclass::oid FROM pg_database WHERE datname = current_database()"
+        [(database, table)] = await (tx or self).all(query)
+        return f"database {database}, table {table}"
+
     def adapt_schema(self, statement: str) -> str:
         statement = re.sub(r"\bTEXT\b", 'TEXT COLLATE "C"', statement)  # sort by bytes, as SQLite does
         return re.sub(r"\bBLOB\b", "BYTEA", statement).replace(" WITHOUT ROWID", "")

@@ -116,6 +116,9 @@ class SqliteDatabase(Database):
         try:
             if not path.exists():
                 path.touch(mode=0o600)
+            self._inode = (
+                path.stat().st_ino
+            )  # not the device's number, which can change when the machine starts
             self._connection = self._connect()
             for pragma in _WRITER_PRAGMAS:
                 self._connection.execute(f"PRAGMA {pragma}")
@@ -163,6 +166,9 @@ class SqliteDatabase(Database):
             yield True
         finally:
             self._locks.remove(name)
+
+    async def place(self, tx: Tx | None = None) -> str:
+        return f"inode {self._inode}"
 
     def adapt_schema(self, statement: str) -> str:
         return statement.replace(" BIGINT", " INTEGER")

@@ -28,19 +28,15 @@ from hold.records.blob_lifetime.keep_rule import (
     unused_batches,
 )
 from hold.records.blob_lifetime.numbering import drop_unused_ids
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.blob_lifetime.totals import recount_physical_bytes
 from hold.records.ledger.recount import miscounted_users, recount_user
+from hold.records.ownership.service import StorageOwnership
 from hold.settings.model import GcSettings
 
 log = structlog.get_logger()
 
 SIZEABLE_BLOBS = 100
 SIZEABLE_BYTES = 10 * GB
-NOT_ADOPTED = (
-    "this storage already held blobs, or belongs to another database. Check that no other hold uses it and "
-    "that this one has all its records, then run `hold gc adopt`"
-)
 
 _LOCK = "gc"
 _PROGRESS_SECONDS = 0.5
@@ -60,7 +56,7 @@ class GarbageCollector:
         clock: Clock,
         settings: GcSettings,
         *,
-        marker: StorageMarker,
+        ownership: StorageOwnership,
         reconciler: Reconciler,
         survey: StorageSurvey,
         deleter: BlobDeleter,
@@ -72,7 +68,7 @@ class GarbageCollector:
         self._db = db
         self._clock = clock
         self._settings = settings
-        self._marker = marker
+        self._ownership = ownership
         self._reconciler = reconciler
         self._survey = survey
         self._deleter = deleter
@@ -115,6 +111,7 @@ class GarbageCollector:
                     await mark_interrupted(tx)
 
     async def _collect(self, report: Report, reconcile: bool) -> None:
+        await self._ownership.renew_once()
         report.phase = "recounting"
         await self._recount(report)
         report.phase = "listing"
@@ -140,8 +137,8 @@ class GarbageCollector:
             await drop_unused_ids(self._db)
 
     async def _require_our_storage(self) -> None:
-        if not await self._marker.is_ours():
-            raise _Halt(NOT_ADOPTED)
+        if problem := (await self._ownership.look()).problem:
+            raise _Halt(problem)
 
     async def _abort_stale_uploads(self, report: Report) -> None:
         """A store that will not list or abort uploads still has its blobs collected."""

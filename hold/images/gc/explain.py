@@ -8,13 +8,12 @@ from hold.base.clock import Clock, format_instant
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Duration, Instant, Size
-from hold.images.gc.collector import NOT_ADOPTED
 from hold.records.blob_lifetime.claims import claimants_of
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.keep_rule import REASONS, KeepCriteria, grace_ends_at, keep_reason
 from hold.records.blob_lifetime.queries import blob_row, is_referenced
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.ledger.queries import manifests_using
+from hold.records.ownership.service import StorageOwnership
 
 _LISTED = 20
 
@@ -34,7 +33,7 @@ class BlobExplainer:
     db: Database
     clock: Clock
     finder: BlobFinder
-    marker: StorageMarker
+    ownership: StorageOwnership
     grace: Duration
 
     async def explain(self, digest: Digest) -> Explanation:
@@ -57,8 +56,8 @@ class BlobExplainer:
         claimants = await claimants_of(self.db, digest, _LISTED)
         if reason not in (None, "grace"):
             return Explanation(reason, f"it stays: {REASONS[reason]}", size, None, manifests, claimants)
-        if not await self.marker.is_ours():
-            return Explanation("not-adopted", f"it stays: {NOT_ADOPTED}", size, claimants=claimants)
+        if problem := (await self.ownership.look()).problem:
+            return Explanation("not-adopted", f"it stays: {problem}", size, claimants=claimants)
         due = grace_ends_at(row, self.grace)
         when = f"the first run after {format_instant(due)}" if reason else "the next run"
         return Explanation(

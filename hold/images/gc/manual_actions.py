@@ -1,4 +1,4 @@
-"""What people ask of GC besides a run: reading one PDS, releasing pending blobs, adoption and waivers."""
+"""What people ask of GC besides a run: reading one PDS, releasing pending blobs, and waivers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,15 +18,15 @@ from hold.records.blob_lifetime import transitions, unreconciled
 from hold.records.blob_lifetime.claims import has_claims
 from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.keep_rule import KeepCriteria, ReconciliationPreview
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.crew.access import Actor
+from hold.records.ownership.service import StorageOwnership
 
 
 @dataclass(frozen=True)
 class ManualGcActions:
     db: Database
     clock: Clock
-    marker: StorageMarker
+    ownership: StorageOwnership
     reconciler: Reconciler
     deleter: BlobDeleter
     uploads: Uploads
@@ -46,7 +46,7 @@ class ManualGcActions:
             return aborted, 0
         # A pending blob may belong to a manifest whose notification was lost.
         _, refused = await self._reconcile(actor, user)
-        may_delete = await self.marker.is_ours()
+        may_delete = (await self.ownership.look()).may_delete
         async with self.db.write() as tx:
             released = await transitions.release_pending(tx, user, self.clock.now(), keep=refused)
         digests = list(released) if may_delete else []
@@ -56,16 +56,6 @@ class ManualGcActions:
             swept = await self.deleter.delete(batch, KeepCriteria(self.clock.now()), sole_uploader=user)
             deleted += len(swept.deleted)
         return aborted + sum(released.values(), NO_BYTES), deleted
-
-    async def adopt(self, actor: Did) -> bool:
-        """Returns False if the storage was already this database's."""
-        if await self.marker.is_ours():
-            return False
-        async with self.db.write() as tx:
-            await unreconciled.mark_all_unreconciled(tx, self.clock.now(), "storage was adopted")
-            await audit(tx, self.clock.now(), actor, "gc.adopted", None)
-        await self.marker.claim()
-        return True
 
     async def waive(self, actor: Did, users: Sequence[Did]) -> None:
         async with self.db.write() as tx:

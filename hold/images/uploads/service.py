@@ -22,9 +22,9 @@ from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.open_uploads import Upload
 from hold.records.blob_lifetime.queries import blob_row
-from hold.records.blob_lifetime.storage_marker import StorageMarker
 from hold.records.blob_lifetime.transitions import begin_publishing, record_upload
 from hold.records.crew.access import Actor
+from hold.records.ownership.service import StorageOwnership
 from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
@@ -42,17 +42,22 @@ class Uploads:
         self,
         db: Database,
         store: BlobStore,
-        marker: StorageMarker,
+        ownership: StorageOwnership,
         quota: QuotaEnforcer,
         clock: Clock,
         settings: UploadSettings,
     ) -> None:
         self._db = db
         self._store = store
-        self._marker = marker
+        self._ownership = ownership
         self._quota = quota
         self._clock = clock
         self._settings = settings
+        self._inherited: frozenset[str] = frozenset()
+
+    async def note_inherited(self) -> None:
+        """Call it at the start. If this database is a copy, the uploads that are open now may be the real hold's."""
+        self._inherited = frozenset(upload.id for upload in await open_uploads.all_uploads(self._db))
 
     async def start(self, writer: Actor, name: str, size: Size | None) -> str:
         writer.require_writer()
@@ -188,7 +193,7 @@ class Uploads:
         if blob.digest != digest:
             await self._drop(upload)
             raise BadRequest("InvalidDigest", f"the uploaded bytes hash to {blob.digest}, not {digest}")
-        await self._marker.claim_if_empty()
+        await self._ownership.renew_once()
         await self._begin_publishing(upload, blob)
         existed = await self._store.size(digest) is not None
         await self._store.publish(upload.staging, blob)
@@ -272,7 +277,8 @@ class Uploads:
             return mine and await self._drop(upload)
 
     async def _drop(self, upload: Upload) -> bool:
-        await self._store.discard(upload.staging)
+        if upload.id not in self._inherited or self._ownership.may_act_outside.is_set():
+            await self._store.discard(upload.staging)
         async with self._db.write() as tx:
             return await open_uploads.drop_upload(tx, upload.id)
 

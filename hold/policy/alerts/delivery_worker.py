@@ -2,6 +2,8 @@
 
 There are four pools of connections: webhooks and mail, each for the operator and for users. One recipient takes
 at most one connection in a pool. So a dead receiver or mail server delays only its own alerts.
+
+Alerts for users wait while this database may be a copy that runs beside the real hold.
 """
 
 import asyncio
@@ -39,12 +41,18 @@ _Addressed = tuple[Delivery, Destination | None]
 
 class DeliveryWorker:
     def __init__(
-        self, db: Database, clock: Clock, senders: Mapping[str, Sender], operator: Mapping[str, Destination]
+        self,
+        db: Database,
+        clock: Clock,
+        senders: Mapping[str, Sender],
+        operator: Mapping[str, Destination],
+        may_alert_users: asyncio.Event,
     ) -> None:
         self._db = db
         self._clock = clock
         self._senders = senders
         self._operator = operator
+        self._may_alert_users = may_alert_users
         self._woken = db.listen(QUEUED)
         self._sending: dict[Pool, set[asyncio.Task[None]]] = {pool: set() for pool in POOLS}
 
@@ -60,7 +68,8 @@ class DeliveryWorker:
                             await end_leases(tx, self._clock.now())
                         sole_sender_starting = False
                     for pool in POOLS:
-                        await self._fill(pool)
+                        if pool.for_operator or self._may_alert_users.is_set():
+                            await self._fill(pool)
                 await sleep_or_wake(self._clock, next_poll, self._woken)
         finally:
             tasks = [task for sending in self._sending.values() for task in sending]

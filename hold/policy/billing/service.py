@@ -1,5 +1,6 @@
 """Billing's parts put together, and the questions that users and admins ask of it."""
 
+import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -44,6 +45,7 @@ class Billing:
         did: Did,
         url: str,
         pulls: PullSettings,
+        may_pay: asyncio.Event,
     ) -> None:
         self._db, self._clock = db, clock = benefits.db, benefits.clock
         self.catalog = describe_catalog(settings)
@@ -51,7 +53,9 @@ class Billing:
         self.gifts = Gifts(db, clock, access, benefits)
         self.payments_if_any: Payments | None = None
         if (key := settings.stripe_secret_key) and (secret := settings.stripe_webhook_secret):
-            stripe = StripeApi(key.get_secret_value(), secret.get_secret_value(), settings.stripe_api_base)
+            stripe = StripeApi(
+                key.get_secret_value(), secret.get_secret_value(), settings.stripe_api_base, may_pay
+            )
             customers = Customers(db, clock, stripe, benefits, did)
             back = settings.return_url or url + RETURN_PATH
             checkout = Checkout(db, clock, settings, access, stripe, customers, back)

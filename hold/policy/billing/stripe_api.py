@@ -1,7 +1,8 @@
 """Every call to Stripe, through its SDK. Objects come back as plain JSON, and faults as the hold's errors."""
 
+import asyncio
 import logging
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -25,7 +26,10 @@ class Missing(BadRequest):
 
 
 class StripeApi:
-    def __init__(self, key: str, webhook_secret: str, api_base: str | None) -> None:
+    def __init__(
+        self, key: str, webhook_secret: str, api_base: str | None, may_change: asyncio.Event
+    ) -> None:
+        """While `may_change` is clear, Stripe is only read."""
         try:
             import stripe
         except ImportError:
@@ -36,6 +40,7 @@ class StripeApi:
         # At lower levels the SDK logs each URL, and those contain the ids of customers and payments.
         logging.getLogger("stripe").setLevel(logging.WARNING)
         self._sdk = stripe
+        self._may_change = may_change
         self._webhook_secret = webhook_secret
         self._http = stripe.AIOHTTPClient(aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS))
         self._v1 = stripe.StripeClient(
@@ -72,7 +77,7 @@ class StripeApi:
 
     async def create_customer(self, hold: Did, user: Did) -> str:
         metadata: dict[str, str] = {"hold": hold, "hold_user": user}
-        return str((await self._one(self._v1.customers.create_async({"metadata": metadata})))["id"])
+        return str((await self._change(self._v1.customers.create_async, {"metadata": metadata}))["id"])
 
     async def customer(self, customer: str) -> Json | None:
         """None if it belongs to another account or mode. A deleted one has only the field `deleted`."""
@@ -104,25 +109,23 @@ class StripeApi:
         if offer.interval:
             price["recurring"] = {"interval": offer.interval}
             params["subscription_data"] = {"metadata": offer_metadata(offer)}
-        return str((await self._one(self._v1.checkout.sessions.create_async(params)))["url"])
+        return str((await self._change(self._v1.checkout.sessions.create_async, params))["url"])
 
     async def portal_url(self, customer: str, return_url: str) -> str:
-        request = self._v1.billing_portal.sessions.create_async(
-            {"customer": customer, "return_url": return_url}
-        )
-        return str((await self._one(request))["url"])
+        params = {"customer": customer, "return_url": return_url}
+        return str((await self._change(self._v1.billing_portal.sessions.create_async, params))["url"])
 
     async def open_checkouts(self, customer: str) -> list[Json]:
         return await self._all(self._v1.checkout.sessions, customer=customer, status="open")
 
     async def expire_checkout(self, session: str) -> None:
-        await self._one(self._v1.checkout.sessions.expire_async(session))
+        await self._change(self._v1.checkout.sessions.expire_async, session)
 
     async def subscriptions(self, customer: str) -> list[Json]:
         return await self._all(self._v1.subscriptions, customer=customer, status="all")
 
     async def cancel_subscription(self, subscription: str) -> None:
-        await self._one(self._v1.subscriptions.cancel_async(subscription))
+        await self._change(self._v1.subscriptions.cancel_async, subscription)
 
     async def objects_of(self, customer: str) -> Objects:
         """Payments are read before their charges, so none is seen without its refunds."""
@@ -139,6 +142,13 @@ class StripeApi:
 
     async def events(self, types: Sequence[str], since_seconds: int) -> list[Json]:
         return await self._all(self._v1.events, types=list(types), created={"gte": since_seconds})
+
+    async def _change(self, method: Callable[[Any], Awaitable[Any]], argument: Any) -> Json:
+        if not self._may_change.is_set():
+            raise Unavailable(
+                "NotAdopted", "payments wait until the operator has adopted this hold's database"
+            )
+        return await self._one(method(argument))
 
     async def _one(self, request: Awaitable[Any]) -> Json:
         with self._faults():

@@ -13,6 +13,7 @@ from hold.base.units import parse_duration
 from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.report import latest_reports
 from hold.records.blob_lifetime.keep_rule import REASONS
+from hold.records.ownership.service import StorageOwnership
 from hold.server.console.pages import Pages, admin, captain
 from hold.server.console.rendering import link
 from hold.server.console.visit import PAGE_SIZE, Visit
@@ -77,6 +78,18 @@ async def collect(
         latest = str(task.result().id) if task.done() else await _latest_id(db)
         if latest != before:
             return visit.done(to=link(run.path, id=latest))
+
+
+@collection.action("adopt", captain)
+async def adopt(visit: Visit, ownership: StorageOwnership) -> web.Response:
+    visit.confirm(
+        "Adopt the storage?",
+        "Garbage collection will delete the blobs in it that this hold has no record of. Go on only if this hold has "
+        "all its records, and no other hold uses the storage.",
+        "Adopt",
+    )
+    await ownership.adopt(visit.actor.did)
+    return visit.done("This database owns the storage.")
 
 
 async def stop_runs(application: web.Application) -> None:

@@ -15,6 +15,7 @@ from hold.base.quantities import NO_TIME
 from hold.protocol.identity.document import HoldIdentity
 from hold.records.crew.access import Access, Actor
 from hold.records.crew.tiers import Tiers
+from hold.records.ownership.service import StorageOwnership
 from hold.server.console.cookies import BROWSER, NOTICE, SESSION, Cookies, Notice
 from hold.server.console.forms import Form
 from hold.server.console.rendering import render
@@ -60,6 +61,7 @@ class Site:
     access: Access
     identity: HoldIdentity
     tiers: Tiers
+    ownership: StorageOwnership
     settings: Settings
 
 

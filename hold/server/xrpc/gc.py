@@ -10,6 +10,7 @@ from hold.images.gc.explain import BlobExplainer
 from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.gc.report import latest_reports
 from hold.records.blob_lifetime.unreconciled import list_unreconciled_users
+from hold.records.ownership.service import StorageOwnership
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
 
@@ -61,8 +62,8 @@ async def reconcile_user(call: Call, gc: ManualGcActions) -> Output:
 
 
 @methods("adoptStorage")
-async def adopt_storage(call: Call, gc: ManualGcActions) -> Output:
-    return {"adopted": await gc.adopt((await call.captain()).did)}
+async def adopt_storage(call: Call, ownership: StorageOwnership) -> Output:
+    return {"adopted": await ownership.adopt((await call.captain()).did)}
 
 
 @methods("listUnreconciled")

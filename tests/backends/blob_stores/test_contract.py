@@ -230,9 +230,9 @@ async def test_sweep_removes_only_stale_uploads(store, raw, clock):
 
 
 async def test_the_marker(store, raw):
-    assert await store.read_marker() is None
+    assert await store.read_note(MARKER) is None
     for text in ("first", "zwölf\n"):
-        await store.write_marker(text)
-        assert await store.read_marker() == text
+        await store.write_note(MARKER, text)
+        assert await store.read_note(MARKER) == text
     assert raw.keys() == {MARKER}
     assert await listed(store) == []

@@ -9,7 +9,7 @@ import pytest
 from yarl import URL
 
 from hold.backends.blob_stores.disk import DiskStore
-from hold.backends.blob_stores.layout import BLOBS
+from hold.backends.blob_stores.layout import BLOBS, MARKER
 from hold.base.digest import digest_of
 from hold.base.errors import BadRequest, SetupError, Unavailable
 from tests.backends.blob_stores.helpers import (
@@ -100,7 +100,7 @@ async def test_a_full_disk_loses_nothing_and_leaves_no_litter(disk, monkeypatch)
     await fails_cleanly("fsync", disk.begin_upload("ab"))
     await fails_cleanly("fsync", disk.write_part(upload, 1, chunks(b"replacement")))
     await fails_cleanly("fsync", disk.assemble(upload, parts))
-    await fails_cleanly("fsync", disk.write_marker("text"))
+    await fails_cleanly("fsync", disk.write_note(MARKER, "text"))
     await fails_cleanly("link", disk.publish(upload, await disk.assemble(upload, parts)))
     assert await read(disk, await finish(disk, upload, parts)) == b"onetwo"
 
@@ -151,8 +151,8 @@ async def test_an_unmounted_volume_is_a_fault_and_not_absence(disk):
         disk.size(digest),
         read(disk, digest),
         listed(disk),
-        disk.read_marker(),
-        disk.write_marker("text"),
+        disk.read_note(MARKER),
+        disk.write_note(MARKER, "text"),
         disk.begin_upload("ab"),
         disk.write_part(upload, 1, chunks(b"x")),
         disk.list_parts(upload),

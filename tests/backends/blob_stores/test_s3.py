@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 from yarl import URL
 
-from hold.backends.blob_stores.layout import UPLOADS, blob_key
+from hold.backends.blob_stores.layout import MARKER, UPLOADS, blob_key
 from hold.base.digest import digest_of
 from hold.base.errors import BadRequest, SetupError, Unavailable
 from tests.backends.blob_stores.helpers import (
@@ -124,7 +124,7 @@ async def test_small_parts_get_a_named_error_and_are_kept(s3):
 
 async def test_a_store_that_demands_md5_and_rejects_newer_checksums(s3, proxy):
     proxy.demand_md5 = True
-    await s3.write_marker("text")
+    await s3.write_note(MARKER, "text")
     digests = [await put(s3, b"data"), await put(s3)]
     assert await read(s3, digests[0]) == b"data"
     assert (await s3.delete(digests, NO_DEADLINE)).deleted == digests
@@ -184,8 +184,8 @@ async def test_a_fault_is_never_absence_and_tells_no_secret(open_s3, s3, proxy, 
         lambda: store.size(digest),
         lambda: read(store, digest),
         lambda: listed(store),
-        store.read_marker,
-        lambda: store.write_marker("text"),
+        lambda: store.read_note(MARKER),
+        lambda: store.write_note(MARKER, "text"),
         lambda: store.begin_upload("ab"),
         lambda: store.write_part(upload, 1, chunks(b"x")),
         lambda: store.list_parts(upload),

@@ -9,6 +9,7 @@ from hold.policy.alerts.model import Undelivered
 from hold.policy.alerts.outbox import KEPT_FOR
 from hold.policy.alerts.queue import BACK_OFF, LEASE, enqueue, lease, next_due, settle
 from hold.policy.alerts.service import Alert
+from hold.records.ownership.status import Ownership, Standing
 from tests.policy.alerts.helpers import by_mail, deliveries, raise_alert, settled, subscribe
 from tests.support.engines import on_sqlite
 from tests.support.harness import Harness, merged
@@ -175,13 +176,13 @@ async def test_a_halted_or_failed_collection_alerts_the_operator(start_hold, hoo
     assert await deliveries(hold) == []
 
     async def not_ours():
-        return False
+        return Ownership(Standing.UNMARKED)
 
     async def broken():
         raise RuntimeError
 
-    for number, (status, is_ours) in enumerate((("halted", not_ours), ("failed", broken)), start=1):
-        monkeypatch.setattr(hold.app.marker, "is_ours", is_ours)
+    for number, (status, look) in enumerate((("halted", not_ours), ("failed", broken)), start=1):
+        monkeypatch.setattr(hold.app.ownership, "look", look)
         assert (await hold.operator.call("runGc", dryRun=True))["status"] == status
         report = await hold.operator.call("runGc")
         body = (await hooks.nth(number)).verified()

@@ -47,7 +47,7 @@ async def test_replicas_that_start_together_make_one_hold(make_replica):
     assert [len(await hold.frames()) for hold in holds] == [3] * 4
     actions = [entry["action"] for entry in await audited(holds[0], "settings.")]
     assert actions == ["settings.changed", "settings.quota"]
-    assert len({await hold.app.marker.is_ours() for hold in holds} | {True}) == 1
+    assert len({(await hold.app.ownership.renew()).may_delete for hold in holds} | {True}) == 1
 
 
 async def test_a_migration_runs_once_beside_a_replica_of_the_older_release(replicas):

@@ -8,6 +8,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from hold.backends.blob_stores.layout import MARKER
 from hold.base.clock import HOUR, SECOND
 from hold.base.digest import digest_of
 from hold.base.errors import SetupError, Unavailable
@@ -101,7 +102,7 @@ async def test_pulls_are_counted_by_outcome(hold):
 @on_sqlite
 async def test_a_halted_collection_and_a_stuck_job_show(hold, clock):
     await hold.gc()
-    await hold.app.store.write_marker("another hold's")
+    await hold.app.store.write_note(MARKER, "another hold's")
     await hold.operator.call("runGc")
     gate = Gate(hold.app.usage_tracker, "review")  # a step of the quota clock
     clock.advance(HOUR)

@@ -1,0 +1,1 @@
+"""Which database owns the store. Only the owner deletes from it."""
