@@ -83,6 +83,8 @@ quota:
   check_uploads: true
   # Refuse uploads once a user's deleted but uncollected bytes pass this multiple of their limit.
   uncollected_multiple: 3
+  # A manifest that is found in a user's PDS is recorded up to this multiple of their limits, and else trashed.
+  reconcile_multiple: 2
   # Small configs and manifests are free, up to this much for each user.
   free_metadata: 256MB
 
@@ -119,6 +121,9 @@ gc:
   interval: 24h
   # How long a blob must have been unused before it is deleted. Keep it longer than your slowest push.
   grace: 24h
+  trash: 7d # how long an image can be restored after its record has left its owner's PDS
+  takedown_window: 30d # how long the blobs of a takedown are kept, in case it is lifted
+  deletion_log: 90d # how long `hold gc --explain` knows of a deleted blob
   reconcile_concurrency: 8 # users whose PDS is read at once
   keep_reports: 100
 

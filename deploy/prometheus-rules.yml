@@ -44,6 +44,11 @@ groups:
         expr: max(hold_gc_missing_blobs) > 0
         labels: {severity: critical}
         annotations: {summary: "Storage lacks {{ $value }} blobs that images need."}
+      - alert: HoldStorageNotOwned
+        expr: min(hold_storage_owned) == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "GC deletes nothing until the storage is adopted: see `hold doctor`."}
       - alert: HoldJobOverdue
         expr: max by (name) (hold_job_overdue_seconds) > 6 * 3600
         labels: {severity: warning}

@@ -19,13 +19,26 @@ from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.explain import BlobExplainer
 from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.gc.ownership_watch import OwnershipWatch
-from hold.images.gc.reconcile import HoldNames, Reconciler
+from hold.images.gc.reconciliation.absences import Absences
+from hold.images.gc.reconciliation.comparison import Comparison
+from hold.images.gc.reconciliation.hold_names import HoldNames
+from hold.images.gc.reconciliation.recovery import Recovery
+from hold.images.gc.reconciliation.service import Reconciler
 from hold.images.gc.survey import StorageSurvey
 from hold.images.gc.user_data import GcData
+from hold.images.manifest_copies import ManifestCopier
+from hold.images.manifests.completion import ManifestCompleter
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats
+from hold.images.manifests.writer import ManifestWriter
+from hold.images.pds.connection import PdsFinder
 from hold.images.record_deletion import RecordDeletion
+from hold.images.takedowns import Takedowns
+from hold.images.trash.listing import TrashListing
+from hold.images.trash.restorer import Restorer
+from hold.images.trash.service import Trash
+from hold.images.trash.user_data import RemovalData
 from hold.images.uploads.service import Uploads
 from hold.policy.alerts.contacts import Contacts
 from hold.policy.alerts.delivery_worker import DeliveryWorker
@@ -52,6 +65,7 @@ from hold.policy.pulls.outages import CounterOutageReporter
 from hold.policy.pulls.passes import Passes
 from hold.policy.pulls.rates import RequestRates
 from hold.policy.quota.admin import QuotaAdmin
+from hold.policy.quota.bounds import Bounds
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.policy.quota.limit_alerts import LimitAlerts
 from hold.policy.quota.limit_reader import LimitReader
@@ -108,7 +122,8 @@ class Hold:
         self._wire_records()
         self._wire_pulls()
         self._wire_billing()
-        self._wire_images()
+        self._wire_manifests()
+        self._wire_transfers()
         self._wire_gc()
         self._wire_accounts()
         self.scheduler = Scheduler(db, clock, self._jobs())
@@ -154,7 +169,8 @@ class Hold:
         self.tiers = tiers = Tiers(load_tiers(settings.quota), settings.quota.mode)
         grants = [BenefitGrants(settings.billing.packages)] if settings.billing.enabled else []
         self.limit_reader = limits = LimitReader(clock, self.access, tiers, settings.quota, grants)
-        self.quota = QuotaEnforcer(db, clock, limits, self.alerts, settings)
+        self.bounds = Bounds(clock, limits, settings.quota)
+        self.quota = QuotaEnforcer(db, clock, limits, self.bounds, self.alerts, settings)
         self.limit_alerts = LimitAlerts(clock, self.alerts, settings.alerts)
         self.usage_tracker = tracker = UsageTracker(db, clock, limits, self.limit_alerts, settings)
         self.quota_admin = QuotaAdmin(db, clock, self.access, tracker)
@@ -230,7 +246,7 @@ class Hold:
         self.benefits = Benefits(
             db, clock, settings.packages, self.limit_reader, self.usage_tracker, self.alerts
         )
-        self.integrity_checks = IntegrityChecks(db, clock, self.store, self.alerts)
+        self.integrity_checks = IntegrityChecks(db, clock, self.finder, self.alerts)
         self.billing: Billing | None = None
         if settings.enabled:
             require_known_tiers(settings, self.tiers.table)
@@ -245,31 +261,65 @@ class Hold:
             )
         self.payments = self.billing.payments_if_any if self.billing else None
 
-    def _wire_images(self) -> None:
-        settings, db, clock = self.settings, self.db, self.clock
-        self.uploads = Uploads(db, self.store, self.ownership, self.quota, clock, settings.uploads)
-        self.downloads = Downloads(self.access, self.store, self.finder, self.pulls, self.download_meter)
+    def _wire_manifests(self) -> None:
+        settings, db, clock, repo = self.settings, self.db, self.clock, self.repo
+        self.pdses = PdsFinder(self.resolver, self.outbound, clock)
+        self.writer = ManifestWriter(self.ledger, self.pdses, settings.quota.free_metadata)
         self.recorder = ManifestRecorder(
-            self.repo, self.ledger, self.finder, self.quota, self.partners, settings.quota.free_metadata
+            repo, self.ledger, self.writer, self.finder, self.quota, self.partners
         )
-        self.remover = ManifestRemover(db, self.repo, self.ledger)
-        self.stats = RepositoryStats(db, self.repo, clock)
-        self.record_deletion = RecordDeletion(self.repo, self.crew, self.remover)
+        self.completer = ManifestCompleter(db, repo, self.writer, self.quota)
+        self.remover = ManifestRemover(db, repo, self.ledger, self.pdses, settings.gc.trash)
+        self.restorer = Restorer(db, repo, self.writer, self.finder, self.quota, self.pdses)
+        self.trash = Trash(db, clock, self.bounds, self.deleter, self.ownership, settings.gc.trash)
+        self.trash_listing = TrashListing(db, settings.gc.grace)
+        self.removal_data = RemovalData(db, clock, self.trash_listing, settings.gc.deletion_log)
+        self.stats = RepositoryStats(db, repo, clock)
+        self.record_deletion = RecordDeletion(db, repo, self.crew, self.remover)
+
+    def _wire_transfers(self) -> None:
+        settings, db, clock, repo = self.settings, self.db, self.clock, self.repo
+        self.uploads = uploads = Uploads(
+            db, self.store, self.ownership, self.quota, self.trash, self.completer, clock, settings.uploads
+        )
+        self.downloads = Downloads(
+            db, self.access, self.store, self.finder, self.pulls, self.download_meter, self.bounds
+        )
+        self.copier = ManifestCopier(
+            db,
+            clock,
+            repo,
+            self.lexicons,
+            self.pdses,
+            self.writer,
+            self.quota,
+            uploads,
+            self.ownership,
+            settings.gc.reconcile_concurrency,
+        )
+        self.takedowns = Takedowns(
+            db,
+            clock,
+            repo,
+            self.access,
+            self.remover,
+            self.restorer,
+            uploads,
+            self.alerts,
+            settings.gc.takedown_window,
+        )
 
     def _wire_gc(self) -> None:
         settings, db, clock = self.settings.gc, self.db, self.clock
-        reconciler = Reconciler(
-            db,
-            clock,
-            self.access,
-            self.resolver,
-            self.outbound,
-            self.lexicons,
-            self.recorder,
-            self.remover,
-            HoldNames([self.did, self.url, *self.settings.server.previous_ids]),
-            settings.reconcile_concurrency,
+        names = HoldNames([self.did, self.url, *self.settings.server.previous_ids])
+        absences = Absences(db, clock, self.remover, self.trash, self.alerts)
+        recovery = Recovery(
+            db, clock, self.repo, self.writer, self.restorer, self.trash, self.finder, self.quota, self.alerts
         )
+        comparison = Comparison(
+            db, clock, self.access, self.lexicons, self.pdses, names, recovery, absences, self.copier
+        )
+        reconciler = Reconciler(db, clock, comparison, recovery, settings.reconcile_concurrency)
         self.collector = GarbageCollector(
             db,
             clock,
@@ -279,10 +329,21 @@ class Hold:
             survey=StorageSurvey(db, self.store, self.finder),
             deleter=self.deleter,
             uploads=self.uploads,
+            completer=self.completer,
+            trash=self.trash,
+            bounds=self.bounds,
             listeners=[self.alerts.gc_ended, self.storage_meter.gc_ended],
         )
         self.gc = ManualGcActions(
-            db, clock, self.ownership, reconciler, self.deleter, self.uploads, settings.grace
+            db,
+            clock,
+            self.ownership,
+            reconciler,
+            self.deleter,
+            self.uploads,
+            absences,
+            self.trash,
+            settings.grace,
         )
         self.explainer = BlobExplainer(db, clock, self.finder, self.ownership, settings.grace)
 
@@ -300,6 +361,7 @@ class Hold:
             "alertContacts": self.contacts,
             "alerts": self.outbox,
             "quota": QuotaData(db, clock),
+            "removals": self.removal_data,
             "gc": GcData(db),
             "billing": billing_data,
             "pulls": self.pulls,
@@ -334,6 +396,7 @@ class Hold:
         yield Job("pull-counters", HOUR, self.sql_counters.prune)
         yield Job("pull-passes", DAY, self.passes.prune)
         yield Job("monthly-downloads", DAY, self.metering_data.prune)
+        yield Job("deletion-records", DAY, self.removal_data.prune)
         yield Job("console-sessions", HOUR, self.sessions.prune)
         yield Job("oauth-attempts", HOUR, self.oauth.prune)
         if settings.gc.enabled:
@@ -346,7 +409,7 @@ class Hold:
     def workers(self) -> Iterator[Worker]:
         """Background work that every replica does."""
         yield from (self.events.run, self.relays.announce, self.delivery_worker.run, self.replicas.run)
-        yield self.ownership_watch.run
+        yield from (self.ownership_watch.run, self.copier.run)
         if self.billing:
             yield from (self.benefits.warn_of_unknown_packages, self.integrity_checks.run)
         if self.payments:

@@ -15,6 +15,7 @@ OWNERS = {
     "backends/scheduler.py": "jobs",
     "images/gc": "gc_runs",
     "images/manifests": "stats",
+    "images/pds": "ignored_records pds_readings pds_records pds_tags",
     "policy/alerts": "alert_contacts alert_counters alert_deliveries",
     "policy/billing": """billing_benefits billing_invoices billing_packages_taken credit_ledger credit_purchases
         stripe_customers stripe_events""",
@@ -23,10 +24,12 @@ OWNERS = {
     "policy/quota": "pool_members pools quota_marks quota_overrides quota_thresholds usage_history",
     "policy/replicas.py": "replicas",
     "records/audit.py": "audit_log",
-    "records/blob_lifetime": "blobs claims digests gc_unreconciled upload_parts uploads",
+    "records/blob_lifetime": "blobs claims deleted_blobs digests gc_unreconciled upload_parts uploads",
     "records/crew": "crew crew_restrictions",
-    "records/ledger": "blob_refs holdings manifest_children manifest_tags manifests repositories usage",
+    "records/ledger": """absent_layers blob_refs holdings manifest_children manifest_tags manifests repositories
+        usage""",
     "records/pds": "repo_events repo_head repo_nodes repo_records",
+    "records/removals": "removed_blobs removed_manifests takedowns",
 }
 OWNER_OF = {table: owner for owner, tables in OWNERS.items() for table in tables.split()}
 

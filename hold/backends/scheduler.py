@@ -73,6 +73,13 @@ class Scheduler:
             None if name not in self.jobs or last_run_at is None else last_run_at + self.jobs[name].interval
         )
 
+    async def first_run_after(self, name: str, instant: Instant) -> Instant | None:
+        """When the job is expected to run for the first time at or after an instant. None if it is not scheduled."""
+        if (due_at := await self.due_at(name)) is None:
+            return None
+        interval = self.jobs[name].interval
+        return due_at + max(0, -((due_at - instant) // interval)) * interval
+
     async def keep_running(self, job: Job) -> None:
         while True:
             try:

@@ -20,6 +20,7 @@ COMMANDS = MappingProxyType(
             "login": "Print a one-time link to the web console.",
             "crew": "List, add, change and remove members.",
             "gc": "Delete the blobs that nothing needs.",
+            "takedown": "Stop serving an image or an account, and lift that.",
             "overview": "Show promised, used and physical bytes.",
             "audit": "Show who changed what.",
         },
@@ -51,6 +52,7 @@ COMMANDS = MappingProxyType(
             "pull": "Download an image into an OCI layout.",
             "ls": "List repositories, or the images in one.",
             "rm": "Remove images.",
+            "trash": "List, restore and give up removed images.",
             "quota": "Show usage against the limit.",
         },
         "Identity": {

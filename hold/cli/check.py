@@ -45,6 +45,10 @@ def _show(findings: "Findings") -> None:
     total = findings.counts.total()
     if unlisted := total - len(findings.faults):
         say(f"... and {unlisted:,} more")
+    for warning in findings.warnings:
+        say(f"warning: {warning}", "yellow")
+    if unlisted := findings.warning_count - len(findings.warnings):
+        say(f"... and {counted(unlisted, 'more warning')}")
     if findings.unindexed_records:
         say(f"Kept but not understood: {counted(findings.unindexed_records, 'record')}.")
     hashed = f", and hashed {format_size(findings.hashed_bytes)}" if findings.hashed_bytes else ""
@@ -57,4 +61,4 @@ def _show(findings: "Findings") -> None:
     if findings.counts.keys() & {"database", "record"}:
         say("The database itself is damaged: bring back a backup with `hold restore`.")
     if "blob" in findings.counts:
-        say("Pushing an image again restores a missing blob. Delete a damaged one from storage first.")
+        say("Pushing an image again restores a blob that is missing or damaged.")

@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.5
 @click.option("--dry-run", is_flag=True, help="Report what would go, and delete nothing.")
 @click.option("--grace", type=DURATION, help="Keep unused blobs younger than this. Default: gc.grace")
 @click.option("--reconcile/--no-reconcile", default=True, help="Whether to read the users' own PDSes first.")
-@click.option("--explain", type=DIGEST, help="Only say why this blob stays, or when it will go.")
+@click.option("--explain", type=DIGEST, help="Only say why this blob stays, when it will go, or why it went.")
 @connected
 async def command(
     client: HoldClient, dry_run: bool, grace: Duration | None, reconcile: bool, explain: Digest | None
@@ -86,14 +86,30 @@ async def reconcile_user(client: HoldClient, user: Did | None) -> None:
     with spinner("Reading the PDS"):
         reply = await client.procedure("reconcileUser", {"userDid": user}, patience=None)
     report(reply, lambda: print_reconciled(Reconciled.parse(reply["reconciled"])))
+    for warning in reply.get("warnings", ()):
+        warn(warning)
     _fail_on(reply["errors"], len(reply["errors"]))
+
+
+@command.command("confirm")
+@click.argument("user", metavar="[DID]", type=DID, required=False)
+@connected
+async def confirm(client: HoldClient, user: Did | None) -> None:
+    """Say that the records missing from a user's PDS were deleted on purpose. Default: your own.
+
+    After a move to another PDS or a restore of one, GC keeps such images. This puts them in the trash.
+    """
+    with spinner("Reading the PDS"):
+        count = await client.confirm_deletions(user=user)
+    nothing = "No deletion is waiting to be confirmed. `hold gc unreconciled` shows admins whose are."
+    report({"manifests": count}, f"Moved {counted(count, 'manifest')} to the trash" if count else nothing)
 
 
 @command.command("unreconciled")
 @limit_option
 @connected
 async def unreconciled(client: HoldClient, limit: int | None) -> None:
-    """List the users whose PDS has not been read without error."""
+    """List the users whose PDS has not been read without error, or lacks records in a suspect way."""
     users = await collect(client.paginate("listUnreconciled", "users"), limit)
     rows = [
         (

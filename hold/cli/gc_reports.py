@@ -21,6 +21,8 @@ def print_run(run: GcReport) -> None:
         say(f"{aborted} {counted(run.aborted_uploads, 'stale upload')}")
     for kept in run.kept:
         say(f"Kept {_blobs(kept.blobs, kept.bytes)}: {kept.reason}")
+    for warning in run.warnings:
+        warn(warning)
     if run.recounted_users:
         warn(f"the running totals of {counted(run.recounted_users, 'user')} were wrong")
     if run.missing_blobs:
@@ -33,6 +35,8 @@ def print_reconciled(counts: Reconciled) -> None:
         f"{counted(counts.recorded, 'manifest')} recorded, {counts.removed:,} removed, "
         f"{counts.skipped:,} skipped for lack of a blob"
     )
+    if counts.over_limit:
+        say(f"{counted(counts.over_limit, 'manifest')} over a limit: not recorded, and in the trash")
 
 
 def print_runs(found: GcRuns) -> None:
@@ -60,6 +64,8 @@ def print_explanation(found: Mapping[str, Any]) -> None:
     say(f"{found['reason']}: {found['message']}")
     if "collectableAt" in found:
         say(f"Collectable from {format_time(found['collectableAt'])}")
+    if "expectedAt" in found:
+        say(f"Expected to go with the scheduled run of {format_time(found['expectedAt'])}")
     for manifest in found["manifests"]:
         say(f"Used by {manifest}")
     for user in found["claimants"]:

@@ -29,6 +29,7 @@ def _show(figures: Mapping[str, Any]) -> None:
             ("Promised", format_size(figures["promisedBytes"]), f"the limits of {crew}"),
             ("Used", format_size(figures["usedBytes"]), "what users are charged for"),
             ("Physical", format_size(figures["physicalBytes"]), "what storage holds"),
+            ("Trash", format_size(figures.get("trashBytes", 0)), "the part of that which waits in the trash"),
             ("Saved", format_size(figures["savedBytes"]), "by storing each layer once"),
         ),
     )

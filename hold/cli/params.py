@@ -1,7 +1,7 @@
 """Parameter types. A bad value is a usage error that names its cause."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -10,6 +10,8 @@ from hold.base.did import Did, is_did
 from hold.base.digest import PREFIX, Digest, is_digest
 from hold.base.units import parse_duration, parse_expiry, parse_size
 from hold.client.oci.reference import parse_reference
+
+_MANIFESTS = "io.atcr.manifest/"
 
 
 class Parsed(click.ParamType[Any]):
@@ -39,6 +41,27 @@ def _digest(text: str) -> Digest:
     return digest
 
 
+class ImageName(NamedTuple):
+    """One manifest. It has a digest, or else a repository and a tag."""
+
+    owner: Did | None = None
+    repository: str | None = None
+    tag: str | None = None
+    digest: str | None = None
+
+
+def image_name(text: str) -> ImageName:
+    if text.startswith("at://"):
+        owner, _, path = text.removeprefix("at://").partition("/")
+        if not path.startswith(_MANIFESTS):
+            raise ValueError(f"{text[:80]!r} is not at://DID/{_MANIFESTS}DIGEST")
+        return ImageName(_did(owner), digest=_digest(path.removeprefix(_MANIFESTS)))
+    if text.startswith(PREFIX):
+        return ImageName(digest=_digest(text))
+    reference = parse_reference(text)
+    return ImageName(None, reference.repository, reference.tag_or_default, reference.digest)
+
+
 def _text(text: str) -> str:
     try:
         text.encode()
@@ -57,6 +80,7 @@ EXPIRY = Parsed("when", _expiry)
 DID = Parsed("did", _did)
 DIGEST = Parsed("digest", _digest)
 REFERENCE = Parsed("reference", parse_reference)
+IMAGE = Parsed("image", image_name)
 TEXT = Parsed("text", _text)
 
 user_option = click.option("--user", type=DID, help="Whose images. Default: your own.")

@@ -106,13 +106,18 @@ def _show(quota: Quota, repositories: Sequence[RepositoryUsage] | None) -> None:
     say(quota.user_did + (f" (tier {quota.tier})" if quota.tier else ""), "bold")
     layers = counted(quota.unique_blobs, "layer")
     if quota.limit is None:
-        say(f"{format_size(quota.used)} in {layers}, no limit")
+        say(f"{format_size(quota.used)} in {layers}, no limit" + " of your own" * bool(quota.limiting_pool))
     else:
         figures = f"{format_size(quota.used)} of {format_size(quota.limit)} in {layers}"
         spare = quota.limit - quota.used
         rest = f"{format_size(abs(spare))} {'over' if spare < 0 else 'left'}"
         console().print(
             Text.assemble(_bar(quota.used, quota.limit, quota.state), f" {figures}, {rest}"), soft_wrap=True
+        )
+    if pool := quota.limiting_pool:
+        figures = f"{format_size(pool.used)} of {format_size(pool.limit)}"
+        say(
+            f"Only {format_size(quota.available)} more can be pushed: the pool {pool.name} has used {figures}"
         )
     if quota.state == "grace":
         ends_at = quota.raw.get("graceEndsAt")

@@ -6,10 +6,11 @@ from graphlib import CycleError, TopologicalSorter
 import click
 
 from hold.base.did import Did
-from hold.base.text import counted
+from hold.base.digest import PREFIX
+from hold.base.text import counted, without_none
 from hold.base.units import format_size
 from hold.cli.connection import connected
-from hold.cli.output import report
+from hold.cli.output import report, warn
 from hold.cli.paging import collect
 from hold.cli.params import REFERENCE, user_option
 from hold.client import HoldClient, ManifestInfo
@@ -29,7 +30,8 @@ async def command(
 ) -> None:
     """Remove images. An index takes along the children that nothing else names.
 
-    Quota is freed at once. The bytes go with the first `hold gc` after the grace period.
+    Quota is freed at once. The bytes go with the first `hold gc` after the grace period, and until then
+    `hold trash restore` brings an image back.
     """
     targets = {}
     for reference in references:
@@ -38,17 +40,28 @@ async def command(
             if reference.tag and not reference.digest and not force:
                 _check_tags(item, reference, references)
     manifests = freed = 0
-    kept = []
+    kept, recorded = [], []
     for item in _indexes_first(list(targets.values())):
         result = await client.delete_manifest(
             item.digest, repository=item.repository, owner=user, children=True
         )
         manifests += result.manifests_deleted
         freed += result.freed
+        if result.record_remains:
+            recorded.append(
+                f"at://{user or await client.caller_did()}/io.atcr.manifest/{item.digest.removeprefix(PREFIX)}"
+            )
         if result.kept_by:
             kept.append(f"{item.digest} stays while the index {result.kept_by[0]} names it")
     summary = f"Removed {counted(manifests, 'manifest')} and freed {format_size(freed)}"
-    report({"manifestsDeleted": manifests, "freed": freed}, summary)
+    report(without_none(manifestsDeleted=manifests, freed=freed, remainingRecords=recorded or None), summary)
+    for uri in recorded:
+        warn(f"the record {uri} stays in its owner's PDS")
+    if recorded:
+        warn(
+            "the hold ignores such a record, but the AppView lists the image until its owner deletes it there, or "
+            "deletes the record in the PDS with com.atproto.repo.deleteRecord"
+        )
     if kept:
         raise click.ClickException("; ".join(kept))
 

@@ -22,8 +22,10 @@ from hold.client.errors import ClientError, TransportError, XrpcError
 from hold.client.http import parse_url
 from hold.client.results import (
     Deletion,
+    EmptiedTrash,
     GcReport,
     GcRuns,
+    Lifted,
     ManifestInfo,
     Member,
     Notified,
@@ -31,8 +33,12 @@ from hold.client.results import (
     Quota,
     QuotaCheck,
     RepositoryUsage,
+    Restored,
     Result,
+    Takedown,
+    TakenDown,
     Tier,
+    Trash,
 )
 from hold.client.retry import Retry
 from hold.client.tokens import TokenSource
@@ -46,6 +52,10 @@ _DEFAULT_RETRY = Retry()
 
 class _Released(Result):
     released: int
+
+
+class _Confirmed(Result):
+    manifests: int
 
 
 class HoldClient:
@@ -255,9 +265,59 @@ class HoldClient:
         self, digest: str, *, repository: str | None = None, owner: str | None = None, children: bool = False
     ) -> Deletion:
         """Remove a manifest from one repository, or from all. With `children`, an index's children go too."""
-        uri = f"at://{await self._user(owner)}/io.atcr.manifest/{digest.removeprefix(PREFIX)}"
-        body = {"manifest": uri, "repository": repository, "children": children}
+        body = {"manifest": await self._uri(digest, owner), "repository": repository, "children": children}
         return Deletion.parse(await self.procedure("deleteLayerRecords", body))
+
+    # The trash and takedowns
+
+    async def list_trash(
+        self, *, user: str | None = None, everyone: bool = False, include_deleted: bool = False
+    ) -> Trash:
+        """Oldest first. `include_deleted` adds what was deleted by name and has not been collected yet."""
+        params = {"userDid": user, "all": everyone or None, "includeDeleted": include_deleted or None}
+        first = await self.query("listTrash", params)
+        manifests = _list_in(first, "manifests")
+        if cursor := first.pop("cursor", None):
+            manifests += [
+                item async for item in self.paginate("listTrash", "manifests", params | {"cursor": cursor})
+            ]
+        return Trash.parse(first)
+
+    async def restore_manifest(
+        self, digest: str, *, repository: str | None = None, owner: str | None = None
+    ) -> Restored:
+        """Bring a manifest and its children back: to one repository, or to all that it was removed from."""
+        body = {"manifest": await self._uri(digest, owner), "repository": repository}
+        return Restored.parse(await self.procedure("restoreManifest", body))
+
+    async def empty_trash(self, *, user: str | None = None) -> EmptiedTrash:
+        """Also gives up what was deleted by name. It cannot be undone."""
+        return EmptiedTrash.parse(await self.procedure("emptyTrash", {"userDid": user}, patience=None))
+
+    async def confirm_deletions(self, *, user: str | None = None) -> int:
+        """Move the manifests whose absence from the PDS is suspect to the trash. Returns how many."""
+        return _Confirmed.parse(
+            await self.procedure("confirmDeletions", {"userDid": user}, patience=None)
+        ).manifests
+
+    async def take_down(
+        self, user: str, digest: str | None = None, *, reason: str | None = None
+    ) -> TakenDown:
+        """One of the user's manifests or, with no digest, their whole account."""
+        return TakenDown.parse(await self._about_takedown("takeDown", user, digest, reason))
+
+    async def lift_takedown(
+        self, user: str, digest: str | None = None, *, reason: str | None = None
+    ) -> Lifted:
+        return Lifted.parse(await self._about_takedown("liftTakedown", user, digest, reason))
+
+    async def list_takedowns(self) -> AsyncIterator[Takedown]:
+        async for item in self.paginate("listTakedowns", "takedowns"):
+            yield Takedown.parse(item)
+
+    async def _about_takedown(self, method: str, user: str, digest: str | None, reason: str | None) -> Any:
+        target = {"userDid": user} if digest is None else {"manifest": await self._uri(digest, user)}
+        return await self.procedure(method, {**target, "reason": reason}, patience=None)
 
     # Quota
 
@@ -265,14 +325,25 @@ class HoldClient:
         return Quota.parse(await self.query("getQuota", {"userDid": await self._user(user)}))
 
     async def check_quota(
-        self, layers: Mapping[str, int] | None = None, *, additional: int = 0, user: str | None = None
+        self,
+        layers: Mapping[str, int] | None = None,
+        *,
+        additional: int = 0,
+        user: str | None = None,
+        repository: str | None = None,
+        manifests: Sequence[str] = (),
+        enforce: bool = False,
     ) -> QuotaCheck:
-        """Whether these layers (digest to size) and `additional` new bytes would be admitted."""
+        """Whether these layers (digest to size), `additional` new bytes and manifests (digests) would be admitted.
+
+        With `enforce`, the caller is about to push them. They are then refused as that push would be, with XrpcError.
+        """
         user = await self._user(user)
         rest = [{"digest": digest, "size": size} for digest, size in (layers or {}).items()]
+        push = {"repository": repository, "manifests": list(manifests) or None, "enforce": enforce or None}
         while True:
             batch, rest = rest[:_MAX_CHECKED_LAYERS], rest[_MAX_CHECKED_LAYERS:]
-            body = {"userDid": user, "layers": batch, "additional": additional}
+            body = {"userDid": user, "layers": batch, "additional": additional, **({} if rest else push)}
             check = QuotaCheck.parse(await self.procedure("checkQuota", body))
             if not rest:
                 return check
@@ -333,6 +404,9 @@ class HoldClient:
 
     async def list_gc_runs(self, *, limit: int | None = None) -> GcRuns:
         return GcRuns.parse(await self.query("listGcRuns", {"limit": limit}))
+
+    async def _uri(self, digest: str, owner: str | None) -> str:
+        return f"at://{await self._user(owner)}/io.atcr.manifest/{digest.removeprefix(PREFIX)}"
 
     async def _user(self, named: str | None) -> str:
         user = named or await self.caller_did()

@@ -38,6 +38,12 @@ class Result(BaseModel):
         return result
 
 
+class PoolRoom(Result):
+    name: str
+    used: int
+    limit: int
+
+
 class Quota(Result):
     user_did: str
     unique_blobs: int
@@ -47,6 +53,7 @@ class Quota(Result):
     available: int | None = None
     tier: str | None = None
     state: str = "ok"
+    limiting_pool: PoolRoom | None = None
 
 
 class QuotaCheck(Result):
@@ -82,6 +89,7 @@ class Tier(Result):
 class Notified(Result):
     stats_updated: bool
     layers_created: int = 0
+    created: bool = False
     warnings: tuple[str, ...] = ()
 
 
@@ -102,6 +110,54 @@ class Deletion(Result):
     manifests_deleted: int
     freed: int
     kept_by: tuple[str, ...] = ()
+    record_remains: bool = False
+
+
+class TrashedManifest(Result):
+    manifest: str
+    user_did: str
+    digest: str
+    repository: str
+    tags: tuple[str, ...]
+    reason: str
+    size: int
+    removed_at: datetime
+    expires_at: datetime
+
+
+class Trash(Result):
+    manifests: tuple[TrashedManifest, ...]
+    bytes: int
+    suspect: int
+
+
+class Restored(Result):
+    manifests: int
+    warnings: tuple[str, ...] = ()
+
+
+class EmptiedTrash(Result):
+    released: int
+    manifests: int
+    deleted_blobs: int
+    deleted_bytes: int
+
+
+class Takedown(Result):
+    user_did: str
+    created_at: datetime
+    manifest: str | None = None
+    reason: str | None = None
+
+
+class TakenDown(Result):
+    taken_down: bool
+    manifests: int
+    freed: int
+
+
+class Lifted(Restored):
+    lifted: bool
 
 
 class Member(Result):
@@ -124,6 +180,8 @@ class Reconciled(Result):
     recorded: int
     removed: int
     skipped: int
+    over_limit: int = 0
+    suspect: int = 0
 
 
 class GcReport(Result):
@@ -148,6 +206,7 @@ class GcReport(Result):
     missing: tuple[str, ...]
     error_count: int
     errors: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 class GcRuns(Result):

@@ -3,8 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from hold.backends.blob_stores.store import BlobStore, DownloadMethod
+from hold.backends.db.base import Database
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
@@ -12,8 +14,10 @@ from hold.base.quantities import Size
 from hold.policy.metering.downloads import Download, DownloadMeter
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.pulls.status import Admission
+from hold.policy.quota.bounds import Bounds
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.crew.access import Access, Actor, Credentials
+from hold.records.removals.held_blobs import is_hidden
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,13 @@ class BlobLink:
 
 @dataclass(frozen=True)
 class Downloads:
+    db: Database
     access: Access
     store: BlobStore
     finder: BlobFinder
     pulls: PullLimiter
     meter: DownloadMeter
+    bounds: Bounds
 
     async def admit_reader(self, caller: Credentials, method: DownloadMethod) -> Actor | None:
         """Call this first: with HEAD before `check`, and with GET before `issue`.
@@ -44,12 +50,15 @@ class Downloads:
     async def check(self, digest: Digest, reader: Actor | None) -> BlobLink:
         """An existence check, which is free. Its URL is good for HEAD only.
 
-        A writer who finds a blob will not upload it, so their check keeps the blob from GC for a while.
+        A writer who finds a blob will not upload it, so their check keeps the blob from GC for a while. Only a writer
+        finds a blob that is in the trash.
         """
         if reader and reader.is_writer:
-            size = await self.finder.check_for(reader.did, digest)
+            size = await self.finder.check_for(
+                reader.did, digest, partial(self.bounds.has_room_for, reader.did, digest)
+            )
         else:
-            size = await self.finder.locate(digest)
+            size = await self._served_size(digest)
         if size is None:
             raise _not_stored(digest)
         return BlobLink(await self.store.download_url(digest, "HEAD"), size)
@@ -61,7 +70,7 @@ class Downloads:
 
         `owner` and `repository` say whose image the caller is pulling. Setting `closing` ends a delay.
         """
-        size = await self.finder.locate(digest)
+        size = await self._served_size(digest)
         if size is None:
             raise _not_stored(digest)
         download, admission = Download(digest, size, owner, repository, puller.did), None
@@ -71,6 +80,9 @@ class Downloads:
             admission = await self.pulls.admit(puller, closing)
         url = await self.store.download_url(digest, "GET")
         return BlobLink(url, size, await self.meter.record(download), admission)
+
+    async def _served_size(self, digest: Digest) -> Size | None:
+        return None if await is_hidden(self.db, digest) else await self.finder.locate(digest)
 
 
 def _not_stored(digest: Digest) -> NotFound:

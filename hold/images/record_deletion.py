@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from hold.backends.db.base import Row, Sql
+from hold.backends.db.base import Database, Row, Sql
 from hold.base.did import is_did
 from hold.base.errors import BadRequest, Forbidden
 from hold.images.manifests import stats
-from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.remover import ManifestRemover, RecordCids
 from hold.protocol.repo.cid import format_cid
 from hold.records.audit import audit
 from hold.records.crew import captain, members
@@ -29,6 +29,7 @@ _INDEXES = {
 
 @dataclass(frozen=True)
 class RecordDeletion:
+    db: Database
     repo: Repo
     crew: Crew
     remover: ManifestRemover
@@ -37,6 +38,7 @@ class RecordDeletion:
         self, actor: Actor, collection: str, rkey: str, *, swap_record: str | None, swap_commit: str | None
     ) -> Head | None:
         """Returns the new head, or None if there was no such record."""
+        cids = await self._look_up_records(collection, rkey)
         async with self.repo.write() as change:
             record = await get_record(change.tx, collection, rkey)
             if swap_commit not in (None, format_cid(change.head.cid)):
@@ -45,11 +47,18 @@ class RecordDeletion:
                 raise BadRequest("InvalidSwap", "the record is not the one that swapRecord names")
             if record is None:
                 return None
-            await self._delete(change, actor, collection, rkey, record.value)
+            await self._delete(change, actor, collection, rkey, record.value, cids)
             await audit(change.tx, change.now, actor.did, "record.deleted", None, path=record.path)
         return change.head
 
-    async def _delete(self, change: Change, actor: Actor, collection: str, rkey: str, record: Any) -> None:
+    async def _look_up_records(self, collection: str, rkey: str) -> RecordCids:
+        record = await get_record(self.db, collection, rkey) if collection in (LAYERS, MANIFESTS) else None
+        indexed = record and await _index_entry(self.db, collection, rkey, record.value)
+        return await self.remover.look_up_records(indexed[0], indexed[1]) if indexed else {}
+
+    async def _delete(
+        self, change: Change, actor: Actor, collection: str, rkey: str, record: Any, cids: RecordCids
+    ) -> None:
         if collection == captain.COLLECTION:
             raise Forbidden("Forbidden", "the captain record follows the settings and cannot be deleted")
         indexed = await _index_entry(change.tx, collection, rkey, record)
@@ -61,10 +70,10 @@ class RecordDeletion:
             await stats.delete_counts(change, indexed[0], rkey)
         elif collection == LAYERS:
             user, digest = indexed
-            await self.remover.remove_layer_within(change, user, digest, rkey)
+            await self.remover.remove_layer_within(change, user, digest, rkey, cids)
         else:
             user, digest, repository = indexed
-            removal = await self.remover.remove_within(change, user, digest, repository)
+            removal = await self.remover.remove_within(change, user, digest, repository, cids)
             if removal.kept_by:
                 raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} still names this manifest")
 

@@ -61,7 +61,7 @@ async def check(
                         findings.add("database", fault)
             progress("Hashing the blobs" if deep else "Looking for the blobs")
             async with opened_store(settings, key, clock) as store:
-                await BlobCheck(db, store, findings).run(deep=deep)
+                await BlobCheck(db, store, clock, findings).run(deep=deep)
     except DamagedDatabase as error:
         findings.add("database", str(error))
     return findings

@@ -1,6 +1,7 @@
 """Checking that storage has every referenced blob, at the recorded size.
 
-Pushes and GC go on meanwhile, so a blob that seems wrong is checked a second time before it is reported.
+Pushes and GC go on meanwhile, so a blob that seems wrong is checked a second time before it is reported. One that
+is damaged is noted in the database, so that the hold stops serving it and the next push replaces it.
 """
 
 import asyncio
@@ -8,20 +9,26 @@ from contextlib import aclosing
 
 from hold.backends.blob_stores.store import BlobPage, BlobStore
 from hold.backends.db.base import Database
+from hold.base.clock import Clock
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
 from hold.ops.findings import LISTED, Findings
 from hold.ops.tables import PAGE
+from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.numbering import id_of
-from hold.records.ledger.model import Manifest
+from hold.records.blob_lifetime.queries import damaged_blobs
+from hold.records.ledger.gaps import open_gaps
+from hold.records.ledger.model import manifest_uri
+from hold.records.removals.held_blobs import lost_blobs
 
 _READERS = 4
 
 
 class BlobCheck:
-    def __init__(self, db: Database, store: BlobStore, findings: Findings) -> None:
+    def __init__(self, db: Database, store: BlobStore, clock: Clock, findings: Findings) -> None:
         self._db = db
         self._store = store
+        self._finder = BlobFinder(db, store, clock)
         self._findings = findings
 
     async def run(self, *, deep: bool) -> None:
@@ -33,6 +40,26 @@ class BlobCheck:
                     await asyncio.gather(
                         *(self._hash(blob.digest) for blob in page.blobs[start : start + _READERS])
                     )
+        for digest in await damaged_blobs(self._db):  # The operator may have put the right bytes back.
+            if await self._finder.verify(digest) is False and not deep:
+                self._findings.add("blob", f"{digest} is damaged")
+        async for gap in open_gaps(self._db):
+            lack = (
+                "which was never pushed, so its blobs are not kept"
+                if gap.part == "child"
+                else "which is not stored"
+            )
+            self._findings.warn(
+                f"{manifest_uri(gap.user, gap.manifest)} names the {gap.part} {gap.digest}, {lack}"
+            )
+        await self._check_removed()
+
+    async def _check_removed(self) -> None:
+        """A manifest in the trash, or taken down, could not be restored without its blobs."""
+        for user, manifest, digest in await lost_blobs(self._db, LISTED):
+            self._findings.warn(
+                f"{manifest_uri(user, manifest)} cannot be restored, as storage lacks {digest}"
+            )
 
     async def _compare(self, page: BlobPage) -> None:
         listed = {blob.digest: blob.size for blob in page.blobs}
@@ -71,7 +98,7 @@ class BlobCheck:
         if reference and await self._store.size(digest) == size:
             user, manifest, recorded = reference
             fault = "is missing from storage" if size is None else f"has {size} bytes, not {recorded}"
-            self._findings.add("blob", f"{digest} {fault}; {Manifest(user, manifest).uri} needs it")
+            self._findings.add("blob", f"{digest} {fault}; {manifest_uri(user, manifest)} needs it")
 
     async def _hash(self, digest: Digest) -> None:
         try:
@@ -81,3 +108,5 @@ class BlobCheck:
         self._findings.hashed_bytes += found.size
         if found.digest != digest:
             self._findings.add("blob", f"{digest} is damaged: its bytes hash to {found.digest}")
+            await self._finder.discover([digest])
+            await self._finder.verify(digest)

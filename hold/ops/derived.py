@@ -25,6 +25,7 @@ DERIVED_TABLES: Mapping[str, tuple[Kind, str]] = {
     "manifests": ("index", "rkey config config_known direct"),
     "manifest_children": ("index", ""),
     "manifest_tags": ("index", "digest"),
+    "absent_layers": ("index", "media_type is_foreign"),
     "blob_refs": ("index", "size"),
     "stats": ("index", "rkey pulls pushes last_pull last_push updated_at"),
     "holdings": ("total", "size manifests"),

@@ -23,6 +23,14 @@ class Findings:
     repaired: int = 0
     counts: Counter[Kind] = field(default_factory=Counter)
     faults: list[tuple[Kind, str]] = field(default_factory=list)
+    warning_count: int = 0
+    warnings: list[str] = field(default_factory=list)
+    """About images that their owners have left incomplete. The hold itself is sound."""
+
+    def warn(self, message: str) -> None:
+        self.warning_count += 1
+        if self.warning_count <= LISTED:
+            self.warnings.append(message)
 
     def add(self, kind: Kind, message: str) -> None:
         self.counts[kind] += 1
@@ -43,4 +51,6 @@ class Findings:
             "repaired": self.repaired,
             "faultCounts": dict(self.counts),
             "faults": [{"kind": kind, "message": message} for kind, message in self.faults],
+            "warningCount": self.warning_count,
+            "warnings": self.warnings,
         }

@@ -109,11 +109,15 @@ class Indexer:
         self._references.append((user, self._latest_layer[2], digest, rkey, size))
 
     def _manifest(self, rkey: str, record: dict[str, Any]) -> None:
-        record = _checked(MANIFESTS, record, {"children": [], "uncharged": [], "tags": []})
+        record = _checked(
+            MANIFESTS, record, {"children": [], "uncharged": [], "absentLayers": [], "tags": []}
+        )
         user, digest = parse_manifest_uri(record["manifest"])
         repository, config, children = record["repository"], record.get("config"), record["children"]
         _require(all(map(is_digest, [config or digest, *children])))
         _require(all(_is_blob(blob["digest"], blob["size"]) for blob in record["uncharged"]))
+        absent = [(layer["digest"], layer["mediaType"], layer["foreign"]) for layer in record["absentLayers"]]
+        _require(all(is_digest(blob) and "\0" not in media_type for blob, media_type, _ in absent))
         place = "manifests WHERE user_did = ? AND digest = ? AND repository = ?"
         self._prevails(MANIFESTS, rkey, None, place, user, digest, repository)
         self._run(f"DELETE FROM {place}", (user, digest, NO_REPOSITORY))
@@ -136,6 +140,12 @@ class Indexer:
             self._run(
                 "REPLACE INTO manifest_children (user_did, parent, child) VALUES (?, ?, ?)",
                 (user, digest, child),
+            )
+        for layer in absent:
+            self._run(
+                """REPLACE INTO absent_layers (user_did, manifest, digest, media_type, is_foreign)
+                   VALUES (?, ?, ?, ?, ?)""",
+                (user, digest, *layer),
             )
         for tag in record["tags"]:
             self._run(

@@ -40,7 +40,7 @@ async def stored_head(db: Database, sql: Sql) -> Head | None:
 
 @asynccontextmanager
 async def existing_database(settings: Settings) -> AsyncIterator[Database]:
-    """Open the database for reading, even while a server runs. Its schema may be older than ours, but not newer."""
+    """Open the database, even while a server runs. Its schema may be older than ours, but not newer."""
     if not settings.postgres_url and not settings.sqlite_path.exists():
         raise NoHold(settings)
     async with connect(settings) as db:

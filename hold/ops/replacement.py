@@ -89,7 +89,9 @@ class RepoReplacement:
         report = Report("request", True, NO_TIME, self.clock.now())
         try:
             async with opened_store(self.settings, self.key, self.clock) as store:
-                await StorageSurvey(self.db, store, BlobFinder(self.db, store, self.clock)).run(report)
+                survey = StorageSurvey(self.db, store, BlobFinder(self.db, store, self.clock))
+                await survey.run(report)
+                await survey.report_missing(report)
                 ownership = StorageOwnership(self.db, store, self.clock)
                 if adopt:
                     await ownership.adopt(None)

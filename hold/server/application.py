@@ -37,6 +37,7 @@ from hold.server.xrpc import (
     quota_policy,
     repo,
     sync,
+    trash,
     uploads,
 )
 from hold.server.xrpc.methods import MAX_BODY_BYTES
@@ -62,6 +63,7 @@ _XRPC_MODULES = (
     quota_policy,
     repo,
     sync,
+    trash,
     uploads,
 )
 _READ_BUFFER = 512 * KB
@@ -156,6 +158,7 @@ def _metrics(hold: Hold) -> "Metrics":
             hold.scheduler,
             hold.collector,
             hold.settings.gc,
+            hold.ownership,
         )
     )
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, PrivateAttr
 
-from hold.base.clock import HOUR, MINUTE, SECOND
+from hold.base.clock import DAY, HOUR, MINUTE, SECOND
 from hold.settings.alerts import AlertSettings, AuditSettings
 from hold.settings.billing import BillingSettings
 from hold.settings.fields import (
@@ -62,6 +62,9 @@ class GcSettings(Section):
     enabled: bool = True
     interval: IntervalField = 24 * HOUR
     grace: DurationField = 24 * HOUR
+    trash: DurationField = 7 * DAY
+    takedown_window: DurationField = 30 * DAY
+    deletion_log: DurationField = 90 * DAY
     reconcile_concurrency: Count = 8
     keep_reports: Count = 100
 

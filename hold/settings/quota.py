@@ -102,6 +102,7 @@ class QuotaSettings(TierFile):
     file: LocalPath | None = None
     check_uploads: bool = True
     uncollected_multiple: Count = 3
+    reconcile_multiple: Count = 2
     free_metadata: SizeField = 256 * MB
 
     @model_validator(mode="after")

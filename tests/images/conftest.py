@@ -1,5 +1,6 @@
 import pytest
 
+from hold.images.manifest_copies import ManifestCopier
 from tests.images.gc.helpers import Bucket
 from tests.support.harness import merged
 from tests.support.s3_proxy import S3Proxy
@@ -10,6 +11,17 @@ from tests.support.user_pds import StandInPds
 def config(config):
     """No scheduled run, so that a test which moves the clock decides when GC runs."""
     return merged(config, {"gc": {"enabled": False}})
+
+
+@pytest.fixture(autouse=True)
+def _copies_only_when_asked(request, monkeypatch):
+    """Otherwise moving the clock would send requests to the PDS at a moment that the test does not choose."""
+
+    async def idle(_):
+        pass
+
+    if not request.node.get_closest_marker("copies_in_the_background"):
+        monkeypatch.setattr(ManifestCopier, "run", idle)
 
 
 @pytest.fixture

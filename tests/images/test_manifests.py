@@ -133,8 +133,8 @@ async def test_a_foreign_layer_is_charged_only_when_it_is_stored(hold):
     ]
     manifest = image.manifest | {"layers": [*foreign, descriptor(b"own")]}
     assert (await user.notify(image, manifest=manifest))["layersCreated"] == 1
+    assert await user.used() == len(b"own")
     await user.upload(b"windows")
-    assert (await user.notify(image, manifest=manifest))["layersCreated"] == 1
     assert await user.used() == len(b"own" + b"windows")
 
 

@@ -291,7 +291,7 @@ async def test_a_storage_outage_has_the_methods_own_error_and_a_retry_works(hold
         "DeletionFailed": lambda: user.call("deleteUserData"),
     }[error]
 
-    async def fail(*_):
+    async def fail(*_, **__):
         raise Unavailable("StorageUnavailable", "the disk is full")
 
     with monkeypatch.context() as patch:

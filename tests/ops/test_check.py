@@ -146,6 +146,7 @@ async def test_missing_short_and_rotten_blobs(hold, storage, request):
         f"{digest_of(lost)} is missing from storage{needed}",
         f"{digest_of(image.config)} is missing from storage{needed}",
         f"{digest_of(short)} has 9 bytes, not 50{needed}",
+        *(f"{digest} is damaged" for digest in (digest_of(rotten), orphan)),
     }
 
 
@@ -163,7 +164,7 @@ async def test_many_faults_are_all_counted_and_few_listed(hold):
 async def test_a_push_after_the_listing_is_no_fault(hold):
     member, findings = await hold.member(), Findings()
     gate = Gate(hold.app.db, "scan")
-    checking = await gate.stop(BlobCheck(hold.app.db, hold.app.store, findings).run(deep=False))
+    checking = await gate.stop(BlobCheck(hold.app.db, hold.app.store, hold.clock, findings).run(deep=False))
     await member.push(b"late")
     gate.open()
     await checking

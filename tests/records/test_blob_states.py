@@ -107,7 +107,7 @@ class Blob:
 
     async def _try_to_delete(self, answer):
         with patch.object(self.app.store, "delete", AsyncMock(return_value=answer)):
-            await self.app.deleter.delete([self.digest], KeepCriteria(self.now))
+            await self.app.deleter.delete([self.digest], KeepCriteria(self.now, self.now))
 
 
 async def blob_in(state, hold):
@@ -145,7 +145,7 @@ async def test_an_event_does_what_the_table_says_in_every_state(hold, event):
 async def test_a_confirmed_deletion_does_what_the_table_says(hold, before):
     blob = await blob_in(ORPHANED, hold)
     gate = Gate(hold.app.store, "delete", after=True)
-    deleting = await gate.stop(hold.app.deleter.delete([blob.digest], KeepCriteria(blob.now)))
+    deleting = await gate.stop(hold.app.deleter.delete([blob.digest], KeepCriteria(blob.now, blob.now)))
     if before is LAPSED:
         await blob.lapse()
     assert await blob.state() is before
@@ -157,7 +157,7 @@ async def test_a_confirmed_deletion_does_what_the_table_says(hold, before):
 async def test_a_referenced_blob_is_not_condemned_even_if_the_keep_rule_lets_it_go(hold):
     blob = Blob(hold, await hold.member())
     image = await blob.user.push(blob.data)
-    criteria = KeepCriteria(blob.now)
+    criteria = KeepCriteria(blob.now, blob.now)
     criteria.preview.removed.add((blob.user.did, image.digest))  # as only a dry run should
     assert not (await hold.app.deleter.delete([blob.digest], criteria)).deleted
     assert await blob.state() is REFERENCED

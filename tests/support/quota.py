@@ -1,12 +1,15 @@
+from itertools import count
 from os import urandom
 
 from tests.support.callers import refusal
 
 MIB = 1024 * 1024
+_PUSHES = count()
 
 
 async def push_bytes(user, size, **fields):
-    return await user.push(urandom(size), **fields)
+    """The first byte is counted up, since random layers of a byte or two would sometimes be the same."""
+    return await user.push((bytes([next(_PUSHES) % 256]) + urandom(size))[:size], **fields)
 
 
 async def over_quota(awaitable):

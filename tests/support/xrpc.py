@@ -12,6 +12,7 @@ import dag_cbor
 from hold.base.digest import digest_of
 from hold.protocol.repo.car import read_car
 from tests.support.callers import Caller, Image, Refused, descriptor
+from tests.support.images import MANIFEST
 
 KB = 1024
 MB = 1024 * KB
@@ -72,7 +73,8 @@ async def push_index(user, *children, repository="app", digest=None, **fields):
     manifest = {
         "mediaType": "application/vnd.oci.image.index.v1+json",
         "manifests": [
-            descriptor(b"") | {"digest": child.digest, "platform": {"os": "linux", "architecture": "arm64"}}
+            descriptor(b"", MANIFEST)
+            | {"digest": child.digest, "platform": {"os": "linux", "architecture": "arm64"}}
             for child in children
         ],
     }

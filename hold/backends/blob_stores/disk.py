@@ -159,10 +159,10 @@ class DiskStore(BlobStore):
         directory = self._staging(upload)
         return await self._run_staged(lambda: directory.assemble(parts), self._joiners)
 
-    async def publish(self, upload: Staging, blob: Assembled) -> None:
+    async def publish(self, upload: Staging, blob: Assembled, *, replace: bool = False) -> None:
         final = self.path(blob.digest)
         joined = self._staging(upload).joined_path(blob.digest)
-        await self._run_staged(lambda: self._link(joined, final))
+        await self._run_staged(lambda: self._link(joined, final, replace=replace))
 
     async def discard(self, upload: Staging) -> None:
         directory = self._staging(upload)
@@ -232,8 +232,13 @@ class DiskStore(BlobStore):
         for directory in self._blobs.relative_to(self._root).parents:
             sync_directory(self._root / directory)
 
-    def _link(self, joined: Path, final: Path) -> Path:
-        if not final.is_file():
+    def _link(self, joined: Path, final: Path, *, replace: bool) -> Path:
+        if replace and final.is_file():
+            second_name = joined.with_name("replacement")
+            second_name.unlink(missing_ok=True)
+            os.link(joined, second_name)
+            second_name.replace(final)
+        elif not final.is_file():
             joined.stat()  # if the upload was discarded, fail here so that it is not taken for a disk fault
             final.parent.parent.mkdir(exist_ok=True)
             final.parent.mkdir(exist_ok=True)

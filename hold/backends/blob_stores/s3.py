@@ -89,8 +89,8 @@ class S3Store(BlobStore):
     async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
         return await self._staging.assemble(upload, parts)
 
-    async def publish(self, upload: Staging, blob: Assembled) -> None:
-        if await self.size(blob.digest) is not None:
+    async def publish(self, upload: Staging, blob: Assembled, *, replace: bool = False) -> None:
+        if not replace and await self.size(blob.digest) is not None:
             return
         await self._staging.copy_to(layout.blob_key(blob.digest), upload, blob)
         # A copy is answered with 200 before it has finished, so the status proves nothing.

@@ -1,7 +1,7 @@
 """The contract that disk and S3 both keep.
 
-A blob gets its final key only after it has been hashed, and is never overwritten. A storage fault (a full
-disk, an outage, a time-out) raises `Unavailable`, loses nothing, and is never reported as absence.
+A blob gets its final key only after it has been hashed, and is overwritten only if it is damaged. A storage fault
+(a full disk, an outage, a time-out) raises `Unavailable`, loses nothing, and is never reported as absence.
 """
 
 import asyncio
@@ -130,8 +130,11 @@ class BlobStore(ABC):
         """
 
     @abstractmethod
-    async def publish(self, upload: Staging, blob: Assembled) -> None:
-        """Give assembled bytes their final key, durably, unless that key exists. It can be repeated."""
+    async def publish(self, upload: Staging, blob: Assembled, *, replace: bool = False) -> None:
+        """Give assembled bytes their final key, durably. It can be repeated.
+
+        A key that exists is left alone, unless `replace` is set. A reader then sees the old bytes or the new, whole.
+        """
 
     @abstractmethod
     async def discard(self, upload: Staging) -> None:

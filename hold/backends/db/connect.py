@@ -42,7 +42,7 @@ async def connect_postgres(url: str) -> Database:
 
 @asynccontextmanager
 async def connect(settings: Settings) -> AsyncIterator[Database]:
-    """Open the database without migrating or locking it, even while a server runs. With SQLite, only read from it."""
+    """Open the database without migrating or locking it, even while a server runs. Keep any write short."""
     url = settings.postgres_url
     db = await connect_postgres(url) if url else SqliteDatabase(settings.sqlite_path)
     try:

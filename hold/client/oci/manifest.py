@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hold.base.digest import digest_of, is_digest
+from hold.base.media_types import is_layer_or_config_type
 from hold.base.quantities import MB
 from hold.base.units import MAX_SIZE
 from hold.client.oci.errors import ImageError
@@ -65,7 +66,7 @@ class Descriptor:
 
 @dataclass(frozen=True)
 class Manifest:
-    """An image's manifest, or an index, which has children and no config."""
+    """An image's manifest, or an index, which has no config. A build cache is an index whose entries are layers."""
 
     data: bytes
     digest: str
@@ -76,7 +77,7 @@ class Manifest:
 
     @property
     def blobs(self) -> tuple[Descriptor, ...]:
-        return (self.config, *self.layers) if self.config else ()
+        return (self.config, *self.layers) if self.config else self.layers
 
     @property
     def document(self) -> dict[str, Any]:
@@ -156,8 +157,10 @@ def parse_manifest(data: bytes, described_as: str | None = None) -> Manifest:
     guess = OCI_INDEX if "manifests" in fields else OCI_MANIFEST
     media_type = fields.get("mediaType") or described_as or guess
     if media_type in _INDEX_TYPES:
-        children = parse_descriptors(fields.get("manifests"), f"{where}: manifests")
-        return Manifest(data, digest, media_type, None, (), children)
+        entries = parse_descriptors(fields.get("manifests"), f"{where}: manifests")
+        layers = tuple(entry for entry in entries if is_layer_or_config_type(entry.media_type))
+        children = tuple(entry for entry in entries if not is_layer_or_config_type(entry.media_type))
+        return Manifest(data, digest, media_type, None, layers, children)
     if media_type in _IMAGE_TYPES:
         config = parse_descriptor(fields.get("config"), f"{where}: config")
         layers = parse_descriptors(fields.get("layers"), f"{where}: layers")

@@ -1,4 +1,4 @@
-"""Pulls an image into an OCI layout, verifying every byte. It must have been pushed without an AppView."""
+"""Pulls an image into an OCI layout, verifying every byte."""
 
 import asyncio
 from pathlib import Path
@@ -102,4 +102,6 @@ class _Pull:
         except XrpcError as error:
             if error.status != 404 or info.direct:
                 raise
-        raise ImageError(f"manifest {info.digest} is kept in its owner's PDS; pull it through the AppView")
+        raise ImageError(
+            f"manifest {info.digest} has not been copied from its owner's PDS; pull it through the AppView"
+        )

@@ -1,11 +1,15 @@
 """Pushes an image straight to a hold, with no AppView.
 
 Manifests are stored as blobs too, since no PDS keeps them. Nothing is recorded until every blob is stored,
-and the tag moves last.
+and the tag moves last. If an index or one of its children is refused, the others are taken back.
 """
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
 from hold.base.units import format_size
-from hold.client import Blob, HoldClient, Progress
+from hold.client import Blob, ClientError, HoldClient, Progress, XrpcError
 from hold.client.oci.errors import ImageError
 from hold.client.oci.image import Image
 from hold.client.oci.reference import Reference
@@ -22,7 +26,7 @@ async def push_image(
 ) -> Transfer:
     if reference.digest not in (None, image.root.digest):
         raise ImageError(f"the image's digest is {image.root.digest}, not {reference.digest}")
-    await _check_quota(client, image)
+    await _check_quota(client, image, reference.repository)
 
     async def upload(blob: Blob, progress: Progress | None) -> bool:
         return await client.upload_blob(blob, progress=progress)
@@ -30,22 +34,53 @@ async def push_image(
     transfer = Transfer(image.root.digest, len(image.manifests), warnings=tuple(image.left_out))
     manifests = [Blob.from_bytes(manifest.data) for manifest in image.manifests]
     await transfer.move([*image.blobs.values(), *manifests], upload, watcher)
-    for manifest in image.manifests:
-        tag = reference.tag_or_default if manifest is image.root else None
-        notified = await client.notify_push(
-            reference.repository, manifest.digest, manifest.document, tag=tag, direct=True, partner=partner
-        )
-        transfer.warnings += tuple(text for text in notified.warnings if text not in transfer.warnings)
+    created = []
+    try:
+        for manifest in image.manifests:
+            tag = reference.tag_or_default if manifest is image.root else None
+            notified = await client.notify_push(
+                reference.repository,
+                manifest.digest,
+                manifest.document,
+                tag=tag,
+                direct=True,
+                partner=partner,
+            )
+            created += [manifest.digest] * notified.created
+            transfer.warnings += tuple(
+                text for text in notified.warnings if _is_news(text, transfer.warnings, image)
+            )
+    except XrpcError as error:
+        for digest in reversed(created) if error.status < 500 else ():
+            with suppress(ClientError):  # The refusal says more than this error would.
+                await client.delete_manifest(digest, repository=reference.repository)
+        raise
     return transfer
 
 
-async def _check_quota(client: HoldClient, image: Image) -> None:
+def _is_news(warning: str, given: Sequence[str], image: Image) -> bool:
+    """The hold warns of each child that was left out, which the reader of the image has already explained."""
+    return warning not in given and not (image.left_out and "been pushed here" in warning)
+
+
+async def _check_quota(client: HoldClient, image: Image, repository: str) -> None:
     layers = (layer for manifest in image.manifests for layer in manifest.layers)
-    check = await client.check_quota(
-        {item.digest: item.size for item in layers if item.digest in image.blobs}
-    )
-    if not check.allowed:
-        raise ImageError(
-            f"QuotaExceeded: the image adds {format_size(check.impact)} to the {format_size(check.used)} "
-            f"used, and the limit is {format_size(check.limit)}; nothing was uploaded"
-        )
+    sizes = {item.digest: item.size for item in layers if item.digest in image.blobs}
+    manifests = [manifest.digest for manifest in image.manifests]
+    try:
+        check = await client.check_quota(sizes, repository=repository, manifests=manifests, enforce=True)
+    except XrpcError as error:
+        if error.name != "QuotaExceeded":
+            raise
+        raise ImageError(f"QuotaExceeded: {_describe(error.fields)}; nothing was uploaded") from None
+    if not check.allowed:  # A hold of the first release answers, and does not refuse.
+        raise ImageError(f"QuotaExceeded: {_describe(check.raw)}; nothing was uploaded")
+
+
+def _describe(refusal: Mapping[str, Any]) -> str:
+    resource = refusal.get("resource", "storage")
+    show = str if resource in ("manifests", "repositories") else format_size
+    added, used, limit = (show(refusal.get(name)) for name in ("impact", "used", "limit"))
+    whose = next((f" of {kind} {refusal[kind]!r}" for kind in ("pool", "repository") if kind in refusal), "")
+    which = whose if resource == "storage" else f" for {resource}{whose}"
+    return f"the image adds {added} to the {used} used, and the limit{which} is {limit}"

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from itertools import accumulate
 
 import structlog
 
@@ -11,14 +12,17 @@ from hold.backends.db.base import Database, Tx
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.errors import HoldError, Unavailable
-from hold.base.quantities import EPOCH, GB, NO_BYTES, Duration, Size
+from hold.base.quantities import EPOCH, GB, NO_BYTES, Duration, Instant, Size
 from hold.base.units import format_size
-from hold.images.gc.reconcile import Reconciler
+from hold.images.gc.reconciliation.service import Reconciler
 from hold.images.gc.report import Report, RunTotals, mark_interrupted, open_report, save_report
 from hold.images.gc.survey import StorageSurvey
+from hold.images.manifests.completion import ManifestCompleter
+from hold.images.trash.service import Trash
 from hold.images.uploads.service import Uploads
+from hold.policy.quota.bounds import Bounds
 from hold.records.audit import audit
-from hold.records.blob_lifetime.claims import end_stale_claims
+from hold.records.blob_lifetime.claims import end_claims, end_stale_claims, kept_for_having_seen
 from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.keep_rule import (
     Amount,
@@ -61,6 +65,9 @@ class GarbageCollector:
         survey: StorageSurvey,
         deleter: BlobDeleter,
         uploads: Uploads,
+        completer: ManifestCompleter,
+        trash: Trash,
+        bounds: Bounds,
         listeners: Sequence[ReportListener],
     ) -> None:
         self.totals = RunTotals()
@@ -73,6 +80,9 @@ class GarbageCollector:
         self._survey = survey
         self._deleter = deleter
         self._uploads = uploads
+        self._completer = completer
+        self._trash = trash
+        self._bounds = bounds
 
     async def run(
         self,
@@ -117,12 +127,21 @@ class GarbageCollector:
         report.phase = "listing"
         await self._survey.run(report)
         report.phase = "reconciling"
-        # Fix the cutoff before the PDSes are read. If a blob's grace period could end later, a manifest written just
-        # after its PDS was read would be missed, and the blob deleted.
-        cutoff = self._clock.now() - report.grace
-        preview = await self._reconciler.everyone(report) if reconcile else ReconciliationPreview()
+        # Fix the time before the PDSes are read. If a blob's grace or its time in the trash could end later, a manifest
+        # written just after its PDS was read would be missed, and the blob deleted.
+        began = self._clock.now()
+        completion = await self._completer.complete_all(dry_run=report.dry_run)
+        preview = ReconciliationPreview(spared=completion.referenced if report.dry_run else set())
+        for refusal in completion.refusals:
+            report.add_warning(refusal)
+        if reconcile:
+            await self._reconciler.everyone(report, preview)
         report.phase = "marking"
-        criteria = KeepCriteria(cutoff if report.grace else self._clock.now(), preview)
+        await self._survey.report_missing(report)
+        now = self._clock.now()
+        criteria = KeepCriteria(
+            began if self._settings.trash else now, began - report.grace if report.grace else now, preview
+        )
         blobs, size = await self._tally(report, criteria)
         if report.dry_run:
             report.deleted_blobs, report.reclaimed_bytes = blobs, size
@@ -132,9 +151,26 @@ class GarbageCollector:
             _refuse_mass_deletion(report, blobs, size)
         if not report.dry_run:
             report.phase = "deleting"
+            await self._trash.expire(criteria.now, criteria.grace_cutoff)
             await self._sweep(report, criteria)
-            await end_stale_claims(self._db, criteria.grace_cutoff if reconcile else EPOCH)
-            await drop_unused_ids(self._db)
+            await self._tidy(criteria.grace_cutoff if reconcile else EPOCH)
+
+    async def _tidy(self, cutoff: Instant) -> None:
+        """Hold each user to their bound on what is kept for their sake. The next run deletes what is beyond it."""
+        await self._trash.trim_all()
+        await end_stale_claims(self._db, cutoff)
+        for user, blobs in (await kept_for_having_seen(self._db, cutoff)).items():
+            if bound := await self._bounds.of_user(self._db, user):
+                room, totals = (
+                    await self._bounds.room(self._db, user, bound),
+                    accumulate(size for _, size in blobs),
+                )
+                if beyond := [
+                    digest for (digest, _), total in zip(blobs, totals, strict=True) if total > room
+                ]:
+                    async with self._db.write() as tx:
+                        await end_claims(tx, user, beyond)
+        await drop_unused_ids(self._db)
 
     async def _require_our_storage(self) -> None:
         if problem := (await self._ownership.look()).problem:
@@ -162,7 +198,7 @@ class GarbageCollector:
 
     async def _tally(self, report: Report, criteria: KeepCriteria) -> Amount:
         """Add to the report what stays and why. Returns the amount that can be deleted."""
-        tally = await tally_blobs(self._db, criteria, self._clock.now())
+        tally = await tally_blobs(self._db, criteria)
         for reason, amount in tally.kept:
             report.add_kept(reason, *amount)
         if tally.in_doubt.blobs and report.dry_run:  # A real run deletes these again, and counts them then.
@@ -175,7 +211,7 @@ class GarbageCollector:
             if not is_first:  # Another database may have adopted the storage since the last batch.
                 await self._require_our_storage()
             is_first = False
-            swept = await self._deleter.delete(digests, criteria)
+            swept = await self._deleter.delete(digests, criteria, report.id)
             report.deleted_blobs += len(swept.deleted)
             report.reclaimed_bytes += sum(swept.deleted.values(), NO_BYTES)
             if swept.in_doubt:

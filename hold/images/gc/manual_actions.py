@@ -1,25 +1,28 @@
-"""What people ask of GC besides a run: reading one PDS, releasing pending blobs, and waivers."""
+"""What people ask of GC besides a run. Whatever gives up blobs first reads the user's PDS, which may name them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hold.backends.blob_stores.store import DELETE_BATCH
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
 from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest, Unavailable
 from hold.base.quantities import NO_BYTES, Duration, Size
-from hold.images.gc.reconcile import Reconciler
+from hold.images.gc.reconciliation.absences import Absences
+from hold.images.gc.reconciliation.service import Reconciler
 from hold.images.gc.report import Report
+from hold.images.pds.records import suspects_of
+from hold.images.trash.service import Emptied, Trash
 from hold.images.uploads.service import Uploads
 from hold.records.audit import audit
 from hold.records.blob_lifetime import transitions, unreconciled
 from hold.records.blob_lifetime.claims import has_claims
 from hold.records.blob_lifetime.deletion import BlobDeleter
-from hold.records.blob_lifetime.keep_rule import KeepCriteria, ReconciliationPreview
+from hold.records.blob_lifetime.keep_rule import ReconciliationPreview
 from hold.records.crew.access import Actor
 from hold.records.ownership.service import StorageOwnership
+from hold.records.removals.entries import all_entries_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class ManualGcActions:
     reconciler: Reconciler
     deleter: BlobDeleter
     uploads: Uploads
+    absences: Absences
+    trash: Trash
     grace: Duration
 
     async def reconcile_user(self, actor: Actor, user: Did) -> Report:
@@ -49,13 +54,34 @@ class ManualGcActions:
         may_delete = (await self.ownership.look()).may_delete
         async with self.db.write() as tx:
             released = await transitions.release_pending(tx, user, self.clock.now(), keep=refused)
-        digests = list(released) if may_delete else []
-        deleted = 0
-        for start in range(0, len(digests), DELETE_BATCH):
-            batch = digests[start : start + DELETE_BATCH]
-            swept = await self.deleter.delete(batch, KeepCriteria(self.clock.now()), sole_uploader=user)
-            deleted += len(swept.deleted)
-        return aborted + sum(released.values(), NO_BYTES), deleted
+        deleted = await self.deleter.delete_at_once(user, list(released), "release") if may_delete else {}
+        return aborted + sum(released.values(), NO_BYTES), len(deleted)
+
+    async def empty_trash(self, actor: Actor, user: Did) -> Emptied:
+        """It also ends the wait of what was deleted by name, but not of what is taken down."""
+        if actor.did != user:
+            actor.require_admin()
+        async with self.db.snapshot() as sql:
+            # Chosen first, so that nothing goes which the reading puts in the trash and nobody has seen there.
+            chosen = [
+                entry for entry in await all_entries_of(sql, user) if entry.why.taken_down_until is None
+            ]
+        if chosen:
+            await self._reconcile(actor, user)
+        return await self.trash.empty(actor.did, user, chosen)
+
+    async def confirm_deletions(self, actor: Actor, user: Did) -> int:
+        """Move the manifests whose absence is suspect to the trash. Returns how many there were."""
+        if actor.did != user:
+            actor.require_admin()
+        asked_at, shown = self.clock.now(), await suspects_of(self.db, user)
+        if not shown:
+            return 0
+        await self._reconcile(actor, user)  # Some records may have returned.
+        still_absent = set(shown).intersection(await suspects_of(self.db, user))
+        count = await self.absences.confirm(actor.did, user, still_absent, asked_at)
+        await self._reconcile(actor, user)  # GC then stops keeping everything of theirs.
+        return count
 
     async def waive(self, actor: Did, users: Sequence[Did]) -> None:
         async with self.db.write() as tx:

@@ -22,9 +22,13 @@ class Reconciled:
     recorded: int = 0
     removed: int = 0
     skipped: int = 0
+    over_limit: int = 0
+    suspect: int = 0
 
     def to_json(self) -> dict[str, int]:
-        return vars(self).copy()
+        counts = vars(self).copy()
+        rare = without_none(overLimit=counts.pop("over_limit") or None, suspect=counts.pop("suspect") or None)
+        return counts | rare
 
 
 @dataclass
@@ -50,11 +54,16 @@ class Report:
     missing: list[Digest] = field(default_factory=list)
     error_count: int = 0
     errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def add_error(self, message: str) -> None:
         self.error_count += 1
         if len(self.errors) < _LISTED:
             self.errors.append(message)
+
+    def add_warning(self, message: str) -> None:
+        if len(self.warnings) < _LISTED:
+            self.warnings.append(message)
 
     def add_missing(self, digest: Digest) -> None:
         self.missing_count += 1
@@ -92,6 +101,7 @@ class Report:
             "missing": self.missing,
             "errorCount": self.error_count,
             "errors": self.errors,
+            "warnings": self.warnings,
         }
         return without_none(**fields)
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import KB, Instant, Size
 from hold.images.manifests.push import Push
-from hold.records.ledger.model import NO_REPOSITORY, Layer, Manifest, Placement
+from hold.records.ledger.model import NO_REPOSITORY, AbsentLayer, Layer, Manifest, Placement
 
 FREE_BLOB_SIZE = 64 * KB
 MAX_LAYERS = 4000
@@ -16,59 +17,77 @@ MAX_TAGS = 1000
 _MAX_UNCHARGED = 16
 
 
-def with_layers(
-    manifest: Manifest, sizes: Mapping[Digest, Size], now: Instant, new_key: Callable[[], str]
-) -> Manifest:
+class FreeRoom(NamedTuple):
+    """How much of a user's allowance for small blobs that are not charged is left."""
+
+    size: Size
+    already_free: Collection[Digest] = ()
+    """These need no room, because the user already stores them without charge."""
+
+
+def with_layers(manifest: Manifest, sizes: Mapping[Digest, Size], new_key: Callable[[], str]) -> Manifest:
     added = tuple(
         Layer(new_key(), digest, size) for digest, size in sizes.items() if digest not in manifest.charged
     )
-    _require_at_most(len(manifest.layers) + len(added), MAX_LAYERS, "layer records")
+    absent = tuple(layer for layer in manifest.absent if layer.digest not in sizes)
+    _require_at_most(len(manifest.layers) + len(added) + len(absent), MAX_LAYERS, "layer records")
+    return replace(manifest, layers=manifest.layers + added, absent=absent)
+
+
+def renewed(manifest: Manifest, now: Instant) -> Manifest:
     placements = manifest.placements or {NO_REPOSITORY: Placement("", now, now)}
     return replace(
-        manifest,
-        layers=manifest.layers + added,
-        placements={name: place._replace(renewed_at=now) for name, place in placements.items()},
+        manifest, placements={name: place._replace(renewed_at=now) for name, place in placements.items()}
     )
 
 
-def with_push(
-    before: Manifest,
-    push: Push,
+def with_push(before: Manifest, push: Push, now: Instant, new_key: Callable[[], str]) -> Manifest:
+    """The manifest in the push's repository, naming all that the push names. `with_stored` must come next."""
+    place = before.placements.get(push.repository) or Placement(new_key(), now, now)
+    tags = tuple(sorted({*place.tags, *push.tags})) if push.direct else place.tags
+    children = tuple(sorted({*before.children, *push.children} - {push.digest}))
+    _require_at_most(len(tags), MAX_TAGS, "tags in a repository")
+    _require_at_most(len(children), MAX_CHILDREN, "children")
+    placements = {name: other for name, other in before.placements.items() if name != NO_REPOSITORY}
+    placements[push.repository] = place._replace(direct=place.direct or push.direct, tags=tags)
+    config = before.config or (push.config.digest if push.config else None)
+    named = [*push.layers, push.config] if push.config and push.config.digest != config else push.layers
+    absent = {layer.digest: layer for layer in before.absent} | {
+        layer.digest: AbsentLayer(layer.digest, layer.media_type, layer.foreign)
+        for layer in named
+        if layer.digest not in (before.referenced if layer is push.config else before.charged)
+    }
+    after = replace(
+        before, placements=placements, config=config, children=children, absent=tuple(absent.values())
+    )
+    return renewed(after, now)
+
+
+def with_stored(
+    manifest: Manifest,
     stored: Mapping[Digest, Size],
-    *,
-    free_room: Size,
-    already_free: Collection[Digest],
-    now: Instant,
+    unrecorded_children: Collection[Digest],
+    room: FreeRoom,
     new_key: Callable[[], str],
 ) -> Manifest:
-    """The manifest after a push. Blobs that are not in `stored` are left out.
+    """The manifest with a reference to each blob that it names and that is in `stored`.
 
-    A small config, and the manifest's own bytes, are not charged while they fit in `free_room`. A blob in
-    `already_free` needs no room, because the user already stores it without charge.
+    Layers are charged. A small config or manifest is not, while it fits in the user's free room.
     """
-    charged = {layer.digest: stored[layer.digest] for layer in push.layers if layer.digest in stored}
-    uncharged = dict(before.uncharged)
-    for digest in (push.config.digest, push.digest) if push.config else (push.digest,):
+    charged = {layer.digest: stored[layer.digest] for layer in manifest.absent if layer.digest in stored}
+    uncharged, free_room = dict(manifest.uncharged), room.size
+    for digest in filter(None, (manifest.config, manifest.digest, *unrecorded_children)):
         size = stored.get(digest)
-        if size is None or digest in charged or digest in uncharged or digest in before.charged:
+        if size is None or digest in charged or digest in uncharged or digest in manifest.charged:
             continue
-        fits = size <= free_room or digest in already_free
+        fits = size <= free_room or digest in room.already_free
         if fits and size <= FREE_BLOB_SIZE and len(uncharged) < _MAX_UNCHARGED:
             uncharged[digest] = size
             free_room -= size
         else:
             charged[digest] = size
-
-    after = with_layers(before, charged, now, new_key)
-    place = after.placements.get(push.repository) or Placement(new_key(), now, now)
-    tags = tuple(sorted({*place.tags, push.tag})) if push.direct and push.tag else place.tags
-    children = tuple(sorted({*before.children, *push.children} - {push.digest}))
-    _require_at_most(len(tags), MAX_TAGS, "tags in a repository")
-    _require_at_most(len(children), MAX_CHILDREN, "children")
-    placements = {name: other for name, other in after.placements.items() if name != NO_REPOSITORY}
-    placements[push.repository] = place._replace(direct=place.direct or push.direct, tags=tags)
-    config = before.config or (push.config.digest if push.config else None)
-    return replace(after, placements=placements, uncharged=uncharged, config=config, children=children)
+    after = with_layers(manifest, charged, new_key)
+    return replace(after, uncharged=uncharged, absent=tuple(sorted(after.absent)))
 
 
 def without_tag(manifest: Manifest, repository: str, tag: str) -> Manifest:

@@ -1,22 +1,37 @@
-"""Removing manifests. A child stays while one of its owner's indexes names it."""
+"""Removing manifests. A child stays while one of its owner's indexes names it.
 
-from collections.abc import Collection
+Each removal leaves an entry from which the manifest can be put back (see `records/removals/entries.py`).
+"""
+
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from hold.backends.db.base import Database, Sql
-from hold.base.did import Did
+from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
-from hold.base.quantities import NO_BYTES, Instant, Size
-from hold.images.manifests.edits import without_layer, without_placements
+from hold.base.quantities import NO_BYTES, Duration, Instant, Size
+from hold.images.manifests.edits import MAX_TAGS, without_layer, without_placements
+from hold.images.manifests.push import Descriptor, Push
+from hold.images.pds.connection import NO_RECORD, PdsFinder
+from hold.images.pds.ignored import Ignored, ignore
+from hold.images.pds.records import end_suspicion, last_known_cid
+from hold.images.pds.tags import copied_tags
 from hold.records.audit import audit
+from hold.records.blob_lifetime.unreconciled import is_known
 from hold.records.crew.access import Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import NO_REPOSITORY, Manifest
-from hold.records.ledger.queries import all_manifest_digests
+from hold.records.ledger.queries import all_manifest_digests, descendants, layer_records, parents_of
 from hold.records.ledger.service import Ledger
 from hold.records.ledger.totals import make_plan
 from hold.records.pds.writer import Change, Repo
+from hold.records.removals.entries import Why, add_entry, entries_of, removed_digests, set_why
+
+_LONGEST_TYPE = 256  # an imported layer record may have anything there
+
+RecordCids = Mapping[Digest, str]
+"""What the owner's PDS has just said of their manifests' records, as `PdsFinder.current_cids` gives it."""
 
 
 @dataclass
@@ -25,37 +40,29 @@ class Removal:
     manifests: int = 0
     freed: Size = NO_BYTES
     kept_by: list[Digest] = field(default_factory=list)
+    record_remains: bool = False
+    """The owner's PDS has a record of a manifest that was deleted, or may have."""
+    digests: set[Digest] = field(default_factory=set)
 
 
+@dataclass(frozen=True)
 class ManifestRemover:
-    def __init__(self, db: Database, repo: Repo, ledger: Ledger) -> None:
-        self._db = db
-        self._repo = repo
-        self._ledger = ledger
+    db: Database
+    repo: Repo
+    ledger: Ledger
+    pdses: PdsFinder
+    trash_time: Duration
 
     async def remove(
-        self,
-        actor: Actor,
-        user: Did,
-        digest: Digest,
-        repository: str | None,
-        *,
-        children: bool = False,
-        only_direct: bool = False,
+        self, actor: Actor, user: Did, digest: Digest, repository: str | None, *, children: bool = False
     ) -> Removal:
-        """Only the manifest's owner or an admin may remove it.
-
-        `only_direct` refuses a manifest that has a record in its owner's PDS, as reconciliation would bring it back.
-        """
+        """Delete a manifest by name. Only its owner or an admin may."""
         if actor.did != user:
             actor.require_admin()
-        async with self._repo.write() as change:
-            if only_direct:
-                place = (await load_manifest(change.tx, user, digest)).placements.get(repository or "")
-                if place and not place.direct:
-                    raise BadRequest("RecordInUse", "it came through an AppView: delete it there")
-            removal = await self.remove_within(change, user, digest, repository, children=children)
-            if actor.did != user and removal.manifests:
+        cids = await self.look_up_records(user, digest, children=children)
+        async with self.repo.write() as change:
+            removal = await self.remove_within(change, user, digest, repository, cids, children=children)
+            if actor.did != user and removal.digests:
                 await audit(
                     change.tx,
                     change.now,
@@ -67,18 +74,35 @@ class ManifestRemover:
                 )
             return removal
 
-    async def remove_within(
-        self, change: Change, user: Did, digest: Digest, repository: str | None, *, children: bool = False
-    ) -> Removal:
-        """Remove a manifest from one repository, or from all of them if `repository` is None.
+    async def look_up_records(self, user: Did, digest: Digest, *, children: bool = False) -> RecordCids:
+        """Call it before the transaction that deletes. The PDS of a user whom GC does not read is not asked."""
+        if not await is_known(self.db, user):
+            return {}
+        return await self.pdses.current_cids(
+            user, [digest, *(await descendants(self.db, user, digest) if children else ())]
+        )
 
-        With `children`, its untagged children are removed too, unless another index names them.
+    async def remove_within(
+        self,
+        change: Change,
+        user: Did,
+        digest: Digest,
+        repository: str | None,
+        cids: RecordCids,
+        *,
+        children: bool = False,
+    ) -> Removal:
+        """Delete a manifest by name from one repository, or from all of them if `repository` is None.
+
+        With `children`, its untagged children are deleted too, unless another index names them.
         """
-        removal = Removal()
+        removal, why = Removal(), Why("deleted", change.now)
         manifest = await load_manifest(change.tx, user, digest)
         # A manifest with no known repository may be in any.
         asked = {name for name in manifest.placements if repository in (None, name) or name == NO_REPOSITORY}
-        removed, removal.kept_by = await self._remove_unless_in_an_index(change, manifest, asked, removal)
+        removed, removal.kept_by = await self._remove_unless_in_an_index(
+            change, manifest, asked, why, removal
+        )
         orphans = [(child, removed) for child in manifest.children] if children and removed else []
         while orphans:
             child_digest, repositories = orphans.pop()
@@ -86,76 +110,154 @@ class ManifestRemover:
             untagged = {
                 name for name, place in child.placements.items() if name in repositories and not place.tags
             }
-            removed, _ = await self._remove_unless_in_an_index(change, child, untagged, removal)
+            removed, _ = await self._remove_unless_in_an_index(change, child, untagged, why, removal)
             if removed:
                 orphans.extend((grandchild, removed) for grandchild in child.children)
+        for entry in await entries_of(change.tx, user, digest):  # It may be in the trash, or taken down.
+            if entry.why.reason != "deleted" and entry.repository in (
+                repository or entry.repository,
+                NO_REPOSITORY,
+            ):
+                await set_why(change.tx, entry.id, entry.why._replace(reason="deleted", trash_until=None))
+                removal.digests.add(digest)
+        if (
+            cids.get(digest) and not manifest.placements
+        ):  # Its notification was lost, and it must not be found now.
+            removal.digests.add(digest)
+        for each in removal.digests:
+            await _make_it_stick(change, user, each, cids.get(each))
+        may_have_record = not is_key_identity(user) and any(
+            not place.direct for place in manifest.placements.values()
+        )
+        removal.record_remains = bool(removal.digests and cids.get(digest, may_have_record))
         return removal
 
-    async def remove_if_stale(self, user: Did, digest: Digest, renewal_cutoff: Instant) -> bool:
-        """Remove a manifest from each repository where it was last pushed at or before `renewal_cutoff`.
+    async def trash_if_stale(self, user: Did, digest: Digest, renewal_cutoff: Instant) -> bool:
+        """Move a manifest to the trash from each repository where it was last pushed at or before `renewal_cutoff`.
 
         A direct push is left alone, because it is not expected to have a record in the PDS.
         """
-        async with self._repo.write() as change:
+        async with self.repo.write() as change:
             manifest = await load_manifest(change.tx, user, digest)
             stale = {
                 name
                 for name, place in manifest.placements.items()
                 if not place.direct and place.renewed_at <= renewal_cutoff
             }
-            removed, _ = await self._remove_unless_in_an_index(change, manifest, stale, Removal())
+            why = Why("absent", change.now, change.now + self.trash_time)
+            removed, _ = await self._remove_unless_in_an_index(change, manifest, stale, why, Removal())
             return bool(removed)
 
-    async def remove_layer_within(self, change: Change, user: Did, digest: Digest, rkey: str) -> None:
+    async def take_down_within(self, change: Change, user: Did, digest: Digest, until: Instant) -> Removal:
+        """Remove a manifest from every repository, even if an index names it."""
+        removal, manifest = Removal(), await load_manifest(change.tx, user, digest)
+        if manifest.placements:
+            why = Why("taken-down", change.now, taken_down_until=until)
+            await self._remove(change, manifest, manifest.placements.keys(), why, removal)
+        return removal
+
+    async def remove_layer_within(
+        self, change: Change, user: Did, digest: Digest, rkey: str, cids: RecordCids
+    ) -> None:
         """Remove one layer record. This is refused if its manifest has a manifest record, or an index names it."""
         manifest = await load_manifest(change.tx, user, digest)
-        if NO_REPOSITORY not in manifest.placements or await _parents(change.tx, manifest):
+        if NO_REPOSITORY not in manifest.placements or await parents_of(change.tx, user, digest):
             raise BadRequest("RecordInUse", f"{manifest.uri} needs this layer: use deleteLayerRecords")
-        after = without_layer(manifest, rkey)
-        await self._replace(change, manifest, after if after.layers else Manifest(user, digest), Removal())
+        if (after := without_layer(manifest, rkey)).layers:
+            await self._replace(change, manifest, after, Removal())
+        else:
+            await self.remove_within(change, user, digest, None, cids)
 
     async def remove_all(self, user: Did) -> Removal:
-        """One transaction for each manifest, so that other users' pushes go on meanwhile."""
+        """Delete all for good. It takes one transaction for each manifest, so that other users' pushes go on."""
         removal = Removal()
-        async with self._db.snapshot() as snapshot:
-            digests = await all_manifest_digests(snapshot, user)
-        for digest in digests:
-            async with self._repo.write() as change:
+        async with self.db.snapshot() as snapshot:
+            digests = {*await all_manifest_digests(snapshot, user), *await removed_digests(snapshot, user)}
+        for digest in sorted(digests):
+            async with self.repo.write() as change:
                 manifest = await load_manifest(change.tx, user, digest)
                 await self._replace(change, manifest, Manifest(user, digest), removal)
+                await _make_it_stick(change, user, digest, None)
         return removal
 
     async def _remove_unless_in_an_index(
-        self, change: Change, manifest: Manifest, asked: Collection[str], removal: Removal
+        self, change: Change, manifest: Manifest, asked: Collection[str], why: Why, removal: Removal
     ) -> tuple[set[str], list[Digest]]:
         """Remove a manifest from each `asked` repository in which no index names it.
 
         While an index names it anywhere, it is never removed from all its repositories. Returns the repositories that
         it was removed from and, if it had to stay in any, the indexes that name it.
         """
-        parents = await _parents(change.tx, manifest) if asked else []
+        parents = await parents_of(change.tx, manifest.user, manifest.digest) if asked else []
         removable = set(asked) - {repository for _, repository in parents}
         if parents and removable == manifest.placements.keys():
             removable = set()
         if removable:
-            await self._replace(change, manifest, without_placements(manifest, removable), removal)
+            await self._remove(change, manifest, removable, why, removal)
         return removable, sorted({parent for parent, _ in parents}) if removable != set(asked) else []
+
+    async def _remove(
+        self, change: Change, manifest: Manifest, repositories: Collection[str], why: Why, removal: Removal
+    ) -> None:
+        tx, user, digest = change.tx, manifest.user, manifest.digest
+        for name in sorted(repositories):
+            content = (await _as_push(tx, manifest, name)).to_content()
+            await add_entry(
+                tx,
+                (user, digest, name),
+                why,
+                content,
+                manifest.referenced,
+                config_known=manifest.config_known,
+            )
+        await self._replace(change, manifest, without_placements(manifest, repositories), removal)
+        if manifest.placements.keys() <= set(repositories):
+            await end_suspicion(tx, user, [digest])
+        removal.digests.add(digest)
 
     async def _replace(self, change: Change, before: Manifest, after: Manifest, removal: Removal) -> None:
         plan = await make_plan(change.tx, before, after)
-        await self._ledger.apply(change, plan)
+        await self.ledger.apply(change, plan)
         removal.layers += len(before.layers) - len(after.layers)
         removal.manifests += len(before.placements) - len(after.placements)
         removal.freed += sum(plan.lost.values(), NO_BYTES)
 
 
-async def _parents(sql: Sql, manifest: Manifest) -> list[tuple[Digest, str]]:
-    """Each index that names the manifest, with its repository."""
-    rows = await sql.all(
-        """SELECT m.digest, m.repository FROM manifest_children c
-           JOIN manifests m ON m.digest = c.parent AND m.user_did = c.user_did
-           WHERE c.user_did = $1 AND c.child = $2""",
-        manifest.user,
-        manifest.digest,
+async def _make_it_stick(change: Change, user: Did, digest: Digest, cid_now: str | None) -> None:
+    """If the record is absent now, the one that was last seen is ignored: a restored PDS may have it again."""
+    if is_key_identity(user):
+        return
+    cid = cid_now or await last_known_cid(change.tx, user, digest) or cid_now
+    await ignore(
+        change.tx,
+        user,
+        digest,
+        Ignored("deleted", cid, change.now, change.now if cid_now == NO_RECORD else None),
     )
-    return [(row[0], row[1]) for row in rows]
+
+
+async def _as_push(sql: Sql, manifest: Manifest, repository: str) -> Push:
+    """The push that would record the manifest in this repository again."""
+    user, place = manifest.user, manifest.placements[repository]
+    media_types = {
+        record["digest"]: str(record.get("mediaType") or "") for record in await layer_records(sql, manifest)
+    }
+    layers = [
+        Descriptor(digest, None, media_types.get(digest, "")[:_LONGEST_TYPE]) for digest in manifest.charged
+    ]
+    layers += [
+        Descriptor(digest, None, media_type, foreign) for digest, media_type, foreign in manifest.absent
+    ]
+    tags = dict.fromkeys([*place.tags, *await copied_tags(sql, user, repository, manifest.digest)])
+    config = Descriptor(manifest.config, None, "") if manifest.config else None
+    return Push(
+        user,
+        repository,
+        manifest.digest,
+        "",
+        config,
+        tuple(layers),
+        manifest.children,
+        tuple(tags)[:MAX_TAGS],
+        place.direct,
+    )

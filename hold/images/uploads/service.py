@@ -4,7 +4,7 @@ import asyncio
 import re
 import secrets
 from collections import defaultdict
-from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
 import structlog
@@ -15,16 +15,19 @@ from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import PREFIX, Digest, digest_of, parse_digest
-from hold.base.errors import BadRequest, RateLimited, TooLarge, Unavailable
+from hold.base.errors import BadRequest, HoldError, NotFound, RateLimited, TooLarge, Unavailable
 from hold.base.quantities import GB, MB, NO_BYTES, Instant, Size
+from hold.images.manifests.completion import ManifestCompleter
+from hold.images.trash.service import Trash
 from hold.policy.quota.budget import QuotaExceeded
-from hold.policy.quota.enforcement import QuotaEnforcer
+from hold.policy.quota.enforcement import QuotaEnforcer, TrashInTheWay
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.open_uploads import Upload
 from hold.records.blob_lifetime.queries import blob_row
 from hold.records.blob_lifetime.transitions import begin_publishing, record_upload
 from hold.records.crew.access import Actor
 from hold.records.ownership.service import StorageOwnership
+from hold.records.removals.takedowns import require_not_taken_down
 from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
@@ -33,6 +36,7 @@ MAX_PART_SIZE = 5 * GB
 
 _TEMPORARY_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9_][A-Za-z0-9_.:/=+-]*")
 _RECHECK_BYTES = 8 * MB
+_ROOM_ATTEMPTS = 4
 _COLLECTION_POLLS = 100
 _COLLECTION_POLL_SECONDS = 0.05
 
@@ -44,6 +48,8 @@ class Uploads:
         store: BlobStore,
         ownership: StorageOwnership,
         quota: QuotaEnforcer,
+        trash: Trash,
+        completer: ManifestCompleter,
         clock: Clock,
         settings: UploadSettings,
     ) -> None:
@@ -51,6 +57,8 @@ class Uploads:
         self._store = store
         self._ownership = ownership
         self._quota = quota
+        self._trash = trash
+        self._completer = completer
         self._clock = clock
         self._settings = settings
         self._inherited: frozenset[str] = frozenset()
@@ -62,21 +70,28 @@ class Uploads:
     async def start(self, writer: Actor, name: str, size: Size | None) -> str:
         writer.require_writer()
         user, digest = writer.did, _announced_digest(name)
+        await require_not_taken_down(self._db, user)
         upload = Upload(secrets.token_hex(16), user, "", digest, self._clock.now())
         if size is None and digest and (known := await blob_row(self._db, digest)):
             size = known.size
-        await self._admit(self._db, upload, size or NO_BYTES)
+        await self._making_room(lambda: self._admit(self._db, upload, size or NO_BYTES))
         await self._require_free_slot(self._db, user)
-        staging = await self._store.begin_upload(upload.id)
+        return (await self._open(upload)).id
+
+    async def store_for(self, user: Did, data: bytes) -> None:
+        """Upload a small blob in a user's name. Raises QuotaExceeded or RateLimited as their own upload would."""
+        digest = digest_of(data)
+        upload = await self._open(Upload(secrets.token_hex(16), user, "", digest, self._clock.now()))
+
+        async def chunks() -> AsyncIterator[bytes]:
+            yield data
+
         try:
-            async with self._db.write() as tx:
-                await self._require_free_slot(tx, user)
-                await open_uploads.add_upload(tx, upload._replace(handle=staging.handle))
-        except Exception:
-            with suppress(Unavailable):
-                await self._store.discard(staging)
+            part = await self.write_part(upload, 1, chunks(), Size(len(data)))
+            await self.complete(upload, digest, [(1, part.etag)])
+        except HoldError:
+            await self._abort_if_idle(upload)
             raise
-        return upload.id
 
     async def find(self, upload_id: str, writer: Actor | None) -> Upload:
         """`writer` must own the upload. It is None when a signed URL vouches for the caller."""
@@ -94,11 +109,7 @@ class Uploads:
     async def part_url(self, upload: Upload, number: int) -> str:
         check_part_number(number)
         await self._refresh(upload)
-        async with self._db.write() as tx:
-            await self._admit(
-                tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
-            )
-            await open_uploads.touch_upload(tx, upload.id, self._clock.now())
+        await self._admit_parts(upload, {})
         return await self._store.part_url(upload.staging, number)
 
     async def write_part(
@@ -183,26 +194,62 @@ class Uploads:
             self._clock.now() - self._settings.expiry, known, dry_run=dry_run
         )
 
+    async def _open(self, upload: Upload) -> Upload:
+        staging = await self._store.begin_upload(upload.id)
+        upload = upload._replace(handle=staging.handle)
+        try:
+            async with self._db.write() as tx:
+                await self._require_free_slot(tx, upload.user)
+                await open_uploads.add_upload(tx, upload)
+        except Exception:
+            with suppress(Unavailable):
+                await self._store.discard(staging)
+            raise
+        return upload
+
     async def _complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
+        await require_not_taken_down(self._db, upload.user)
         sizes = await self._refresh(upload)
         # Hashing is costly, so refuse first if the sizes of the parts already exceed the quota.
-        await self._admit(
-            self._db, upload, sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
-        )
+        size = sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
+        await self._making_room(lambda: self._admit(self._db, upload, size))
         blob = await self._store.assemble(upload.staging, parts)
         if blob.digest != digest:
             await self._drop(upload)
             raise BadRequest("InvalidDigest", f"the uploaded bytes hash to {blob.digest}, not {digest}")
         await self._ownership.renew_once()
-        await self._begin_publishing(upload, blob)
-        existed = await self._store.size(digest) is not None
-        await self._store.publish(upload.staging, blob)
+        await self._making_room(lambda: self._begin_publishing(upload, blob))
+        stored_size = await self._store.size(digest)
+        existed = stored_size is not None
+        is_damaged = existed and (stored_size != blob.size or not await self._is_intact(digest))
+        if is_damaged:
+            log.warning("an upload replaces a damaged blob", digest=digest)
+        await self._store.publish(upload.staging, blob, replace=is_damaged)
         async with self._db.write() as tx:
             if not await open_uploads.drop_upload(tx, upload.id):
                 raise _no_such_upload()
             await record_upload(tx, upload.user, digest, blob.size, self._clock.now(), existed=existed)
         await self._discard(upload)
+        with suppress(Unavailable):  # The upload has succeeded, and the next GC run will do this.
+            await self._completer.blob_uploaded(digest)
         return blob
+
+    async def _is_intact(self, digest: Digest) -> bool:
+        try:
+            return (await self._store.rehash(digest)).digest == digest
+        except NotFound:
+            return False
+
+    async def _making_room(self, admit: Callable[[], Awaitable[None]]) -> None:
+        """Call `admit`, and again after collecting any trash that is in its way. Another upload may take that room."""
+        for attempts_left in reversed(range(_ROOM_ATTEMPTS)):
+            try:
+                await admit()
+                return
+            except TrashInTheWay as needed:
+                if not attempts_left:
+                    await self._quota.refuse(self._db, needed.refusal)
+                await self._trash.make_room(needed.user, needed.size)
 
     async def _begin_publishing(self, upload: Upload, blob: Assembled) -> None:
         """Admit the blob against the quota, and keep GC away from it. Waits for a deletion that is under way."""
@@ -224,13 +271,19 @@ class Uploads:
     async def _reserve(self, upload: Upload, number: int, size: Size) -> None:
         if size > MAX_PART_SIZE:
             raise TooLarge("PayloadTooLarge", f"a part can have at most {MAX_PART_SIZE} bytes")
-        async with self._db.write() as tx:
-            if not await open_uploads.touch_upload(tx, upload.id, self._clock.now()):
-                raise _no_such_upload()
-            await open_uploads.set_part_sizes(tx, upload.id, {number: size})
-            await self._admit(
-                tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
-            )
+        await self._admit_parts(upload, {number: size})
+
+    async def _admit_parts(self, upload: Upload, new_sizes: Mapping[int, Size]) -> None:
+        async def admit() -> None:
+            async with self._db.write() as tx:
+                if not await open_uploads.touch_upload(tx, upload.id, self._clock.now()):
+                    raise _no_such_upload()
+                await open_uploads.set_part_sizes(tx, upload.id, new_sizes)
+                await self._admit(
+                    tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
+                )
+
+        await self._making_room(admit)
 
     async def _refresh(self, upload: Upload) -> Mapping[int, Size]:
         """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import orjson
 import structlog
 
-from hold.backends.blob_stores.store import BlobStore
 from hold.backends.db.base import Database
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.base.errors import NotFound, Unavailable
+from hold.base.errors import Unavailable
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.billing import credits
 from hold.policy.billing.views import Json
 from hold.policy.billing.worker import keep_working
 from hold.records.audit import audit
+from hold.records.blob_lifetime.finder import BlobFinder
 
 log = structlog.get_logger()
 
@@ -32,7 +32,7 @@ _LISTED_PROBLEMS = 100
 class IntegrityChecks:
     db: Database
     clock: Clock
-    store: BlobStore
+    finder: BlobFinder
     alerts: Alerts
 
     async def run(self) -> None:
@@ -80,10 +80,8 @@ class IntegrityChecks:
         }
 
     async def _problem_with(self, digest: Digest) -> str | None:
-        try:
-            return None if (await self.store.rehash(digest)).digest == digest else "corrupt"
-        except NotFound:
-            return "missing"
+        """A corrupt blob counts as absent from now on, so that the next push replaces it."""
+        return {True: None, False: "corrupt", None: "missing"}[await self.finder.verify(digest)]
 
     async def _finish(self, purchase: int, user: Did, report: Json) -> None:
         async with self.db.write() as tx:

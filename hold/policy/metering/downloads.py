@@ -11,7 +11,8 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import Unavailable
 from hold.base.quantities import NO_BYTES, Instant, Size
-from hold.policy.quota.enforcement import Demand, QuotaEnforcer
+from hold.policy.quota.demands import Demand
+from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.policy.quota.limit_alerts import LimitAlerts, LimitName
 from hold.policy.quota.limit_reader import LimitReader, budget
 from hold.policy.quota.policy import Limit, resolve

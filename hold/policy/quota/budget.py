@@ -36,14 +36,11 @@ class Budget:
             return self.limit
         return min(self.limit * (100 + self.grace_percent) // 100, MAX_SIZE)
 
-    def fits(self, impact: int, now: Instant) -> bool:
-        return impact <= 0 or self.used + impact <= self.ceiling(now)
+    def fits(self, impact: int, now: Instant, multiple: int = 1) -> bool:
+        return impact <= 0 or self.used + impact <= self.ceiling(now) * multiple
 
     def fits_upload(self, pending: Size, new: Size, now: Instant) -> bool:
         return self.used + pending + new <= max(self.ceiling(now), self.used) + ROOM_FOR_CONFIGS
-
-    def fits_uncollected(self, uncollected: Size, multiple: int, now: Instant) -> bool:
-        return uncollected <= self.ceiling(now) * multiple + ROOM_FOR_CONFIGS
 
     def has_reached(self, percent: int) -> bool:
         return self.used > 0 and self.used * 100 >= self.limit * percent

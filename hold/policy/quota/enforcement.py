@@ -17,23 +17,21 @@ from hold.base.quantities import NO_BYTES, Size
 from hold.base.units import format_size
 from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
+from hold.policy.quota.bounds import Bound, Bounds, must_be_collected
 from hold.policy.quota.budget import Budget, QuotaExceeded
+from hold.policy.quota.demands import Demand, Growth, demands_of
 from hold.policy.quota.limit_reader import LimitReader, budget, largest_blob
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import (
-    BLOB_SIZE,
     CREW,
-    MANIFESTS,
     PHYSICAL_STORAGE,
-    REPOSITORIES,
-    REPOSITORY_STORAGE,
     STORAGE,
 )
 from hold.records.audit import audit
-from hold.records.blob_lifetime.claims import claimed_bytes
 from hold.records.blob_lifetime.open_uploads import pending_bytes
 from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.blob_lifetime.totals import physical_bytes
+from hold.records.blob_lifetime.uncollected import freed_by_all_trash, freed_by_own_trash, uncollected_bytes
 from hold.records.crew.members import Member, count_members
 from hold.records.ledger.totals import Plan, read_usage
 from hold.records.pds.writer import Change
@@ -41,17 +39,31 @@ from hold.settings import Settings
 
 log = structlog.get_logger()
 
-Demand = tuple[Budget | None, int]
-"""A budget, or None for no limit, and how much a request adds to it."""
+
+class TrashInTheWay(Exception):
+    """An upload would fit if `size` bytes of trash were collected: the trash of `user`, or anyone's if that is None."""
+
+    def __init__(self, refusal: QuotaExceeded, user: Did | None, size: int) -> None:
+        super().__init__(refusal.message)
+        self.refusal = refusal
+        self.user = user
+        self.size = Size(size)
 
 
 class QuotaEnforcer:
     def __init__(
-        self, db: Database, clock: Clock, limit_reader: LimitReader, alerts: Alerts, settings: Settings
+        self,
+        db: Database,
+        clock: Clock,
+        limit_reader: LimitReader,
+        bounds: Bounds,
+        alerts: Alerts,
+        settings: Settings,
     ) -> None:
         self._db = db
         self._clock = clock
         self._limit_reader = limit_reader
+        self._bounds = bounds
         self._alerts = alerts
         self._settings = settings.quota
         self._alert_window = settings.alerts.refusal_window
@@ -68,7 +80,7 @@ class QuotaEnforcer:
                     f"over the limit for {allowed.title}, within grace: {allowed.describe(impact)}"
                 )
             elif allowed.mode == "hard":
-                await self._refuse(tx, QuotaExceeded(user, allowed, impact))
+                await self.refuse(tx, QuotaExceeded(user, allowed, impact))
             else:
                 excess = QuotaExceeded(user, allowed, impact, " (a soft limit, so it was admitted)")
                 await self._report(tx, "quota.exceeded", excess)
@@ -76,10 +88,31 @@ class QuotaEnforcer:
         return warnings
 
     async def admit_push(self, tx: Tx, plan: Plan) -> list[str]:
-        demands = await self._own_demands(tx, plan)
-        for pool in await pools.pools_of(tx, plan.user):
-            demands += await self._pool_demands(tx, pool, plan)
-        return await self.admit(tx, plan.user, demands)
+        demands = await demands_of(tx, self._limit_reader, Growth.of(plan))
+        warnings = await self.admit(tx, plan.user, demands)
+        if refusal := await self._beyond_bound(tx, plan, demands):
+            await self.refuse(tx, refusal)
+        return warnings
+
+    async def require_fit(self, sql: Sql, plan: Plan, *, as_a_push: bool) -> None:
+        """For what the hold records by itself. Raises QuotaExceeded, which is not audited or alerted here.
+
+        Unless `as_a_push` is set, each hard limit may be passed up to `quota.reconcile_multiple` times its ceiling.
+        """
+        now, multiple = self._clock.now(), 1 if as_a_push else self._settings.reconcile_multiple
+        demands = await demands_of(sql, self._limit_reader, Growth.of(plan))
+        for allowed, impact in demands:
+            if allowed and allowed.mode == "hard" and not allowed.fits(impact, now, multiple):
+                raise QuotaExceeded(plan.user, allowed, impact)
+        if refusal := await self._beyond_bound(sql, plan, demands):
+            raise refusal
+
+    async def would_fit(self, sql: Sql, user: Did, added: Size, *, as_a_push: bool) -> bool:
+        """A dry run's estimate of `require_fit`. It knows only the limits on storage."""
+        now, multiple = self._clock.now(), 1 if as_a_push else self._settings.reconcile_multiple
+        return all(
+            allowed.fits(added, now, multiple) for allowed in await self._bounds.hard_budgets(sql, user)
+        )
 
     async def admit_member(self, change: Change, before: Member | None, member: Member) -> None:
         limit = self._limit_reader.hold_limit(CREW)
@@ -93,16 +126,19 @@ class QuotaEnforcer:
         """Raises QuotaExceeded if the upload does not fit a hard limit. Soft limits never refuse an upload.
 
         `new` is the whole size of this upload so far. The user's other uploads are counted separately, as pending.
+        Raises TrashInTheWay instead if collecting some trash is all that the upload needs.
         """
         try:
-            await self._check_upload(sql, user, upload_id, new, digest)
+            in_the_way = await self._check_upload(sql, user, upload_id, new, digest)
         except QuotaExceeded as refusal:
-            await self._refuse(sql, refusal)
+            await self.refuse(sql, refusal)
+        if in_the_way:
+            raise in_the_way
 
     async def upload_fits(
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None
     ) -> bool:
-        """Whether `admit_upload` would pass. Nobody is refused, so nothing is recorded."""
+        """Whether `admit_upload` would pass, once any trash in its way is gone. Nothing is recorded."""
         try:
             await self._check_upload(sql, user, upload_id, new, digest)
         except QuotaExceeded:
@@ -111,7 +147,7 @@ class QuotaEnforcer:
 
     async def _check_upload(
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None
-    ) -> None:
+    ) -> TrashInTheWay | None:
         entitlement = await self._limit_reader.entitlement(sql, user)
         largest = largest_blob(entitlement)
         if largest and new > largest.limit:
@@ -119,10 +155,9 @@ class QuotaEnforcer:
         # The client announced the digest, and may be lying. So the upload counts as a copy of a stored blob only
         # while it is no larger than that blob.
         stored = digest if digest and new <= (await stored_sizes(sql, [digest])).get(digest, -1) else None
-        if not stored:
-            await self._require_physical_room(sql, user, upload_id, new)
+        anyones_trash = None if stored else await self._require_physical_room(sql, user, upload_id, new)
         if not self._settings.check_uploads:
-            return
+            return anyones_trash
         used = (await read_usage(sql, user)).used
         own = await self._limit_reader.storage_budget(sql, user, resolve(entitlement, STORAGE), used)
         demands = [(own, NO_BYTES, new)]
@@ -134,9 +169,12 @@ class QuotaEnforcer:
         for allowed, others, added in demands:
             if allowed and allowed.mode == "hard":
                 await self._require_upload_room(sql, user, upload_id, allowed, others, added)
+        bound = self._bounds.given(allowed for allowed, _, _ in demands)
+        own_trash = await self._require_uncollected_room(sql, user, upload_id, bound, new) if bound else None
+        return own_trash or anyones_trash
 
-    async def _refuse(self, sql: Sql, refusal: QuotaExceeded) -> NoReturn:
-        """Raising usually rolls back the caller's transaction, and the record of the refusal must survive that."""
+    async def refuse(self, sql: Sql, refusal: QuotaExceeded) -> NoReturn:
+        """Record a refusal and raise it. The record survives the rollback of the caller's transaction."""
 
         async def record(tx: Tx) -> None:
             await self._report(tx, "quota.refused", refusal)
@@ -148,77 +186,48 @@ class QuotaEnforcer:
                 await record(tx)
         raise refusal
 
-    async def _own_demands(self, sql: Sql, plan: Plan) -> list[Demand]:
-        entitlement = await self._limit_reader.entitlement(sql, plan.user)
-        before, after = plan.usage_before, plan.usage_after
-        storage = await self._limit_reader.storage_budget(
-            sql, plan.user, resolve(entitlement, STORAGE), before.used
+    async def _beyond_bound(self, sql: Sql, plan: Plan, demands: Iterable[Demand]) -> QuotaExceeded | None:
+        bound = self._bounds.given(allowed for allowed, _ in demands)
+        return await self._bounds.excess(
+            sql, plan.user, bound, plan.after.referenced.keys() - plan.before.referenced.keys()
         )
-        demands: list[Demand] = [(storage, sum(plan.gained.values(), NO_BYTES))]
-        for resource, was, now in (
-            (REPOSITORIES, before.repositories, after.repositories),
-            (MANIFESTS, before.manifests, after.manifests),
-        ):
-            if now > was:
-                demands.append((budget(resource, resolve(entitlement, resource), was), now - was))
-        for name, repository in plan.repositories_after.items():
-            size = plan.repositories_before[name].size
-            if repository.size > size:
-                total, single = (resolve(entitlement, each, name) for each in (REPOSITORY_STORAGE, BLOB_SIZE))
-                demands.append(
-                    (budget(REPOSITORY_STORAGE, total, size, repository=name), repository.size - size)
-                )
-                demands.append(
-                    (budget(BLOB_SIZE, single, 0, repository=name), max(plan.gained.values(), default=0))
-                )
-        return demands
-
-    async def _pool_demands(self, sql: Sql, pool: pools.Pool, plan: Plan) -> list[Demand]:
-        limits = await self._limit_reader.pool_limits(sql, pool)
-        storage = await self._limit_reader.storage_budget(
-            sql, pool.subject, limits[STORAGE], pool.used, pool.name
-        )
-        repositories, manifests = await pools.pool_counts(sql, pool.name)
-        before, after = plan.usage_before, plan.usage_after
-        return [
-            (storage, await pools.unshared_bytes(sql, pool.name, plan.user, plan.gained)),
-            (
-                budget(REPOSITORIES, limits[REPOSITORIES], repositories, pool=pool.name),
-                after.repositories - before.repositories,
-            ),
-            (
-                budget(MANIFESTS, limits[MANIFESTS], manifests, pool=pool.name),
-                after.manifests - before.manifests,
-            ),
-        ]
 
     async def _require_upload_room(
         self, sql: Sql, user: Did, upload_id: str, allowed: Budget, pending_of_others: Size, new: Size
     ) -> None:
-        now = self._clock.now()
-        own_pending = await pending_bytes(sql, user, apart_from=upload_id)
-        released = await claimed_bytes(sql, user, "released")
-        pending = own_pending + pending_of_others
-        if not allowed.fits_upload(pending, new, now):
+        pending = await pending_bytes(sql, user, apart_from=upload_id) + pending_of_others
+        if not allowed.fits_upload(pending, new, self._clock.now()):
             note = f", with {format_size(pending)} more uploaded and not yet in a manifest" if pending else ""
-        elif not allowed.fits_uncollected(
-            own_pending + released + new, self._settings.uncollected_multiple, now
-        ):
-            note = f", but {format_size(own_pending + released)} of your unused blobs must be collected first"
-        else:
-            return
-        raise QuotaExceeded(user, allowed, new, note, pending=pending)
+            raise QuotaExceeded(user, allowed, new, note, pending=pending)
 
-    async def _require_physical_room(self, sql: Sql, user: Did, upload_id: str, new: Size) -> None:
+    async def _require_uncollected_room(
+        self, sql: Sql, user: Did, upload_id: str, bound: Bound, new: Size
+    ) -> TrashInTheWay | None:
+        uncollected = await uncollected_bytes(sql, user, apart_from=upload_id)
+        if (excess := uncollected + new - bound.uncollected) <= 0:
+            return None
+        pending = await pending_bytes(sql, user, apart_from=upload_id)
+        refusal = QuotaExceeded(user, bound.budget, new, must_be_collected(uncollected), pending=pending)
+        if excess > await freed_by_own_trash(sql, user):
+            raise refusal
+        return TrashInTheWay(refusal, user, excess)
+
+    async def _require_physical_room(
+        self, sql: Sql, user: Did, upload_id: str, new: Size
+    ) -> TrashInTheWay | None:
         limit = self._limit_reader.hold_limit(PHYSICAL_STORAGE)
         if limit.value is None or limit.mode != "hard":
-            return
+            return None
         staged = await sql.value(
             "SELECT COALESCE(SUM(size), 0) FROM upload_parts WHERE upload_id <> $1", upload_id
         )
         allowed = Budget(PHYSICAL_STORAGE, limit.value, limit.mode, await physical_bytes(sql) + staged)
-        if not allowed.fits(new, self._clock.now()):
-            raise QuotaExceeded(user, allowed, new)
+        if allowed.fits(new, self._clock.now()):
+            return None
+        refusal, excess = QuotaExceeded(user, allowed, new), allowed.used + new - allowed.limit
+        if excess > await freed_by_all_trash(sql):
+            raise refusal
+        return TrashInTheWay(refusal, None, excess)
 
     async def _report(self, tx: Tx, kind: str, excess: QuotaExceeded) -> None:
         user = excess.user

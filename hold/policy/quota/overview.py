@@ -15,6 +15,7 @@ from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
 from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.crew.access import Access
 from hold.records.ledger.totals import total_used
+from hold.records.removals.held_blobs import trash_bytes
 
 
 class TopUser(NamedTuple):
@@ -36,6 +37,8 @@ class HoldFigures:
     """The bytes of the same layers, with each counted once."""
     physical: Size
     physical_limit: Size | None
+    trash: Size
+    """The part of the physical bytes that waits in the trash."""
     top_users: Sequence[TopUser]
 
     @property
@@ -71,6 +74,7 @@ class Overview:
                 unique=unique,
                 physical=await physical_bytes(sql),
                 physical_limit=self.limit_reader.hold_limit(PHYSICAL_STORAGE).size,
+                trash=await trash_bytes(sql),
                 top_users=[TopUser(did, used, await self._limit(sql, did)) for did, used in largest],
             )
 

@@ -1,7 +1,7 @@
 """How much of each limit a user or a pool has used, and how the limit was worked out. Nothing here writes."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
@@ -11,6 +11,7 @@ from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.base.units import MAX_SIZE
 from hold.policy.quota import pools
 from hold.policy.quota.budget import Budget, State
+from hold.policy.quota.demands import Growth, RepositoryGrowth, demands_of
 from hold.policy.quota.limit_reader import LimitReader, largest_blob
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import (
@@ -23,6 +24,7 @@ from hold.policy.quota.resources import (
 from hold.records.blob_lifetime.open_uploads import pending_bytes
 from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.ledger.counter import UsageCounter
+from hold.records.ledger.gaps import unrecorded
 from hold.records.ledger.queries import held_digests
 from hold.records.ledger.totals import read_usage
 from hold.settings.tiers import TierTable
@@ -54,6 +56,13 @@ class UserStatus:
     limit: Limit
     blobs: int
     pending: Size
+    tightest_pool: Budget | None
+    """The pool with a hard limit that leaves the least room, if that is less than the user's own limit leaves."""
+
+    @property
+    def available(self) -> Size | None:
+        pool = self.tightest_pool
+        return Size(max(0, pool.limit - pool.used)) if pool else self.level.available
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,8 @@ class Forecast:
     impact: Size
     limit: Size | None
     refused_by: Budget | None
+    refused_impact: int
+    """How much the push would add to the budget that refuses it."""
 
 
 @dataclass(frozen=True)
@@ -110,8 +121,9 @@ class QuotaStatusReader:
         entitlement = await self._limit_reader.entitlement(self._db, user)
         limit = resolve(entitlement, STORAGE)
         level = self._level(await self._limit_reader.storage_budget(self._db, user, limit, used), used)
-        status = UserStatus(level, limit, blobs, pending)
-        if not (self._db.shared or entitlement.can_lapse or level.grace_ends_at):
+        shared = await pools.pools_of(self._db, user)
+        status = UserStatus(level, limit, blobs, pending, await self._tightest(shared, level.available))
+        if not (self._db.shared or entitlement.can_lapse or level.grace_ends_at or shared):
             if len(self._remembered) >= _REMEMBERED_USERS:
                 self._remembered.clear()
             self._remembered[user] = (generation, table, status)
@@ -147,28 +159,42 @@ class QuotaStatusReader:
                 [await self.of_pool(sql, pool) for pool in await pools.pools_of(sql, user)],
             )
 
-    async def forecast(self, user: Did, claimed: Mapping[Digest, Size], additional: Size) -> Forecast:
-        """Whether these layers and further bytes would fit the user's storage, blob size and pools."""
+    async def forecast(
+        self,
+        user: Did,
+        claimed: Mapping[Digest, Size],
+        additional: Size,
+        repository: str | None = None,
+        manifests: Collection[Digest] = (),
+    ) -> Forecast:
+        """Whether these layers, further bytes and manifests would fit the user's limits and pools."""
         async with self._db.snapshot() as sql:
             sizes = {**claimed, **await stored_sizes(sql, claimed)}
             held = await held_digests(sql, user, claimed)
             new = {digest: size for digest, size in sizes.items() if digest not in held}
-            impact = min(additional + sum(new.values(), NO_BYTES), Size(MAX_SIZE))
-            used = (await read_usage(sql, user)).used
+            new_manifests = len(await unrecorded(sql, user, manifests))
+            growth = Growth(user, await read_usage(sql, user), new, additional, new_manifests)
+            if repository is not None:
+                growth = await _into_repository(sql, growth, sizes, repository)
             entitlement = await self._limit_reader.entitlement(sql, user)
-            limit = resolve(entitlement, STORAGE)
-            demands = [
-                (await self._limit_reader.storage_budget(sql, user, limit, used), impact),
-                (largest_blob(entitlement), max(new.values(), default=0)),
-            ]
-            for pool in await pools.pools_of(sql, user):
-                added = additional + await pools.unshared_bytes(sql, pool.name, user, new)
-                demands.append((await self._limit_reader.pool_budget(sql, pool), added))
+            demands = await demands_of(sql, self._limit_reader, growth)
+            demands.append((largest_blob(entitlement), max(new.values(), default=0)))
         now = self._clock.now()
         refusing = (
-            each for each, added in demands if each and each.mode == "hard" and not each.fits(added, now)
+            (each, added)
+            for each, added in demands
+            if each and each.mode == "hard" and not each.fits(added, now)
         )
-        return Forecast(used, impact, limit.size, next(refusing, None))
+        impact = min(growth.added, Size(MAX_SIZE))
+        return Forecast(
+            growth.usage.used, impact, resolve(entitlement, STORAGE).size, *next(refusing, (None, 0))
+        )
+
+    async def _tightest(self, shared: Sequence[pools.Pool], own_room: Size | None) -> Budget | None:
+        budgets = [await self._limit_reader.pool_budget(self._db, pool) for pool in shared]
+        hard = [each for each in budgets if each and each.mode == "hard"]
+        tighter = [each for each in hard if own_room is None or max(0, each.limit - each.used) < own_room]
+        return min(tighter, key=lambda each: each.limit - each.used, default=None)
 
     def _level(self, allowed: Budget | None, used: Size) -> StorageLevel:
         if allowed is None:
@@ -178,3 +204,16 @@ class QuotaStatusReader:
         return StorageLevel(
             used, Size(allowed.limit), Size(allowed.ceiling(now)), state, allowed.grace_ends_at
         )
+
+
+async def _into_repository(sql: Sql, growth: Growth, layers: Mapping[Digest, Size], name: str) -> Growth:
+    size = await sql.value(
+        "SELECT size FROM repositories WHERE user_did = $1 AND name = $2", growth.user, name
+    )
+    held = await held_digests(sql, growth.user, layers, name)
+    added = sum((size for digest, size in layers.items() if digest not in held), growth.unnamed_bytes)
+    return replace(
+        growth,
+        repositories=int(size is None),
+        by_repository={name: RepositoryGrowth(size or NO_BYTES, added)},
+    )

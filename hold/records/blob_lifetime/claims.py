@@ -1,13 +1,15 @@
-"""Claims. A claim ties a user to a blob that none of their manifests references. It ends when the blob is deleted.
+"""Claims. A claim ties a user to a blob that none of their manifests references.
 
 pending   They uploaded the blob, or checked for it while nobody referenced it. Its bytes count against their
           room for uploads.
 released  They removed their last manifest that used it, or gave it up. Its bytes count as not yet collected.
 seen      They checked for it, or stopped using it, while someone else referenced it. This costs them nothing.
           It tells GC that their PDS may have a manifest that needs the blob, of which the hold was never told.
+
+A claim ends when the blob is deleted, or when the blob turns out to stay for someone else's sake.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Literal, NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
@@ -15,17 +17,23 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.numbering import id_of
+from hold.records.blob_lifetime.states import IS_STORED
+from hold.records.removals.held_blobs import in_trash_of
 
 ClaimKind = Literal["pending", "released", "seen"]
 
 _PAGE = 1000
-_STALE = """(NOT EXISTS (
+# The blob is stored, but not for the sake of this claim's user.
+_NOT_FOR_THEIR_SAKE = f"""EXISTS (
+    SELECT 1 FROM digests d JOIN blobs b ON b.digest = d.digest
+    WHERE d.id = claims.digest_id AND {IS_STORED} AND NOT {in_trash_of("d.digest", "claims.user_did")}
+) AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
+AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
+AND NOT EXISTS (SELECT 1 FROM removed_manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)"""
+_STALE = f"""(NOT EXISTS (
     SELECT 1 FROM digests d JOIN blobs b ON b.digest = d.digest WHERE d.id = claims.digest_id
-) OR (
-    at <= $1 AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = claims.digest_id)
-    AND NOT EXISTS (SELECT 1 FROM gc_unreconciled u WHERE u.did = claims.user_did AND u.waived = 0)
-    AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = claims.user_did AND m.config_known = 0)
-))"""
+) OR (at <= $1 AND {_NOT_FOR_THEIR_SAKE}))"""
+_OF_THESE = "user_did = $1 AND digest_id IN (SELECT id FROM digests WHERE digest = ANY($2))"
 
 
 class Claim(NamedTuple):
@@ -77,11 +85,40 @@ async def claimants_of(sql: Sql, digest: Digest, limit: int) -> list[Did]:
     )
 
 
-async def end_stale_claims(db: Database, cutoff: Instant) -> None:
-    """End the claims on blobs that GC will not delete, because they have vanished or other users reference them.
+async def end_claims(tx: Tx, user: Did, digests: Collection[Digest]) -> None:
+    await tx.run(f"DELETE FROM claims WHERE {_OF_THESE}", user, list(digests))
 
-    A claim on a referenced blob may stand for a manifest of which the hold was never told. So such a claim ends only
-    if it was made at or before `cutoff`, and its user's PDS has been read since.
+
+async def end_claims_on_survivors(tx: Tx, user: Did, digests: Collection[Digest]) -> None:
+    """The user has had these blobs deleted at once. Those that stayed for another's sake no longer count for them."""
+    await tx.run(
+        f"DELETE FROM claims WHERE {_OF_THESE} AND state <> 'pending' AND {_NOT_FOR_THEIR_SAKE}",
+        user,
+        list(digests),
+    )
+
+
+async def kept_for_having_seen(db: Database, cutoff: Instant) -> dict[Did, list[tuple[Digest, Size]]]:
+    """For each user, newest first: the unreferenced blobs that they had seen by `cutoff`, and that cost them nothing.
+
+    After `end_stale_claims`, these are the ones that stay only in case that user needs them.
+    """
+    kept: dict[Did, list[tuple[Digest, Size]]] = {}
+    for user, digest, size in await db.scan(
+        f"""SELECT user_did, d.digest, size FROM claims c JOIN digests d ON d.id = c.digest_id
+            WHERE state = 'seen' AND at <= $1 AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = d.id)
+            AND NOT {in_trash_of("d.digest", "c.user_did")} ORDER BY at DESC, d.id DESC""",
+        cutoff,
+    ):
+        kept.setdefault(user, []).append((digest, size))
+    return kept
+
+
+async def end_stale_claims(db: Database, cutoff: Instant) -> None:
+    """After a run has deleted what it could: end the claims on blobs that have vanished, or stay for another's sake.
+
+    A claim may stand for a manifest of which the hold was never told. So one on a stored blob ends only if it was made
+    at or before `cutoff`, and its user's PDS has been read since.
     """
     query = f"SELECT DISTINCT digest_id FROM claims WHERE digest_id > $2 AND {_STALE} ORDER BY 1 LIMIT $3"
     after = 0

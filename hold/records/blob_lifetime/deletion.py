@@ -7,9 +7,10 @@
 A lock cannot stop a request that is already on its way to S3. So a condemned row has the last instant at which
 such a request could take effect. It stays condemned until then, unless every request is known to have ended.
 
-Two things delete: a GC run, and a user who releases their pending blobs. Only one run works at a time, so a run
-takes over the rows that an earlier run left condemned. A release can happen during a run, and the two leave each
-other's rows alone. If one took a row from the other, uploads of that blob would have to wait until it lapsed.
+A GC run deletes, and so does a request: a release of pending blobs, the emptying of a trash, or an upload that needs
+the room. Only one run works at a time, so a run takes over the rows that an earlier run left condemned. A request can
+come during a run, and the two leave each other's rows alone. If one took a row from the other, uploads of that blob
+would have to wait until it lapsed.
 """
 
 import secrets
@@ -17,12 +18,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hold.backends.blob_stores.store import BlobStore, Deletion
+from hold.backends.blob_stores.store import DELETE_BATCH, BlobStore, Deletion
 from hold.backends.db.base import Database, Tx
 from hold.base.clock import MINUTE, Clock
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant, Size
+from hold.records.blob_lifetime.deletion_log import Cause, log_deletions
 from hold.records.blob_lifetime.keep_rule import KEEP_REASON, KeepCriteria
 from hold.records.blob_lifetime.states import (
     ALLOWED_IN,
@@ -33,18 +35,28 @@ from hold.records.blob_lifetime.states import (
     state_of_row,
 )
 from hold.records.blob_lifetime.transitions import forget
+from hold.records.removals.held_blobs import has_entry
 
 _TIME_TO_START = MINUTE
 _BY_A_RUN = "run-"
-_BY_A_RELEASE = "release-"
+_BY_A_REQUEST = "release-"
 
 # The keep rule decides. The table of transitions is asked as well, so that no change to the rule can condemn a
 # referenced blob.
-_MAY_BE_CONDEMNED = f"""SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($7)
-    AND {KEEP_REASON} IS NULL AND ({state_of_row("$8")} & {ALLOWED_IN[Event.CONDEMN].value}) <> 0"""
-_NO_RELEASE_UNDER_WAY = f"(NOT {is_condemned_at('$8')} OR condemned_by NOT LIKE '{_BY_A_RELEASE}%')"
-_ONLY_THE_UPLOADERS = f"""uploader = $9 AND {IS_STORED} AND NOT EXISTS (
-    SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id AND (c.user_did <> $9 OR c.state = 'pending'))"""
+_MAY_BE_CONDEMNED = f"""SELECT digest, size, condemned_until FROM blobs b WHERE digest = ANY($8)
+    AND {KEEP_REASON} IS NULL AND ({state_of_row("$9")} & {ALLOWED_IN[Event.CONDEMN].value}) <> 0"""
+_NO_REQUEST_UNDER_WAY = f"(NOT {is_condemned_at('$9')} OR condemned_by NOT LIKE '{_BY_A_REQUEST}%')"
+# A request skips the grace, which is there for pushes under way. So it leaves any blob that such a push may need,
+# and any that a manifest which was deleted by name is still waiting on.
+_NOBODY_EXPECTS_IT = f"""{IS_STORED} AND NOT {has_entry("b.digest", "TRUE")} AND NOT EXISTS (
+    SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id AND (c.user_did <> $10 OR c.state = 'pending'))"""
+
+
+class _Occasion(NamedTuple):
+    cause: Cause
+    run: int | None = None
+    user: Did | None = None
+    """For a request, the user whose blobs these are."""
 
 
 class _Condemned(NamedTuple):
@@ -68,25 +80,40 @@ class BlobDeleter:
         self._clock = clock
 
     async def delete(
-        self, digests: Sequence[Digest], criteria: KeepCriteria, *, sole_uploader: Did | None = None
+        self, digests: Sequence[Digest], criteria: KeepCriteria, run: int | None = None
     ) -> DeletedBatch:
-        """Delete the blobs in one batch that still have no reason to stay.
+        """For a GC run: delete the blobs in one batch that still have no reason to stay."""
+        return await self._delete(digests, criteria, _Occasion("gc", run))
 
-        With `sole_uploader`, only blobs that this user first uploaded and that nobody else has a claim on are
-        deleted.
+    async def delete_at_once(self, user: Did, digests: Sequence[Digest], cause: Cause) -> dict[Digest, Size]:
+        """Delete blobs that a user has given up, with no grace. Returns those that went.
+
+        A blob stays if anyone else has a claim on it. A release deletes only what this user was first to upload.
         """
-        token = (_BY_A_RELEASE if sole_uploader else _BY_A_RUN) + secrets.token_hex(8)
+        now = self._clock.now()
+        deleted: dict[Digest, Size] = {}
+        for start in range(0, len(digests), DELETE_BATCH):
+            batch = digests[start : start + DELETE_BATCH]
+            deleted.update(
+                (await self._delete(batch, KeepCriteria(now, now), _Occasion(cause, user=user))).deleted
+            )
+        return deleted
+
+    async def _delete(
+        self, digests: Sequence[Digest], criteria: KeepCriteria, occasion: _Occasion
+    ) -> DeletedBatch:
+        token = (_BY_A_REQUEST if occasion.user else _BY_A_RUN) + secrets.token_hex(8)
         async with self._db.write() as tx:
             now = self._clock.now()
             start_by = now + _TIME_TO_START
-            condemned = await _still_unused(tx, digests, criteria, sole_uploader, now)
+            condemned = await _still_unused(tx, digests, criteria, occasion, now)
             await _condemn(tx, token, list(condemned), start_by + self._store.request_lifetime)
         if not condemned:
             return DeletedBatch({}, {}, {})
         started_at = self._clock.now()
         outcome = await self._store.delete(list(condemned), start_by)
         async with self._db.write() as tx:
-            return await _settle(tx, token, condemned, outcome, started_at)
+            return await _settle(tx, token, condemned, outcome, started_at, occasion)
 
     async def lapse_own_deletes(self) -> None:
         """LAPSE, at the start of the only process that uses a disk: its earlier deletions ended when it did."""
@@ -95,13 +122,14 @@ class BlobDeleter:
 
 
 async def _still_unused(
-    tx: Tx, digests: Sequence[Digest], criteria: KeepCriteria, sole_uploader: Did | None, now: Instant
+    tx: Tx, digests: Sequence[Digest], criteria: KeepCriteria, occasion: _Occasion, now: Instant
 ) -> dict[Digest, _Condemned]:
     args = (*criteria.args, list(digests), now)
-    if sole_uploader:
-        rows = await tx.all(f"{_MAY_BE_CONDEMNED} AND {_ONLY_THE_UPLOADERS}", *args, sole_uploader)
+    if occasion.user:
+        own_upload = " AND uploader = $10" if occasion.cause == "release" else ""
+        rows = await tx.all(f"{_MAY_BE_CONDEMNED} AND {_NOBODY_EXPECTS_IT}{own_upload}", *args, occasion.user)
     else:
-        rows = await tx.all(f"{_MAY_BE_CONDEMNED} AND {_NO_RELEASE_UNDER_WAY}", *args)
+        rows = await tx.all(f"{_MAY_BE_CONDEMNED} AND {_NO_REQUEST_UNDER_WAY}", *args)
     return {digest: _Condemned(size, until) for digest, size, until in rows}
 
 
@@ -117,7 +145,12 @@ async def _condemn(tx: Tx, token: str, digests: list[Digest], until: Instant) ->
 
 
 async def _settle(
-    tx: Tx, token: str, condemned: Mapping[Digest, _Condemned], outcome: Deletion, started_at: Instant
+    tx: Tx,
+    token: str,
+    condemned: Mapping[Digest, _Condemned],
+    outcome: Deletion,
+    started_at: Instant,
+    occasion: _Occasion,
 ) -> DeletedBatch:
     """DELETE or LAPSE, for each blob whose requests have all ended."""
     # If this process was paused, some rows may have been forgotten or taken over meanwhile. Those are left alone.
@@ -140,5 +173,6 @@ async def _settle(
     await tx.run_many("UPDATE blobs SET condemned_until = $2 WHERE digest = $1", shortened)
     if deleted:
         await tx.run("DELETE FROM claims WHERE digest_id = ANY($1)", [mine[digest] for digest in deleted])
+        await log_deletions(tx, deleted, started_at, occasion.cause, occasion.run)
         await forget(tx, list(deleted))
     return DeletedBatch(deleted, in_doubt, {**outcome.failed, **outcome.unknown})

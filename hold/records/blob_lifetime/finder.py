@@ -5,17 +5,17 @@ answer is therefore dropped, and storage is asked again, if any blob's row was r
 """
 
 import asyncio
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 
 from hold.backends.blob_stores.store import BlobStore
-from hold.backends.db.base import Database
+from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.base.errors import Unavailable
+from hold.base.errors import NotFound, Unavailable
 from hold.base.quantities import Size
 from hold.records.blob_lifetime import transitions
-from hold.records.blob_lifetime.queries import blob_row, is_referenced, stored_sizes
+from hold.records.blob_lifetime.queries import blob_row, is_referenced, is_withheld, stored_sizes
 from hold.records.blob_lifetime.states import is_lapsed_at
 from hold.records.blob_lifetime.totals import removal_count
 
@@ -46,28 +46,59 @@ class BlobFinder:
     async def record_found(self, sizes: Mapping[Digest, Size], removals_before: int) -> bool:
         """Record blobs that storage listed. Returns False, and records nothing, if one may have been deleted since."""
         async with self._db.write() as tx:
-            return await transitions.record_found(tx, sizes, removals_before, self._clock.now())
+            doubtful = await transitions.record_found(tx, sizes, removals_before, self._clock.now())
+        for digest in doubtful or ():
+            await self.verify(digest)
+        return doubtful is not None
 
     async def locate(self, digest: Digest) -> Size | None:
-        """The size of a blob that storage has now. None if it is absent, or is being deleted."""
+        """The size of a blob that storage has now. None if it is absent or damaged, or is being deleted."""
         row = await blob_row(self._db, digest)
         if row is None or not row.is_stored:
             await self.discover([digest])
-            return (await stored_sizes(self._db, [digest])).get(digest)
-        size = await self._store.size(digest)
-        if size is None:
+        elif (size := await self._store.size(digest)) == row.last_seen_size:
+            return size if row.damaged_size is None else None
+        elif size is None:
             async with self._db.write() as tx:
                 # If the blob was uploaded again after storage answered, its row has changed and must stay.
                 if await blob_row(tx, digest) == row:
                     await transitions.forget(tx, [digest])
-        return size
+            return None
+        elif row.found or size == row.size:  # Storage may be right, and the row wrong or out of date.
+            await self.verify(digest)
+        else:
+            async with self._db.write() as tx:
+                await transitions.record_condition(tx, digest, row, size, intact=False)
+        return (await stored_sizes(self._db, [digest])).get(digest)
 
-    async def check_for(self, writer: Did, digest: Digest) -> Size | None:
-        """Like `locate`, for a writer who will rely on the blob instead of uploading it."""
+    async def verify(self, digest: Digest) -> bool | None:
+        """Hash a blob, and note whether it is damaged. Returns whether it is intact, or None if it is absent."""
+        row = await blob_row(self._db, digest)
+        try:
+            found = await self._store.rehash(digest)
+        except NotFound:
+            return None
+        intact = found.digest == digest
+        if row and (row.last_seen_size, row.damaged_size is None) != (found.size, intact):
+            async with self._db.write() as tx:
+                await transitions.record_condition(tx, digest, row, found.size, intact=intact)
+        return intact
+
+    async def check_for(
+        self, writer: Did, digest: Digest, has_room: Callable[[Sql], Awaitable[bool]]
+    ) -> Size | None:
+        """Like `locate`, for a writer who will rely on the blob instead of uploading it.
+
+        A check keeps a blob that nobody references. So such a blob is found only if the writer `has_room` for it.
+        """
         size = await self.locate(digest)
         if size is None or await is_referenced(self._db, digest, writer):
             return size
         async with self._db.write() as tx:
+            if not await is_referenced(tx, digest) and (
+                await is_withheld(tx, digest, writer) or not await has_room(tx)
+            ):
+                return None
             is_stored = await transitions.record_check(tx, writer, digest, size, self._clock.now())
         return size if is_stored else None
 

@@ -15,10 +15,13 @@ from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.records.blob_lifetime.queries import BlobRow
 from hold.records.blob_lifetime.states import IS_STORED, LARGEST_METADATA, is_condemned_at
 from hold.records.blob_lifetime.unreconciled import IMPORTED_FACT
+from hold.records.removals.held_blobs import has_entry
 
 REASONS = {
     "referenced": "a manifest references it",
     "uploading": "an upload of it is being completed",
+    "taken-down": "a manifest that is taken down needs it, in case the takedown is lifted",
+    "trash": "a manifest in the trash needs it",
     "unknown-config": "it could be the config of a manifest whose config is not known yet",
     "owner-not-reconciled": "a user who uploaded, checked or used it has a PDS that could not be read",
     "unknown-owner": "it is older than a restore, import or adoption, and not every user has been reconciled",
@@ -27,9 +30,11 @@ REASONS = {
 }
 
 _UNRECONCILED = "SELECT 1 FROM gc_unreconciled u WHERE u.waived = 0 AND NOT (u.did = ANY($4))"
-_UNKNOWN_CONFIG = (
-    "SELECT 1 FROM manifests m WHERE m.config_known = 0 AND NOT (m.user_did || ' ' || m.digest = ANY($5))"
-)
+_UNKNOWN_CONFIG = """SELECT 1 FROM (
+    SELECT user_did, digest FROM manifests WHERE config_known = 0
+    UNION ALL SELECT user_did, digest FROM removed_manifests
+    WHERE config_known = 0 AND (trash_until > $7 OR taken_down_until > $7)
+) AS m WHERE NOT (m.user_did || ' ' || m.digest = ANY($5))"""
 
 _REFERENCE = (
     "SELECT 1 FROM blob_refs r WHERE NOT (r.user_did || ' ' || r.manifest = ANY($6)) AND r.digest_id ="
@@ -41,12 +46,12 @@ _UNREFERENCED = f"""(SELECT id, digest FROM digests WHERE NOT EXISTS ({_REFERENC
     CROSS JOIN blobs b WHERE b.digest = d.digest"""
 
 # The first reason that applies to a row of `blobs b`, or NULL. It takes `KeepCriteria.args`: $1 is `grace_cutoff`,
-# and $2 to $6 are the fields of `ReconciliationPreview` in their order, which are empty outside a dry run.
+# $2 to $6 are the fields of `ReconciliationPreview` in their order, which are empty outside a dry run, and $7 is `now`.
 KEEP_REASON = f"""CASE
-    WHEN EXISTS ({_REFERENCE} b.digest_id) OR b.size <= {LARGEST_METADATA} AND EXISTS (
-        SELECT 1 FROM manifests m WHERE m.digest = b.digest AND NOT (m.user_did || ' ' || m.digest = ANY($6))
-    ) OR b.digest = ANY($2) THEN 'referenced'
+    WHEN EXISTS ({_REFERENCE} b.digest_id) OR b.digest = ANY($2) THEN 'referenced'
     WHEN EXISTS (SELECT 1 FROM uploads u WHERE u.publishing = b.digest) THEN 'uploading'
+    WHEN {has_entry("b.digest", "rm.taken_down_until > $7")} THEN 'taken-down'
+    WHEN {has_entry("b.digest", "rm.trash_until > $7")} THEN 'trash'
     WHEN b.size <= {LARGEST_METADATA} AND EXISTS ({_UNKNOWN_CONFIG}) AND (
         (b.found = 1 AND EXISTS (SELECT 1 FROM facts WHERE name = '{IMPORTED_FACT}'))
         OR EXISTS (
@@ -68,7 +73,7 @@ class ReconciliationPreview:
     """In a dry run, the changes that reconciliation would have made. A real run makes them, and leaves this empty."""
 
     spared: set[Digest] = field(default_factory=set)
-    """The blobs of the manifests that reconciliation would record."""
+    """The blobs of the manifests that would be recorded, completed or put in the trash."""
     unreadable: set[Did] = field(default_factory=set)
     """Users who would become unreconciled."""
     cleared: set[Did] = field(default_factory=set)
@@ -76,11 +81,12 @@ class ReconciliationPreview:
     config_resolved: set[tuple[Did, Digest]] = field(default_factory=set)
     """Manifests that would no longer have an unknown config."""
     removed: set[tuple[Did, Digest]] = field(default_factory=set)
-    """Manifests that would be removed. Filled only if the grace is zero: otherwise grace would keep their blobs."""
+    """Manifests that would be removed. Filled only if neither the trash nor the grace would keep their blobs."""
 
 
 @dataclass(frozen=True)
 class KeepCriteria:
+    now: Instant
     grace_cutoff: Instant
     """Grace has passed for blobs last touched at or before this instant."""
     preview: ReconciliationPreview = field(default_factory=ReconciliationPreview)
@@ -95,6 +101,7 @@ class KeepCriteria:
             list(preview.cleared),
             [" ".join(manifest) for manifest in preview.config_resolved],
             [" ".join(manifest) for manifest in preview.removed],
+            self.now,
         )
 
 
@@ -119,12 +126,12 @@ def grace_ends_at(row: BlobRow, grace: Duration) -> Instant:
 async def keep_reason(sql: Sql, digest: Digest, criteria: KeepCriteria) -> str | None:
     """A key of REASONS, or None if the blob may be deleted."""
     reason: str | None = await sql.value(
-        f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $7", *criteria.args, digest
+        f"SELECT {KEEP_REASON} FROM blobs b WHERE digest = $8", *criteria.args, digest
     )
     return reason
 
 
-async def tally_blobs(db: Database, criteria: KeepCriteria, now: Instant) -> Tally:
+async def tally_blobs(db: Database, criteria: KeepCriteria) -> Tally:
     """Apply the rule to every blob."""
     async with db.snapshot() as snapshot:
         [(all_blobs, all_size)] = await snapshot.all("SELECT COUNT(*), COALESCE(SUM(size), 0) FROM blobs")
@@ -132,7 +139,6 @@ async def tally_blobs(db: Database, criteria: KeepCriteria, now: Instant) -> Tal
             f"""SELECT {KEEP_REASON}, {is_condemned_at("$7")}, COUNT(*), SUM(size)
                 FROM {_UNREFERENCED} GROUP BY 1, 2""",
             *criteria.args,
-            now,
         )
     kept = [(reason, Amount(blobs, size)) for reason, _, blobs, size in groups if reason]
     if others := all_blobs - sum(group[2] for group in groups):
@@ -143,7 +149,7 @@ async def tally_blobs(db: Database, criteria: KeepCriteria, now: Instant) -> Tal
 
 async def unused_batches(db: Database, criteria: KeepCriteria, batch: int) -> AsyncIterator[list[Digest]]:
     """The blobs that no reason keeps. Each batch is read when it is asked for."""
-    query = f"SELECT d.id, d.digest FROM {_UNREFERENCED} AND d.id > $7 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $8"
+    query = f"SELECT d.id, d.digest FROM {_UNREFERENCED} AND d.id > $8 AND {KEEP_REASON} IS NULL ORDER BY 1 LIMIT $9"
     after = 0
     while rows := await db.scan(query, *criteria.args, after, batch):
         yield [digest for _, digest in rows]

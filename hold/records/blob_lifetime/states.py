@@ -22,6 +22,9 @@ In two states a deletion has begun. The blob counts as absent, whether or not st
 The usual life is ABSENT, UPLOADING, PENDING, REFERENCED, ORPHANED, CONDEMNED, and ABSENT again. Nothing leads
 from REFERENCED to CONDEMNED, or from CONDEMNED to a stored state. That is why GC can run beside pushes.
 
+A stored blob can also be *damaged*: storage has other bytes under its key. It is kept and collected as usual, but
+counts as absent to downloads and to new manifests until an upload replaces it.
+
 Being PENDING or ORPHANED is not enough to be condemned: `keep_rule.py` lists the other reasons to stay.
 `deletion.py` carries out CONDEMN, DELETE and LAPSE, and `transitions.py` the other events.
 
@@ -66,7 +69,7 @@ class Event(Enum):
     REFERENCE = "A manifest that needs the blob is recorded."
     DEREFERENCE = "A manifest that needed the blob is removed."
     RELEASE = "A user gives up their pending blobs."
-    CONDEMN = "GC or a release finds no reason to keep the blob."
+    CONDEMN = "GC, a release or the emptying of a trash finds no reason to keep the blob."
     DELETE = "Storage confirms that it has deleted the blob."
     LAPSE = "Storage refuses the deletion, or the time for it runs out."
     FORGET = "The row can no longer be trusted, so storage must be asked again."
@@ -107,7 +110,7 @@ ALLOWED_IN = {
 """The states in which each event may happen."""
 
 LARGEST_METADATA = 4 * MB
-"""A larger blob is not taken for a config or a manifest, unless a record charges for it."""
+"""A larger blob is not taken for a config or a manifest."""
 
 # The column `blobs.condemned_until` is NULL for a stored blob. Otherwise it is the last instant at which a request
 # to delete the blob could take effect. Other modules test it only through the SQL conditions below.
@@ -131,8 +134,7 @@ def state_of_row(now: str) -> str:
     return f"""CASE
         WHEN {is_condemned_at(now)} THEN {CONDEMNED.value}
         WHEN {is_lapsed_at(now)} THEN {LAPSED.value}
-        WHEN EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id) OR b.size <= {LARGEST_METADATA}
-            AND EXISTS (SELECT 1 FROM manifests m WHERE m.digest = b.digest) THEN {REFERENCED.value}
+        WHEN EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id) THEN {REFERENCED.value}
         WHEN EXISTS (SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id AND c.state = 'pending')
             THEN {PENDING.value}
         ELSE {ORPHANED.value}

@@ -9,7 +9,7 @@ from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.claims import claim_kind, put_claims
 from hold.records.blob_lifetime.numbering import assign_ids
 from hold.records.blob_lifetime.open_uploads import mark_publishing
-from hold.records.blob_lifetime.queries import blob_row, is_referenced
+from hold.records.blob_lifetime.queries import BlobRow, blob_row, is_referenced
 from hold.records.blob_lifetime.states import ALLOWED_IN, LAPSED, Event, is_lapsed_at, state_of
 from hold.records.blob_lifetime.totals import add_physical_bytes, count_removal, physical_bytes, removal_count
 
@@ -33,11 +33,12 @@ async def record_upload(
     tx: Tx, user: Did, digest: Digest, size: Size, now: Instant, *, existed: bool
 ) -> None:
     """UPLOAD. `existed` says that storage had the blob before, so the user was not the first to upload it."""
-    if await blob_row(tx, digest) is None:
-        await add_physical_bytes(tx, size)
+    before = await blob_row(tx, digest)
+    await add_physical_bytes(tx, size - (before.size if before else NO_BYTES))
     await tx.run(
         """INSERT INTO blobs (digest, size, touched_at, found, uploader, digest_id) VALUES ($1, $2, $3, $4, $5, $6)
-           ON CONFLICT (digest) DO UPDATE SET touched_at = GREATEST(blobs.touched_at, $3)""",
+           ON CONFLICT (digest) DO UPDATE
+           SET touched_at = GREATEST(blobs.touched_at, $3), size = $2, damaged_size = NULL""",
         digest,
         size,
         now,
@@ -49,13 +50,16 @@ async def record_upload(
         await put_claims(tx, user, {digest: size}, "pending", now)
 
 
-async def record_found(tx: Tx, sizes: Mapping[Digest, Size], removals_before: int, now: Instant) -> bool:
+async def record_found(
+    tx: Tx, sizes: Mapping[Digest, Size], removals_before: int, now: Instant
+) -> list[Digest] | None:
     """FIND. `removals_before` is what `removal_count` gave before storage was asked.
 
-    Returns False and writes nothing if a row has been removed since: one of these blobs may have been deleted.
+    Returns None and writes nothing if a row has been removed since: one of these blobs may have been deleted.
+    Otherwise returns the blobs that a record gives another size. They count as damaged until they are hashed.
     """
     if await removal_count(tx) != removals_before:
-        return False
+        return None
     known = set(await tx.column("SELECT digest FROM blobs WHERE digest = ANY($1)", list(sizes)))
     ids = await assign_ids(tx, [digest for digest in sizes if digest not in known])
     await tx.run_many(
@@ -63,7 +67,26 @@ async def record_found(tx: Tx, sizes: Mapping[Digest, Size], removals_before: in
         [(digest, number, sizes[digest], now) for digest, number in ids.items()],
     )
     await add_physical_bytes(tx, sum((sizes[digest] for digest in ids), NO_BYTES))
-    return True
+    return await tx.column(
+        """UPDATE blobs SET damaged_size = size WHERE digest = ANY($1)
+           AND EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = blobs.digest_id AND r.size <> blobs.size)
+           RETURNING digest""",
+        list(ids),
+    )
+
+
+async def record_condition(tx: Tx, digest: Digest, row: BlobRow, size: Size, *, intact: bool) -> None:
+    """Note whether the `size` bytes that storage has are the blob. `row` is from before storage was asked.
+
+    If the blob was uploaded again since then, its row has changed and stays as it is.
+    """
+    if await blob_row(tx, digest) != row:
+        return
+    if intact:
+        await tx.run("UPDATE blobs SET size = $2, damaged_size = NULL WHERE digest = $1", digest, size)
+        await add_physical_bytes(tx, size - row.size)
+    else:
+        await tx.run("UPDATE blobs SET damaged_size = $2 WHERE digest = $1", digest, size)
 
 
 async def record_check(tx: Tx, writer: Did, digest: Digest, size: Size, now: Instant) -> bool:
@@ -90,9 +113,15 @@ async def record_references(tx: Tx, user: Did, digest_ids: list[int]) -> None:
     )
 
 
-async def record_dereferences(tx: Tx, user: Did, sizes: Mapping[Digest, Size], now: Instant) -> None:
-    """DEREFERENCE. One of the user's manifests no longer references these blobs."""
-    await restart_grace(tx, list(sizes), now)
+async def record_dereferences(
+    tx: Tx, user: Did, manifest: Digest, sizes: Mapping[Digest, Size], now: Instant
+) -> None:
+    """DEREFERENCE. The blobs' grace restarts, and a release by their uploader can no longer delete them."""
+    await tx.run(
+        """UPDATE blobs SET touched_at = GREATEST(touched_at, $2), uploader = NULL, last_user = $3, last_manifest = $4
+           WHERE digest = ANY($1)""",
+        *(list(sizes), now, user, manifest),
+    )
     rows = await tx.all(
         """SELECT digest, EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id) FROM blobs b
            WHERE digest = ANY($1)
@@ -104,6 +133,21 @@ async def record_dereferences(tx: Tx, user: Did, sizes: Mapping[Digest, Size], n
     await put_claims(
         tx, user, {digest: sizes[digest] for digest, shared in rows if not shared}, "released", now
     )
+
+
+async def release_for_trash(
+    tx: Tx, user: Did, manifest: Digest, sizes: Mapping[Digest, Size], now: Instant
+) -> None:
+    """RELEASE, for the blobs of a manifest that goes to the trash without having been recorded."""
+    rows = await tx.all(
+        """UPDATE blobs SET uploader = NULL, last_user = $2, last_manifest = $3 WHERE digest = ANY($1)
+           AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = blobs.digest_id AND r.user_did = $2)
+           RETURNING digest""",
+        *(list(sizes), user, manifest),
+    )
+    for (digest,) in rows:
+        was_theirs = await claim_kind(tx, user, digest) in ("pending", "released")
+        await put_claims(tx, user, {digest: sizes[digest]}, "released" if was_theirs else "seen", now)
 
 
 async def release_pending(
@@ -138,15 +182,6 @@ async def forget_all_blobs(tx: Tx) -> None:
     await tx.run("DELETE FROM blobs")
     await add_physical_bytes(tx, -await physical_bytes(tx))
     await count_removal(tx)
-
-
-async def restart_grace(tx: Tx, digests: list[Digest], now: Instant) -> None:
-    """Restart the grace period of blobs that lost a reference. A release by their uploader cannot delete them."""
-    await tx.run(
-        "UPDATE blobs SET touched_at = GREATEST(touched_at, $2), uploader = NULL WHERE digest = ANY($1)",
-        digests,
-        now,
-    )
 
 
 async def restart_every_grace(tx: Tx, now: Instant) -> None:

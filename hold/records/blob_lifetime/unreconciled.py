@@ -17,9 +17,13 @@ IMPORTED_FACT = "imported_at"
 # Key identities have no PDS.
 _KNOWN_USERS = f"""SELECT did FROM (
     SELECT did FROM crew UNION SELECT user_did FROM usage UNION SELECT did FROM gc_unreconciled WHERE awaited = 1
+    UNION SELECT user_did FROM removed_manifests WHERE trash_until IS NOT NULL
 ) AS known WHERE did NOT LIKE '{KEY_PREFIX}%'"""
 _DEPARTED = """awaited = 0 AND NOT EXISTS (SELECT 1 FROM crew WHERE crew.did = gc_unreconciled.did)
-    AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)"""
+    AND NOT EXISTS (SELECT 1 FROM usage WHERE usage.user_did = gc_unreconciled.did)
+    AND NOT EXISTS (
+        SELECT 1 FROM removed_manifests m WHERE m.user_did = gc_unreconciled.did AND m.trash_until IS NOT NULL
+    )"""
 
 
 class UnreconciledUser(NamedTuple):
@@ -93,7 +97,7 @@ async def waive(tx: Tx, dids: Sequence[Did]) -> list[Did]:
 
 
 async def departed(sql: Sql) -> list[Did]:
-    """Unreconciled users who are not crew, have no manifests here and are not awaited. GC does not read their PDS."""
+    """Unreconciled users who are not crew, have no manifests or trash, and are not awaited. GC does not read them."""
     return await sql.column(f"SELECT did FROM gc_unreconciled WHERE {_DEPARTED}")
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.records.ledger.model import Layer, Manifest, Placement
+from hold.records.ledger.model import AbsentLayer, Layer, Manifest, Placement
 
 
 async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
@@ -28,6 +28,11 @@ async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
     children = await sql.column(
         "SELECT child FROM manifest_children WHERE user_did = $1 AND parent = $2", user, digest
     )
+    absent = await sql.all(
+        "SELECT digest, media_type, is_foreign FROM absent_layers WHERE user_did = $1 AND manifest = $2",
+        user,
+        digest,
+    )
     tags = defaultdict(list)
     for repository, tag in await sql.all(
         "SELECT repository, tag FROM manifest_tags WHERE user_did = $1 AND digest = $2", user, digest
@@ -44,6 +49,7 @@ async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
         uncharged={blob: size for rkey, blob, size in refs if not rkey},
         config=rows[0][5],
         children=tuple(sorted(children)),
+        absent=tuple(sorted(AbsentLayer(blob, kind, bool(foreign)) for blob, kind, foreign in absent)),
     )
 
 
@@ -84,6 +90,11 @@ _TABLES = (
         "INSERT INTO manifest_tags (user_did, repository, tag, digest) VALUES ($1, $2, $3, $4)",
         "DELETE FROM manifest_tags WHERE user_did = $1 AND repository = $2 AND tag = $3",
     ),
+    _Table(
+        3,
+        "INSERT INTO absent_layers (user_did, manifest, digest, media_type, is_foreign) VALUES ($1, $2, $3, $4, $5)",
+        "DELETE FROM absent_layers WHERE user_did = $1 AND manifest = $2 AND digest = $3",
+    ),
 )
 
 
@@ -100,6 +111,7 @@ def _rows(manifest: Manifest, ids: Mapping[Digest, int]) -> tuple[set[tuple[Any,
         | {(user, digest, ids[blob], "", size) for blob, size in manifest.uncharged.items()},
         {(user, digest, child) for child in manifest.children},
         {(user, name, tag, digest) for name, place in places for tag in place.tags},
+        {(user, digest, blob, kind, int(foreign)) for blob, kind, foreign in manifest.absent},
     )
 
 

@@ -27,6 +27,15 @@ class Layer(NamedTuple):
     size: Size
 
 
+class AbsentLayer(NamedTuple):
+    """A layer that the manifest names, and that is not stored. It gets a layer record as soon as it is."""
+
+    digest: Digest
+    media_type: str
+    foreign: bool
+    """Clients fetch it from elsewhere, so it is not missed."""
+
+
 class Placement(NamedTuple):
     """A manifest's presence in one repository, stored as one manifest record.
 
@@ -53,10 +62,12 @@ class Manifest:
     """Small blobs (a config, or the manifest's own bytes) that are referenced but do not count against quota."""
     config: Digest | None = None
     children: tuple[Digest, ...] = ()
+    """Every entry of an index. One that is not a manifest is also among the layers."""
+    absent: tuple[AbsentLayer, ...] = ()
 
     @property
     def uri(self) -> str:
-        return f"at://{self.user}/{USER_MANIFESTS}/{self.digest.removeprefix(PREFIX)}"
+        return manifest_uri(self.user, self.digest)
 
     @property
     def config_known(self) -> bool:
@@ -69,6 +80,10 @@ class Manifest:
     @cached_property
     def referenced(self) -> dict[Digest, Size]:
         return {**self.uncharged, **self.charged}
+
+
+def manifest_uri(user: Did, digest: Digest) -> str:
+    return f"at://{user}/{USER_MANIFESTS}/{digest.removeprefix(PREFIX)}"
 
 
 def parse_manifest_uri(uri: str) -> tuple[Did, Digest]:

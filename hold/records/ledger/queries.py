@@ -12,7 +12,7 @@ from hold.base.errors import NotFound
 from hold.base.quantities import NO_BYTES, Size
 from hold.records.blob_lifetime.numbering import find_ids, id_of
 from hold.records.ledger.index import load_manifest
-from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest
+from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest, manifest_uri
 from hold.records.pds.records import get_records
 
 
@@ -29,11 +29,14 @@ class RepositoryUsage(NamedTuple):
     manifests: int
 
 
-async def held_digests(sql: Sql, user: Did, digests: Collection[Digest]) -> set[Digest]:
-    """The digests, among the given ones, that the user is already charged for."""
+async def held_digests(
+    sql: Sql, user: Did, digests: Collection[Digest], repository: str | None = None
+) -> set[Digest]:
+    """The digests, among the given ones, that the user is already charged for: anywhere, or in one repository."""
     by_id = {number: digest for digest, number in (await find_ids(sql, digests)).items()}
-    query = "SELECT digest_id FROM holdings WHERE user_did = $1 AND digest_id = ANY($2)"
-    return {by_id[number] for number in await sql.column(query, user, list(by_id))}
+    query = """SELECT digest_id FROM holdings
+               WHERE user_did = $1 AND digest_id = ANY($2) AND repository = COALESCE($3, repository)"""
+    return {by_id[number] for number in await sql.column(query, user, list(by_id), repository)}
 
 
 async def user_layers(sql: Sql, user: Did, *, after: int, limit: int) -> list[HeldLayer]:
@@ -89,12 +92,36 @@ async def all_manifest_digests(sql: Sql, user: Did) -> list[Digest]:
 async def manifests_using(sql: Sql, digest: Digest, limit: int) -> list[str]:
     """The AT-URIs of manifests that need a blob, whoever owns them."""
     rows = await sql.all(
-        f"""SELECT user_did, manifest FROM blob_refs WHERE digest_id = {id_of("$1")}
-           UNION ALL SELECT user_did, digest FROM manifests WHERE digest = $1 LIMIT $2""",
+        f"SELECT user_did, manifest FROM blob_refs WHERE digest_id = {id_of('$1')} LIMIT $2",
         digest,
         limit,
     )
-    return sorted({Manifest(user, manifest).uri for user, manifest in rows})
+    return sorted({manifest_uri(user, manifest) for user, manifest in rows})
+
+
+async def descendants(sql: Sql, user: Did, digest: Digest) -> list[Digest]:
+    """An index's children, their children, and so on."""
+    return await sql.column(
+        """WITH RECURSIVE below (digest) AS (
+               SELECT child FROM manifest_children WHERE user_did = $1 AND parent = $2
+               UNION SELECT c.child FROM below b CROSS JOIN manifest_children c
+               WHERE c.user_did = $1 AND c.parent = b.digest
+           ) SELECT digest FROM below""",
+        user,
+        digest,
+    )
+
+
+async def parents_of(sql: Sql, user: Did, digest: Digest) -> list[tuple[Digest, str]]:
+    """Each index that names the manifest, with its repository."""
+    rows = await sql.all(
+        """SELECT m.digest, m.repository FROM manifest_children c
+           JOIN manifests m ON m.digest = c.parent AND m.user_did = c.user_did
+           WHERE c.user_did = $1 AND c.child = $2""",
+        user,
+        digest,
+    )
+    return [(row[0], row[1]) for row in rows]
 
 
 async def tagged_digest(sql: Sql, user: Did, repository: str, tag: str) -> Digest | None:

@@ -52,6 +52,9 @@ def _write_layer_records(
 
 def _manifest_records(manifest: Manifest) -> dict[str, dict[str, Any]]:
     uncharged = [{"digest": digest, "size": size} for digest, size in sorted(manifest.uncharged.items())]
+    absent = [
+        {"digest": blob, "mediaType": kind, "foreign": foreign} for blob, kind, foreign in manifest.absent
+    ]
     return {
         placement.rkey: {
             "manifest": manifest.uri,
@@ -60,6 +63,7 @@ def _manifest_records(manifest: Manifest) -> dict[str, dict[str, Any]]:
             "config": manifest.config,
             "children": list(manifest.children) or None,
             "uncharged": uncharged or None,
+            "absentLayers": absent or None,
             "direct": placement.direct or None,
             "tags": list(placement.tags) or None,
             "createdAt": format_instant(placement.created_at),
@@ -83,9 +87,5 @@ async def _tell_blob_lifetime(change: Change, plan: Plan) -> None:
     if added := after.referenced.keys() - before.referenced.keys():
         await transitions.record_references(tx, user, [plan.ids[digest] for digest in added])
     dropped = {digest: size for digest, size in before.referenced.items() if digest not in after.referenced}
-    if not after.placements and before.placements:
-        # A manifest keeps the blob with its own bytes from GC, even if that blob was stored after the manifest was
-        # recorded and so is not in `dropped`. Its grace period must restart as well.
-        await transitions.restart_grace(tx, [before.digest], change.now)
     if dropped:
-        await transitions.record_dereferences(tx, user, dropped, change.now)
+        await transitions.record_dereferences(tx, user, before.digest, dropped, change.now)

@@ -11,16 +11,23 @@ from hold.base.errors import BadRequest, Unavailable
 from hold.base.units import format_size
 from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.manifests.remover import ManifestRemover
+from hold.images.pds.records import suspects_of
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.quota.status import QuotaStatusReader
 from hold.records.crew.service import Crew
 from hold.records.ledger import queries
 from hold.records.ledger.browsing import newest_manifests
+from hold.records.ledger.index import load_manifest
 from hold.server.console.pages import Pages, signed_in
 from hold.server.console.usage_figures import usage_figures_of
 from hold.server.console.visit import PAGE_SIZE, Visit, download
 
 pages = Pages()
+
+_RECORD_STAYS = (
+    "Its record stays in your PDS, and the hold ignores it. "
+    "To remove the record, delete the image in the AppView too."
+)
 
 
 @pages("/account", signed_in)
@@ -35,6 +42,7 @@ async def usage(
     return visit.show(
         "account/usage.html",
         pulls=pull_status,
+        suspect=len(await suspects_of(db, user)),
         **await usage_figures_of(visit, quota_status, db, clock, user),
     )
 
@@ -78,19 +86,22 @@ async def manifests(visit: Visit, db: Database) -> web.Response:
 
 
 @manifests.action("delete")
-async def delete_manifest(visit: Visit, remover: ManifestRemover) -> web.Response:
+async def delete_manifest(visit: Visit, remover: ManifestRemover, db: Database) -> web.Response:
     user, name, digest = visit.actor.did, visit.query.raw("name"), parse_digest(visit.form.text("digest"))
+    place = (await load_manifest(db, user, digest)).placements.get(name)
     visit.confirm(
         f"Delete this manifest from {name}?",
-        f"{digest} and its tags can then no longer be pulled. This cannot be undone.",
+        f"{digest} and its tags can then no longer be pulled. The trash page can restore it until it is collected."
+        + (f" {_RECORD_STAYS}" if place and not place.direct else ""),
         "Delete manifest",
     )
-    removal = await remover.remove(visit.actor, user, digest, name, children=True, only_direct=True)
+    removal = await remover.remove(visit.actor, user, digest, name, children=True)
     if removal.kept_by:
         raise BadRequest("RecordInUse", f"the index {removal.kept_by[0]} names it: delete that first")
     if not removal.manifests:
         raise BadRequest("ManifestNotFound", "you have no such manifest in this repository")
-    return visit.done(f"Deleted the manifest, which freed {format_size(removal.freed)}.")
+    done = f"Deleted the manifest, which freed {format_size(removal.freed)}."
+    return visit.done(f"{done} {_RECORD_STAYS}" if removal.record_remains else done)
 
 
 @pages("/account/data", signed_in)

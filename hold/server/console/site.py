@@ -16,6 +16,7 @@ from hold.server.console import (
     passes,
     pools,
     public,
+    trash,
 )
 from hold.server.console.pages import answer
 from hold.server.console.rendering import STATIC_TYPES, static_file
@@ -23,7 +24,7 @@ from hold.server.console.visit import Site
 from hold.server.services import Services
 
 # `public` is last, because its "no such page" routes match every path under /account/ and /admin/.
-_MODULES = (account, alerts, billing, overview, crew, overrides, pools, gc, passes, partners, public)
+_MODULES = (account, trash, alerts, billing, overview, crew, overrides, pools, gc, passes, partners, public)
 PAGES = tuple(page for module in _MODULES for page in module.pages)
 
 _STATIC_HEADERS = {

@@ -14,6 +14,7 @@ from hold.base.clock import SECOND, Clock, parse_instant
 from hold.base.errors import Unavailable
 from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.report import latest_reports
+from hold.images.pds.records import count_suspects
 from hold.policy.alerts.outbox import Outbox
 from hold.policy.metering.downloads import DownloadMeter
 from hold.policy.pulls.limiter import PullLimiter
@@ -22,9 +23,12 @@ from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.resources import PHYSICAL_STORAGE
 from hold.policy.replicas import Replicas
 from hold.records.blob_lifetime.totals import physical_bytes
+from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.events import EventLog
 from hold.records.pds.head import read_head
 from hold.records.pds.writer import Repo
+from hold.records.removals.held_blobs import trash_bytes
+from hold.records.removals.takedowns import count_takedowns
 from hold.settings.model import GcSettings
 
 _ANSWER_SECONDS = 5
@@ -44,6 +48,7 @@ class StateMetrics(Collector):
     scheduler: Scheduler
     collector: GarbageCollector
     gc_settings: GcSettings
+    ownership: StorageOwnership
 
     def __post_init__(self) -> None:
         self._metrics: list[Metric] = []
@@ -55,7 +60,12 @@ class StateMetrics(Collector):
     async def refresh(self) -> None:
         try:
             async with asyncio.timeout(_ANSWER_SECONDS):
-                stored = [*await self._bytes(), *await self._queues(), *await self._gc()]
+                stored = [
+                    *await self._bytes(),
+                    *await self._queues(),
+                    *await self._gc(),
+                    *await self._removals(),
+                ]
         except (Unavailable, TimeoutError):
             stored = []
         self._metrics = [
@@ -111,6 +121,24 @@ class StateMetrics(Collector):
                 "physical_limit_bytes", "Its limit.", self.limit_reader.hold_limit(PHYSICAL_STORAGE).value
             ),
         ]
+
+    async def _removals(self) -> list[GaugeMetricFamily]:
+        ownership = self.ownership.last_seen
+        async with self.db.snapshot() as sql:
+            return [
+                _gauge("trash_bytes", "What only the trash holds.", await trash_bytes(sql)),
+                _gauge(
+                    "suspect_manifests",
+                    "Manifests whose absence must be confirmed.",
+                    await count_suspects(sql),
+                ),
+                _gauge("takedowns", "Takedowns that have not been lifted.", await count_takedowns(sql)),
+                _gauge(
+                    "storage_owned",
+                    "Whether this database may delete from its storage.",
+                    ownership.may_delete if ownership else None,
+                ),
+            ]
 
     async def _queues(self) -> list[GaugeMetricFamily]:
         # Read the subscribers' positions before the head, so that the lag cannot come out negative.

@@ -1,14 +1,17 @@
 """Running and steering garbage collection."""
 
+from typing import Any
+
 from hold.backends.db.base import Database
 from hold.backends.scheduler import Scheduler
 from hold.base.clock import SECOND, format_instant
 from hold.base.digest import parse_digest
 from hold.base.text import without_none
 from hold.images.gc.collector import GarbageCollector
-from hold.images.gc.explain import BlobExplainer
+from hold.images.gc.explain import BlobExplainer, last_manifest_of
 from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.gc.report import latest_reports
+from hold.records.blob_lifetime.deletion_log import DeletedBlob
 from hold.records.blob_lifetime.unreconciled import list_unreconciled_users
 from hold.records.ownership.service import StorageOwnership
 from hold.server.xrpc.call import Call
@@ -39,10 +42,11 @@ async def list_gc_runs(call: Call, scheduler: Scheduler, db: Database) -> Output
 
 
 @methods("explainBlob")
-async def explain_blob(call: Call, explainer: BlobExplainer) -> Output:
+async def explain_blob(call: Call, explainer: BlobExplainer, scheduler: Scheduler) -> Output:
     await call.admin()
     digest = parse_digest(call.input["digest"])
     found = await explainer.explain(digest)
+    expected_at = found.collectable_at and await scheduler.first_run_after("gc", found.collectable_at)
     return without_none(
         digest=digest,
         reason=found.reason,
@@ -51,6 +55,19 @@ async def explain_blob(call: Call, explainer: BlobExplainer) -> Output:
         collectableAt=found.collectable_at and format_instant(found.collectable_at),
         manifests=found.manifests,
         claimants=found.claimants,
+        expectedAt=expected_at and format_instant(expected_at),
+        deleted=found.deleted and _deletion_view(found.deleted),
+    )
+
+
+def _deletion_view(deleted: DeletedBlob) -> dict[str, Any]:
+    return without_none(
+        at=format_instant(deleted.deleted_at),
+        cause=deleted.cause,
+        size=deleted.size,
+        run=deleted.run and str(deleted.run),
+        manifest=last_manifest_of(deleted),
+        userDid=deleted.last_user,
     )
 
 
@@ -58,7 +75,9 @@ async def explain_blob(call: Call, explainer: BlobExplainer) -> Output:
 async def reconcile_user(call: Call, gc: ManualGcActions) -> Output:
     user, caller = await call.target_user(), await call.user()
     report = await gc.reconcile_user(caller, user)
-    return {"reconciled": report.reconciled.to_json(), "errors": report.errors}
+    return without_none(
+        reconciled=report.reconciled.to_json(), errors=report.errors, warnings=report.warnings or None
+    )
 
 
 @methods("adoptStorage")

@@ -38,9 +38,13 @@ async def notify_manifest(call: Call, stats: RepositoryStats, recorder: Manifest
         return {**answer, "statsUpdated": counted, "layersCreated": 0}
     if operation != "push":
         raise BadRequest("InvalidOperation", f"operation is 'push' or 'pull', not {operation!r}")
-    recorded = await recorder.push(await _named_writer(call), parse_push(call.input))
+    recorded = await recorder.push(await _named_writer(call), push := parse_push(call.input))
     return without_none(
-        **answer, statsUpdated=True, layersCreated=recorded.layers_created, warnings=recorded.warnings or None
+        **answer,
+        statsUpdated=True,
+        layersCreated=recorded.layers_created,
+        created=recorded.is_new if push.direct else None,
+        warnings=recorded.warnings or None,
     )
 
 
@@ -75,6 +79,7 @@ async def delete_layer_records(call: Call, remover: ManifestRemover) -> Output:
         manifestsDeleted=removal.manifests,
         freed=removal.freed,
         keptBy=removal.kept_by or None,
+        recordRemains=removal.record_remains or None,
     )
 
 

@@ -7,6 +7,8 @@ from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
 from hold.base.text import without_none
 from hold.images.gc.manual_actions import ManualGcActions
+from hold.policy.quota.budget import QuotaExceeded
+from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.policy.quota.status import QuotaStatusReader
 from hold.records.ledger import queries
 from hold.records.ledger.totals import read_usage
@@ -23,7 +25,7 @@ async def get_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
     if not is_did(user):
         raise BadRequest("InvalidUserDid", f"userDid must be a DID, not {user[:100]!r}")
     status = await quota_status.of_user(user)
-    level = status.level
+    level, pool = status.level, status.tightest_pool
     return without_none(
         userDid=user,
         uniqueBlobs=status.blobs,
@@ -31,7 +33,8 @@ async def get_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
         used=level.used,
         pending=status.pending,
         limit=level.limit,
-        available=level.available,
+        available=status.available,
+        limitingPool=pool and {"name": pool.pool, "used": pool.used, "limit": pool.limit},
         ceiling=level.ceiling,
         tier=status.limit.tier,
         mode=status.limit.mode,
@@ -41,10 +44,19 @@ async def get_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
 
 
 @methods("checkQuota")
-async def check_quota(call: Call, quota_status: QuotaStatusReader) -> Output:
+async def check_quota(
+    call: Call, quota_status: QuotaStatusReader, quota: QuotaEnforcer, db: Database
+) -> Output:
     user = await call.target_user()
+    if enforce := call.input.get("enforce"):
+        (await call.user()).require_writer_as(user)
     layers = {parse_digest(layer["digest"]): layer["size"] for layer in call.input.get("layers", ())}
-    forecast = await quota_status.forecast(user, layers, call.input.get("additional", 0))
+    manifests = [parse_digest(digest) for digest in call.input.get("manifests", ())]
+    forecast = await quota_status.forecast(
+        user, layers, call.input.get("additional", 0), call.input.get("repository"), manifests
+    )
+    if enforce and forecast.refused_by:
+        await quota.refuse(db, QuotaExceeded(user, forecast.refused_by, forecast.refused_impact))
     return without_none(
         allowed=forecast.refused_by is None,
         used=forecast.used,

@@ -159,6 +159,7 @@ async def get_overview(call: Call, overview: Overview) -> Output:
         savedBytes=figures.saved,
         physicalBytes=figures.physical,
         physicalLimit=figures.physical_limit,
+        trashBytes=figures.trash,
         topUsers=[
             without_none(userDid=user.did, used=user.used, limit=user.limit) for user in figures.top_users
         ],

@@ -113,12 +113,12 @@ class Gate:
         self.reached, self._opened = asyncio.Event(), asyncio.Event()
         method = getattr(owner, name)
 
-        async def held(*args):
+        async def held(*args, **options):
             setattr(owner, name, method)
-            result = await method(*args) if after else None
+            result = await method(*args, **options) if after else None
             self.reached.set()
             await self._opened.wait()
-            return result if after else await method(*args)
+            return result if after else await method(*args, **options)
 
         setattr(owner, name, held)
 

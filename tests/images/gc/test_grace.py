@@ -1,8 +1,6 @@
 """What a run keeps, and until when."""
 
-import pytest
-
-from hold.backends.blob_stores.layout import BLOBS, MARKER, UPLOADS, blob_key
+from hold.backends.blob_stores.layout import BLOBS, LEASE, MARKER, UPLOADS, blob_key
 from hold.base.clock import DAY, HOUR, format_instant
 from hold.base.digest import digest_of
 from hold.records.blob_lifetime.states import LARGEST_METADATA
@@ -119,7 +117,7 @@ async def test_keys_that_are_not_blob_paths_are_left_alone(hold, storage, bucket
         bucket.put(key, b"not ours")
     report = await hold.gc()
     assert (report["scannedBlobs"], report["deletedBlobs"]) == (1, 1)
-    assert bucket.keys() == others | {MARKER}
+    assert bucket.keys() == others | {MARKER, LEASE}
 
 
 @on_sqlite
@@ -144,7 +142,7 @@ async def test_stale_uploads_are_aborted_and_live_ones_are_not(hold, storage, bu
         await member.refused("completeUpload", digest=digest_of(data), **stale)
     ).error == "InvalidUploadId"
     await member.call("completeUpload", digest=digest_of(data), **live)
-    assert bucket.keys() == {MARKER, blob_key(digest_of(data))}
+    assert bucket.keys() == {MARKER, LEASE, blob_key(digest_of(data))}
     if storage:
         listing = storage_server.client.list_multipart_uploads(Bucket=hold.settings.storage.bucket)
         assert not listing.get("Uploads")
@@ -233,16 +231,6 @@ async def test_a_foreign_layer_is_kept_if_stored_and_not_missed_if_not(hold, sto
     report = await hold.gc()
     assert (report["missingBlobs"], kept(report), await member.used()) == (0, {"referenced": 3}, 200)
     assert (await hold.stored()).keys() == image.blobs.keys()
-
-
-@on_sqlite
-@pytest.mark.parametrize(("size", "stays"), [(LARGEST_METADATA, True), (LARGEST_METADATA + 1, False)])
-async def test_a_manifest_shelters_bytes_stored_after_it_only_if_they_could_be_its_own(hold, size, stays):
-    member, data = await hold.member(), blob(size)
-    await member.push(blob(), manifestDigest=digest_of(data))
-    await member.upload(data)
-    await hold.gc()
-    assert (digest_of(data) in await hold.stored()) == stays
 
 
 async def test_a_pending_claim_ends_when_only_others_keep_the_blob(hold):

@@ -13,9 +13,15 @@ from hold.records.ledger.model import UNNAMED_MANIFEST
 from tests.images.gc.helpers import blob, doubted, explain, kept, previewed_gc, record_layers, unreported_push
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite
-from tests.support.harness import eventually
+from tests.support.harness import eventually, merged
 
 OTHER_HOLD = "did:web:other.test"
+
+
+@pytest.fixture
+def config(config):
+    """No trash, so that a manifest's blobs go as soon as reconciliation has removed it and their grace is over."""
+    return merged(config, {"gc": {"trash": "0s"}})
 
 
 def outcome(report):
@@ -35,11 +41,11 @@ async def test_lost_notifications_are_recorded_from_every_page_even_over_the_lim
     for image in images:
         pds.put(user, image, repository="team/app")
     pds.page_size = 2
-    await hold.restart(quota={"default_limit": "150"})
+    await hold.restart(quota={"default_limit": "250"})
     report = await previewed_gc(hold)
     assert (outcome(report), report["deletedBlobs"]) == ({"recorded": 5}, 0)
     quota = await user.quota()
-    assert (quota["used"], quota["limit"], quota["pending"]) == (500, 150, 0)
+    assert (quota["used"], quota["limit"], quota["pending"]) == (500, 250, 0)
     assert {record["value"]["repository"] for record in await hold.records("manifest")} == {"team/app"}
 
     head = await hold.head()
@@ -120,7 +126,7 @@ async def test_only_old_indirect_manifests_that_the_pds_lacks_are_removed(hold, 
 async def test_a_child_goes_only_with_its_index(hold, pds, user):
     child, index = await user.push(blob()), Image((), b"", digest_of(blob()))
     await user.notify(index, manifest={"manifests": [{"digest": child.digest, "size": 500}]})
-    pds.put(user, index)
+    pds.put(user, index, config={})
     report = await previewed_gc(hold)
     assert (outcome(report), report["deletedBlobs"]) == ({}, 0)
     pds.delete(user, index)
@@ -264,9 +270,9 @@ async def test_a_doubt_ends_when_its_user_leaves(hold, pds, user):
 @on_sqlite
 async def test_a_user_who_moved_is_read_at_the_new_pds(hold, pds):
     user = await hold.member(hold.stranger(pds=f"{hold.directory.url}/former"))
-    await user.push(blob())
+    pds.put(user, await unreported_push(user, blob()))
     hold.directory.register(user.key, did=user.did, pds=pds.url)
-    assert outcome(await hold.gc()) == {"removed": 1}
+    assert outcome(await hold.gc()) == {"recorded": 1}
 
 
 @on_sqlite

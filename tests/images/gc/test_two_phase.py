@@ -118,7 +118,9 @@ async def test_a_collector_that_was_paused_harms_nothing_when_it_wakes(hold, sto
 async def test_a_second_delete_does_not_lift_the_first_ones_condemnation(hold):
     member, image, digest = await orphaned_layer(hold)
     gate = Gate(hold.app.store, "delete")
-    first = await gate.stop(hold.app.deleter.delete([digest], KeepCriteria(hold.clock.now())))
+    first = await gate.stop(
+        hold.app.deleter.delete([digest], KeepCriteria(hold.clock.now(), hold.clock.now()))
+    )
     assert kept(await previewed_gc(hold))["delete-in-doubt"] == 1
     assert digest not in await hold.stored()
     await assert_condemned(hold, member, image, digest)

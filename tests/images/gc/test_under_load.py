@@ -10,7 +10,7 @@ from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from hold.backends.blob_stores.layout import MARKER, blob_key
+from hold.backends.blob_stores.layout import LEASE, MARKER, blob_key
 from hold.base.clock import Clock
 from hold.base.digest import digest_of
 from tests.support.callers import Image, Refused
@@ -109,7 +109,7 @@ async def test_ten_thousand_orphans_take_ten_delete_calls(s3_hold, s3_server, pr
     report = await s3_hold.gc()
     assert report["deletedBlobs"] == 10_000
     assert (proxy.calls["DeleteObjects"], proxy.calls["HeadObject"]) == (10, 0)
-    assert s3_server.keys(bucket) == [MARKER]
+    assert s3_server.keys(bucket) == [LEASE, MARKER]
 
 
 @on_sqlite

@@ -66,7 +66,7 @@ async def test_each_threshold_alerts_once_at_its_exact_byte(limited, hooks):
         (1, [95], [95]),
         (50, [], []),
     ):
-        await user.push(bytes([sum(to_operator)]) * size)  # two random layers of one byte could be the same
+        await push_bytes(user, size)
         assert (await own.news(), await operators.news()) == (to_user, to_operator)
     await settled(hold)
     first = next(hook for hook in hooks.received if hook.id == own.alerts[0]["id"])

@@ -47,6 +47,7 @@ async def test_overview(limited):
         "savedBytes": 600,
         "physicalBytes": 322,
         "physicalLimit": 9000,
+        "trashBytes": 0,
         "topUsers": [{"userDid": first.did, "used": 320, "limit": 1000}],
     }
     assert (await first.refused("getOverview")).status == 403

@@ -71,17 +71,16 @@ async def test_repositories_and_manifests_say_what_deleting_frees(hold, clock):
     assert len((await surfer.get("/account/repositories", q="APP")).rows) == 1
     page = await surfer.get("/account/repositories/manifests", name="team/app")
     assert [row.partition("UTC ")[2] for row in page.rows] == [
-        "6.0 KB 2.0 KB Delete it in ATCR",
+        "6.0 KB 2.0 KB Delete",
         "5.0 KB 1.0 KB Delete",
     ]
     for search in ("old", old.digest[7:30]):
         [row] = (await surfer.get(page.path, q=search)).rows
         assert row.startswith("Old")
-    refused = await surfer.confirm(await surfer.do(page, "delete", digest=new.digest))
-    assert "came through an AppView" in refused.text
-    asking = await surfer.do(page, "delete")
-    assert await member.used() == 7 * KB
+    asking = await surfer.do(page, "delete", digest=old.digest)
+    assert await member.used() == 7 * KB and "PDS" not in asking.text
     assert "freed 1.0 KB" in (await surfer.confirm(asking)).text and await member.used() == 6 * KB
+    assert "record stays in your PDS" in (await surfer.do(page, "delete", digest=new.digest)).text
 
 
 async def test_long_lists_of_manifests_and_repositories_are_paged(hold):

@@ -1,0 +1,1 @@
+"""Users' own PDSes: asking them, and what the hold remembers of their answers."""

@@ -1,0 +1,162 @@
+"""Taking down a manifest or an account, and lifting that. Only an admin does either."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hold.backends.db.base import Database, Sql, Tx
+from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.errors import BadRequest, Forbidden
+from hold.base.quantities import NO_BYTES, Duration, Size
+from hold.base.text import without_none
+from hold.images.manifests.remover import ManifestRemover
+from hold.images.trash.restorer import Restorer
+from hold.images.uploads.service import Uploads
+from hold.policy.alerts.service import Alert, Alerts
+from hold.records.audit import audit
+from hold.records.blob_lifetime.claims import end_claims
+from hold.records.crew.access import Access, Actor
+from hold.records.ledger.index import load_manifest
+from hold.records.ledger.model import manifest_uri
+from hold.records.ledger.queries import all_manifest_digests, descendants, parents_of
+from hold.records.pds.writer import Repo
+from hold.records.removals import entries
+from hold.records.removals.takedowns import (
+    WHOLE_ACCOUNT,
+    Subject,
+    Takedown,
+    add_takedown,
+    causes_of,
+    drop_takedown,
+)
+
+
+@dataclass
+class Outcome:
+    changed: bool
+    """False if it was already taken down, or already lifted."""
+    manifests: int = 0
+    freed: Size = NO_BYTES
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Takedowns:
+    db: Database
+    clock: Clock
+    repo: Repo
+    access: Access
+    remover: ManifestRemover
+    restorer: Restorer
+    uploads: Uploads
+    alerts: Alerts
+    window: Duration
+
+    async def take_down(self, actor: Actor, user: Did, subject: Subject, reason: str) -> Outcome:
+        """Pushes are refused first, and then each manifest is removed. A call that failed halfway can be repeated."""
+        actor.require_admin()
+        async with self.db.write() as tx:
+            if subject == WHOLE_ACCOUNT:
+                await self.access.require_authority(tx, actor, user)
+            children = await _only_its_children(tx, user, subject) if subject else []
+            outcome = Outcome(
+                await add_takedown(tx, Takedown(user, subject, reason, self.clock.now()), children)
+            )
+            if outcome.changed:
+                await self._announce(tx, actor, user, subject, reason, lifted=False)
+        if not subject:
+            await self.uploads.abort_all(user)
+        for digest in [subject, *children] if subject else await self._everything_of(user):
+            await self._withhold(user, digest, outcome)
+        return outcome
+
+    async def lift(self, actor: Actor, user: Did, subject: Subject, reason: str) -> Outcome:
+        """What was live comes back, whatever the user's limits are. A call that failed halfway can be repeated."""
+        actor.require_admin()
+        if actor.did == user and not actor.is_captain:
+            raise Forbidden("Forbidden", "another admin must lift a takedown of your own")
+        async with self.db.write() as tx:
+            outcome = Outcome(await drop_takedown(tx, user, subject))
+            if outcome.changed:
+                await self._announce(tx, actor, user, subject, reason, lifted=True)
+            for cause in await causes_of(tx, user, subject):
+                outcome.warnings.append(
+                    f"it stays down while {manifest_uri(user, cause) if cause else user} is"
+                )
+        async with self.db.snapshot() as sql:
+            held = [entry for entry in await entries.all_entries_of(sql, user) if entry.why.taken_down_until]
+        await self.restorer.ask_storage(held)
+        for entry in sorted(held, key=lambda entry: bool(entry.content["children"])):  # children first
+            await self._release(entry, outcome)
+        return outcome
+
+    async def _everything_of(self, user: Did) -> Sequence[Digest]:
+        async with self.db.snapshot() as sql:
+            return sorted({*await all_manifest_digests(sql, user), *await entries.removed_digests(sql, user)})
+
+    async def _withhold(self, user: Did, digest: Digest, outcome: Outcome) -> None:
+        async with self.repo.write() as change:
+            tx, until = change.tx, change.now + self.window
+            if not await causes_of(tx, user, digest):  # It has been lifted meanwhile.
+                return
+            removal = await self.remover.take_down_within(change, user, digest, until)
+            outcome.manifests += len(removal.digests)
+            outcome.freed += removal.freed
+            held = await entries.entries_of(tx, user, digest)
+            for entry in held:
+                if entry.why.taken_down_until is None:  # It was in the trash, or waiting to be collected.
+                    await entries.set_why(tx, entry.id, entry.why._replace(taken_down_until=until))
+            # The blobs now stay for the operator's sake, so they must not count against the user.
+            await end_claims(tx, user, await entries.blobs_of(tx, [entry.id for entry in held]))
+
+    async def _release(self, entry: entries.Entry, outcome: Outcome) -> None:
+        if entry.why.reason == "taken-down":
+            try:
+                async with self.repo.write() as change:
+                    if await _is_free_to_go(change.tx, entry):
+                        await self.restorer.put_back(change, entry, None)
+                        outcome.manifests += 1
+                return
+            except BadRequest as error:
+                outcome.warnings.append(f"{entry.digest} was not restored: {error.message}")
+        async with self.db.write() as tx:
+            if await _is_free_to_go(tx, entry):
+                await entries.set_why(tx, entry.id, entry.why._replace(taken_down_until=None))
+
+    async def _announce(
+        self, tx: Tx, actor: Actor, user: Did, subject: Subject, reason: str, *, lifted: bool
+    ) -> None:
+        what = f"The manifest {manifest_uri(user, subject)}" if subject else f"The account {user}"
+        detail: dict[str, Any] = without_none(digest=subject or None, reason=reason or None)
+        kind, news = (
+            ("takedown.lifted", "is no longer taken down")
+            if lifted
+            else ("takedown.made", "was taken down by an admin")
+        )
+        await audit(tx, self.clock.now(), actor.did, kind, user, **detail)
+        await self.alerts.to_user(tx, user, Alert(kind, f"{what} {news}.", {"userDid": user, **detail}))
+
+
+async def _is_free_to_go(sql: Sql, entry: entries.Entry) -> bool:
+    unchanged = entry in await entries.entries_of(sql, entry.user, entry.digest)
+    return unchanged and not await causes_of(sql, entry.user, entry.digest)
+
+
+async def _only_its_children(sql: Sql, user: Did, index: Digest) -> list[Digest]:
+    """The index's descendants that are part of no other image: they have no tag, and no other index names them."""
+    going = {index, *await descendants(sql, user, index)}
+    for entry in await entries.entries_of(
+        sql, user, index
+    ):  # The index itself may have been removed already.
+        going.update(entry.content["children"])
+    parents = {
+        child: {parent for parent, _ in await parents_of(sql, user, child)} for child in going - {index}
+    }
+    for child in parents:
+        if any(place.tags for place in (await load_manifest(sql, user, child)).placements.values()):
+            going.remove(child)
+    while shared := {child for child in going - {index} if parents[child] - going}:
+        going -= shared
+    return sorted(going - {index})

@@ -1,0 +1,1 @@
+"""Bringing removed manifests back, and giving them up for good."""

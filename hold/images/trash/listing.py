@@ -1,0 +1,55 @@
+"""The trash as people see it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hold.backends.db.base import Database, Sql
+from hold.base.clock import format_instant
+from hold.base.did import Did
+from hold.base.quantities import NO_BYTES, Duration, Size
+from hold.images.pds.records import count_suspects, suspects_of
+from hold.records.ledger.model import manifest_uri
+from hold.records.removals.entries import Entry, blobs_of, list_entries
+from hold.records.removals.held_blobs import trash_bytes
+
+
+class TrashPage(NamedTuple):
+    manifests: list[dict[str, Any]]
+    cursor: str | None
+    size: Size
+    """Of the whole trash, without the blobs that live images have too."""
+    suspect: int
+    """Manifests whose records are absent, and that wait for a confirmation before they come here."""
+
+
+@dataclass(frozen=True)
+class TrashListing:
+    db: Database
+    grace: Duration
+
+    async def page(self, user: Did | None, *, with_deleted: bool, after: int, limit: int) -> TrashPage:
+        """Oldest first, for one user or for everyone. `with_deleted` adds what waits only for its grace to pass."""
+        async with self.db.snapshot() as sql:
+            found = await list_entries(sql, user, only_trash=not with_deleted, after=after, limit=limit + 1)
+            return TrashPage(
+                [await self.describe(sql, entry) for entry in found[:limit]],
+                str(found[limit - 1].id) if found[limit:] else None,
+                await trash_bytes(sql, user),
+                len(await suspects_of(sql, user)) if user else await count_suspects(sql),
+            )
+
+    async def describe(self, sql: Sql, entry: Entry) -> dict[str, Any]:
+        """As `io.atcr.hold.listTrash#manifest`."""
+        why = entry.why
+        ends = (why.removed_at + self.grace, *filter(None, (why.trash_until, why.taken_down_until)))
+        return {
+            "manifest": manifest_uri(entry.user, entry.digest),
+            "userDid": entry.user,
+            "digest": entry.digest,
+            "repository": entry.repository,
+            "tags": sorted(entry.content["tags"]),
+            "reason": why.reason,
+            "size": sum((await blobs_of(sql, [entry.id])).values(), NO_BYTES),
+            "removedAt": format_instant(why.removed_at),
+            "expiresAt": format_instant(max(ends)),
+        }

@@ -1,0 +1,179 @@
+"""Giving up what is in the trash: when its time is over, when its room is needed, or when its owner asks."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from hold.backends.db.base import Database, Tx
+from hold.base.clock import Clock
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import NO_BYTES, Duration, Instant, Size
+from hold.images.manifests.push import Push
+from hold.images.pds.records import forget_unless_needed
+from hold.policy.quota.bounds import Bounds
+from hold.records.audit import audit
+from hold.records.blob_lifetime.claims import end_claims_on_survivors
+from hold.records.blob_lifetime.deletion import BlobDeleter
+from hold.records.blob_lifetime.deletion_log import Cause
+from hold.records.blob_lifetime.queries import stored_blobs, unreferenced_sizes
+from hold.records.blob_lifetime.totals import physical_bytes
+from hold.records.blob_lifetime.transitions import release_for_trash
+from hold.records.blob_lifetime.uncollected import bytes_new_to, uncollected_bytes
+from hold.records.blob_lifetime.unreconciled import find_unreconciled
+from hold.records.ownership.service import StorageOwnership
+from hold.records.removals import entries, held_blobs
+from hold.records.removals.entries import Entry, Why
+
+_BATCH = 100
+
+
+@dataclass
+class Emptied:
+    manifests: int = 0
+    released: Size = NO_BYTES
+    """The bytes of their blobs that the user's other images do not have."""
+    deleted_blobs: int = 0
+    deleted_bytes: Size = NO_BYTES
+
+
+@dataclass(frozen=True)
+class Trash:
+    db: Database
+    clock: Clock
+    bounds: Bounds
+    deleter: BlobDeleter
+    ownership: StorageOwnership
+    trash_time: Duration
+
+    async def put_over_limit(self, tx: Tx, push: Push) -> Size:
+        """For a manifest that a limit keeps from being recorded. Returns what it adds to the user's bytes."""
+        now = self.clock.now()
+        blobs = (
+            await stored_blobs(tx, [push.digest, *(blob.digest for blob in push.blobs)], push.user)
+        ).sizes
+        added = await bytes_new_to(tx, push.user, blobs)
+        place, why = (push.user, push.digest, push.repository), Why("over-limit", now, now + self.trash_time)
+        await entries.add_entry(tx, place, why, push.to_content(), blobs, config_known=True)
+        await release_for_trash(tx, push.user, push.digest, blobs, now)
+        return added
+
+    async def trim(self, user: Did, just_added: Size = NO_BYTES) -> None:
+        """Take the oldest manifests out of the user's trash until it is within its bound.
+
+        `just_added` is what over-limit manifests have added, which must fit the bound on all the user's bytes too.
+        """
+        async with self.db.snapshot() as sql:
+            if (bound := await self.bounds.of_user(sql, user)) is None:
+                return
+            size = await held_blobs.trash_bytes(sql, user)
+            most = min(bound.uncollected, size - min(just_added, -await self.bounds.room(sql, user, bound)))
+            if size <= most:
+                return
+            going = _entries_beyond(await held_blobs.trash_by_entry(sql, user), most)
+        async with self.db.write() as tx:
+            await entries.take_out_of_trash(tx, user, going)
+            await audit(
+                tx,
+                self.clock.now(),
+                None,
+                "trash.trimmed",
+                user,
+                manifests=len(going),
+                bound=bound.uncollected,
+            )
+
+    async def trim_all(self) -> None:
+        """A limit may have been lowered since the trash was filled."""
+        async with self.db.snapshot() as sql:
+            users = await held_blobs.users_with_trash(sql)
+        for user in users:
+            await self.trim(user)
+
+    async def make_room(self, user: Did | None, size: Size) -> None:
+        """Collect the oldest trash at once, until a user's uncollected bytes, or else storage, fall by `size`."""
+
+        async def level() -> Size:
+            return await (uncollected_bytes(self.db, user) if user else physical_bytes(self.db))
+
+        if not (await self.ownership.look()).may_delete:
+            return
+        target, after = await level() - size, 0
+        while await level() > target and (
+            found := await entries.list_entries(self.db, user, only_trash=True, after=after, limit=1)
+        ):
+            [oldest] = found
+            after, waiting = oldest.id, await find_unreconciled(self.db, oldest.user)
+            if waiting is None or waiting.waived:  # Otherwise its blobs would stay all the same.
+                await self._collect(None, oldest.user, found, "room-needed", may_delete=True)
+
+    async def empty(self, actor: Did, user: Did, chosen: Sequence[Entry]) -> Emptied:
+        """Give up these entries, and delete their blobs at once where nothing else needs them."""
+        may_delete = bool(chosen) and (await self.ownership.look()).may_delete
+        return await self._collect(actor, user, chosen, "trash-emptied", may_delete=may_delete)
+
+    async def expire(self, now: Instant, grace_cutoff: Instant) -> None:
+        """Drop the entries whose blobs a run is about to delete."""
+        while True:
+            async with self.db.write() as tx:
+                expired = await entries.expired_entries(tx, now, grace_cutoff, _BATCH)
+                await drop(tx, expired)
+            if len(expired) < _BATCH:
+                return
+
+    async def _collect(
+        self, actor: Did | None, user: Did, chosen: Sequence[Entry], cause: Cause, *, may_delete: bool
+    ) -> Emptied:
+        done = Emptied()
+        blobs: dict[Digest, Size] = {}
+        for start in range(0, len(chosen), _BATCH):
+            async with self.db.write() as tx:
+                # An entry that has changed since it was chosen may have been taken down.
+                batch = [
+                    each
+                    for each in chosen[start : start + _BATCH]
+                    if each in await entries.entries_of(tx, user, each.digest)
+                ]
+                blobs |= await unreferenced_sizes(
+                    tx, user, await entries.blobs_of(tx, [each.id for each in batch])
+                )
+                await drop(tx, batch)
+                done.manifests += len(batch)
+        deleted = await self.deleter.delete_at_once(user, list(blobs), cause) if may_delete else {}
+        done.released = sum(blobs.values(), NO_BYTES)
+        done.deleted_blobs, done.deleted_bytes = len(deleted), sum(deleted.values(), NO_BYTES)
+        if done.manifests:
+            async with self.db.write() as tx:
+                if may_delete:
+                    await end_claims_on_survivors(tx, user, blobs.keys() - deleted.keys())
+                figures = {"manifests": done.manifests, "deletedBytes": done.deleted_bytes}
+                await audit(
+                    tx,
+                    self.clock.now(),
+                    actor,
+                    "trash.emptied" if actor else "trash.made_room",
+                    user,
+                    **figures,
+                )
+        return done
+
+
+async def drop(tx: Tx, dropped: Collection[Entry]) -> None:
+    await entries.drop_entries(tx, [entry.id for entry in dropped])
+    for user, theirs in groupby(dropped, lambda entry: entry.user):
+        await forget_unless_needed(tx, user, {entry.digest for entry in theirs})
+
+
+def _entries_beyond(trash: Mapping[int, Mapping[Digest, Size]], most: Size) -> list[int]:
+    """Which entries to give up so that the others' distinct blobs fit: any that alone is too large, then the oldest."""
+    sizes = {digest: size for blobs in trash.values() for digest, size in blobs.items()}
+    uses = Counter(digest for blobs in trash.values() for digest in blobs)
+    total, going = sum(sizes.values(), NO_BYTES), []
+    for number in sorted(trash, key=lambda number: (sum(trash[number].values(), NO_BYTES) <= most, number)):
+        if total <= most:
+            break
+        going.append(number)
+        uses.subtract(trash[number].keys())
+        total -= sum((sizes[digest] for digest in trash[number] if not uses[digest]), NO_BYTES)
+    return going

@@ -1,0 +1,62 @@
+"""A user's uncollected bytes: what is stored for their sake, and that they are not charged for.
+
+That is their open uploads, their pending and released blobs, and their trash. A blob counts once.
+"""
+
+from collections.abc import Collection
+
+from hold.backends.db.base import Sql
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import Size
+from hold.records.blob_lifetime.open_uploads import staged_bytes
+from hold.records.removals.held_blobs import has_entry, in_trash_of, is_taken_down, trashed_blobs
+
+# These are conditions on `blobs b`, for the user $1.
+_REFERENCED = "EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id AND r.user_did = $1)"
+_CLAIM = "SELECT 1 FROM claims c WHERE c.digest_id = b.digest_id"
+_CLAIMED = f"EXISTS ({_CLAIM} AND c.user_did = $1 AND c.state <> 'seen')"
+_IN_ITS_GRACE = has_entry("b.digest", "COALESCE(rm.trash_until, rm.taken_down_until) IS NULL")
+
+_SIZE = "SELECT COALESCE(SUM(size), 0) FROM blobs b WHERE"
+_UNRECONCILED = "SELECT 1 FROM gc_unreconciled u WHERE u.waived = 0 AND u.did ="
+
+
+async def uncollected_bytes(sql: Sql, user: Did, *, apart_from: str = "") -> Size:
+    """`apart_from` is an upload id to leave out."""
+    blobs = await sql.value(
+        f"""SELECT (SELECT COALESCE(SUM(size), 0) FROM claims WHERE user_did = $1 AND state IN ('pending', 'released'))
+            + ({_SIZE} {trashed_blobs("$1")} AND NOT {_REFERENCED} AND NOT {_CLAIMED})""",
+        user,
+    )
+    return Size(blobs) + await staged_bytes(sql, user, apart_from=apart_from)
+
+
+async def bytes_new_to(sql: Sql, user: Did, digests: Collection[Digest]) -> Size:
+    """The size of those blobs that are stored, and that are neither referenced nor uncollected by the user."""
+    query = f"{_SIZE} digest = ANY($2) AND NOT {_CLAIMED} AND NOT {_REFERENCED} AND NOT {in_trash_of('b.digest', '$1')}"
+    return Size(await sql.value(query, user, list(digests)))
+
+
+async def freed_by_own_trash(sql: Sql, user: Did) -> Size:
+    """By how much the user's uncollected bytes would fall if their trash were collected."""
+    return Size(
+        await sql.value(
+            f"""{_SIZE} {trashed_blobs("$1")} AND NOT {_REFERENCED} AND NOT EXISTS ({_UNRECONCILED} $1)
+                AND NOT EXISTS ({_CLAIM} AND c.user_did = $1 AND c.state = 'pending') AND NOT {_IN_ITS_GRACE}""",
+            user,
+        )
+    )
+
+
+async def freed_by_all_trash(sql: Sql) -> Size:
+    """How many bytes would leave storage if everyone's trash were collected."""
+    return Size(
+        await sql.value(
+            f"""{_SIZE} {trashed_blobs()} AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id)
+                AND NOT {is_taken_down("b.digest")} AND NOT {_IN_ITS_GRACE} AND NOT EXISTS ({_CLAIM} AND (
+                    c.state = 'pending' OR EXISTS ({_UNRECONCILED} c.user_did)
+                    OR NOT {in_trash_of("b.digest", "c.user_did")}
+                ))"""
+        )
+    )

@@ -1,0 +1,69 @@
+"""Which manifests and accounts are taken down. A takedown lasts until it is lifted, even after its blobs are gone."""
+
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+from hold.backends.db.base import Sql, Tx
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.errors import Forbidden
+from hold.base.quantities import Instant
+
+WHOLE_ACCOUNT: Literal[""] = ""
+
+Subject = Digest | Literal[""]
+"""One of a user's manifests, or WHOLE_ACCOUNT."""
+
+_SELECT = "SELECT user_did, digest, reason, at FROM takedowns WHERE digest = named"
+
+
+class Takedown(NamedTuple):
+    user: Did
+    subject: Subject
+    reason: str
+    at: Instant
+
+
+async def add_takedown(tx: Tx, takedown: Takedown, children: Collection[Digest]) -> bool:
+    """Returns whether it is new. Giving it again changes only the reason, if there is one."""
+    user, named, reason, at = takedown
+    is_new = named not in await causes_of(tx, user, named)
+    await tx.run_many(
+        """INSERT INTO takedowns (user_did, digest, named, reason, at) VALUES ($1, $2, $3, $4, $5)
+           ON CONFLICT (user_did, digest, named) DO UPDATE SET reason = COALESCE(NULLIF($4, ''), takedowns.reason)""",
+        [(user, digest, named, reason, at) for digest in (named, *children)],
+    )
+    return is_new
+
+
+async def drop_takedown(tx: Tx, user: Did, named: Subject) -> bool:
+    return await tx.run("DELETE FROM takedowns WHERE user_did = $1 AND named = $2", user, named) > 0
+
+
+async def causes_of(sql: Sql, user: Did, subject: Subject) -> list[Subject]:
+    """What was named in each takedown that covers the subject: the manifest itself, an index, or the account."""
+    query = "SELECT named FROM takedowns WHERE user_did = $1 AND digest IN ($2, '') ORDER BY named"
+    return await sql.column(query, user, subject)
+
+
+async def require_not_taken_down(sql: Sql, user: Did, subject: Subject = WHOLE_ACCOUNT) -> None:
+    if causes := await causes_of(sql, user, subject):
+        what = f"the account {user}" if WHOLE_ACCOUNT in causes else f"the manifest {subject}"
+        raise Forbidden("TakenDown", f"an admin of this hold has taken down {what}")
+
+
+async def taken_down_of(sql: Sql, user: Did) -> set[Subject]:
+    return set(await sql.column("SELECT digest FROM takedowns WHERE user_did = $1", user))
+
+
+async def takedowns_of(sql: Sql, user: Did) -> list[Takedown]:
+    return [Takedown(*row) for row in await sql.all(f"{_SELECT} AND user_did = $1 ORDER BY digest", user)]
+
+
+async def list_takedowns(sql: Sql, *, after: tuple[str, str], limit: int) -> list[Takedown]:
+    query = f"{_SELECT} AND (user_did, digest) > ($1, $2) ORDER BY user_did, digest LIMIT $3"
+    return [Takedown(*row) for row in await sql.all(query, *after, limit)]
+
+
+async def count_takedowns(sql: Sql) -> int:
+    return int(await sql.value("SELECT COUNT(*) FROM takedowns WHERE digest = named"))

@@ -1,0 +1,52 @@
+"""A user's own trash."""
+
+from aiohttp import web
+
+from hold.backends.db.newest_first import parse_cursor
+from hold.base.digest import parse_digest
+from hold.base.text import counted
+from hold.base.units import format_size
+from hold.images.gc.manual_actions import ManualGcActions
+from hold.images.trash.listing import TrashListing
+from hold.images.trash.restorer import Restorer
+from hold.server.console.pages import Pages, signed_in
+from hold.server.console.visit import PAGE_SIZE, Visit
+
+pages = Pages()
+
+_REASONS = {"absent": "Its record left your PDS", "over-limit": "It did not fit your limits"}
+
+
+@pages("/account/trash", signed_in)
+async def trash(visit: Visit, trash_listing: TrashListing) -> web.Response:
+    after = parse_cursor(visit.cursor) or 0
+    page = await trash_listing.page(visit.actor.did, with_deleted=True, after=after, limit=PAGE_SIZE)
+    listing = visit.listing(page.manifests, page.cursor)
+    return visit.show("account/trash.html", trash=page, listing=listing, reasons=_REASONS)
+
+
+@trash.action("restore")
+async def restore(visit: Visit, restorer: Restorer) -> web.Response:
+    digest, repository = parse_digest(visit.form.text("digest")), visit.form.raw("repository")
+    done = await restorer.restore(visit.actor, visit.actor.did, digest, repository or None)
+    note = f" But {done.warnings[0]}." if done.warnings else ""
+    return visit.done(f"Restored {counted(done.manifests, 'manifest')}.{note}")
+
+
+@trash.action("empty")
+async def empty(visit: Visit, gc: ManualGcActions) -> web.Response:
+    visit.confirm(
+        "Empty the trash?",
+        "These images are deleted from storage now. This cannot be undone.",
+        "Empty the trash",
+    )
+    done = await gc.empty_trash(visit.actor, visit.actor.did)
+    return visit.done(
+        f"Gave up {counted(done.manifests, 'manifest')}, and deleted {format_size(done.deleted_bytes)}."
+    )
+
+
+@trash.action("confirm")
+async def confirm(visit: Visit, gc: ManualGcActions) -> web.Response:
+    count = await gc.confirm_deletions(visit.actor, visit.actor.did)
+    return visit.done(f"Moved {counted(count, 'manifest')} to the trash.")
