@@ -97,6 +97,11 @@ class RepoReplacement:
                     await ownership.adopt(None)
                 problem = (await ownership.look()).problem
         except (Unavailable, SetupError) as error:
+            if adopt:
+                raise SetupError(
+                    f"the backup is restored, but the storage was not adopted: {error}. "
+                    "Once storage answers, start the hold and run `hold gc adopt`"
+                ) from None
             unlisted = f"storage was not listed, so the next GC run will do that: {error}"
             return [unlisted, _NOT_ADOPTED] if await is_copy(self.db) else [unlisted]
         warnings = []

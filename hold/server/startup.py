@@ -66,6 +66,7 @@ async def working(hold: Hold, left_from_start: Sequence[Worker]) -> AsyncIterato
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+        await hold.ownership_watch.stop()
 
 
 async def _log_if_it_fails(work: Awaitable[None]) -> None:

@@ -58,6 +58,10 @@ class DeliveryWorker:
 
     async def run(self) -> None:
         sole_sender_starting = not self._db.shared
+        allowed = asyncio.create_task(
+            self._may_alert_users.wait()
+        )  # On S3, that is known only after the start.
+        allowed.add_done_callback(lambda _: self._woken.set())
         try:
             while True:
                 self._woken.clear()
@@ -72,7 +76,7 @@ class DeliveryWorker:
                             await self._fill(pool)
                 await sleep_or_wake(self._clock, next_poll, self._woken)
         finally:
-            tasks = [task for sending in self._sending.values() for task in sending]
+            tasks = [allowed, *(task for sending in self._sending.values() for task in sending)]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)

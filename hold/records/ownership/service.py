@@ -7,6 +7,7 @@ Three small files in the store say who that is:
              owner has the owner's id, but does not know the leases that were written after it was made.
     visitor  Written again and again by any other database that serves from the store. It may be taking pushes of
              which the owner knows nothing, so the owner stops deleting too, until it is adopted anew.
+             A visitor says if it was the owner until just now. Nobody can then tell which of the two is a snapshot.
 
 Replicas share one database, and so are one owner.
 """
@@ -41,6 +42,7 @@ _DISMISSED_VISITOR = "dismissed_visitor"
 _LOCK_POLLS = 600
 _LOCK_POLL_SECONDS = 0.05
 _LONGEST_NAME = 200
+_WAS_THE_OWNER = "\nwas the owner"
 
 
 class _Files(NamedTuple):
@@ -59,6 +61,8 @@ class StorageOwnership:
         self._clock = clock
         self._turn = asyncio.Lock()
         self._renewed_at_seq: int | None = None
+        self._owned_as = ""
+        """The id under which this process last owned the store."""
 
     async def look(self) -> Ownership:
         """Ask the store, and write nothing. An empty store that names nobody counts as ours."""
@@ -73,11 +77,19 @@ class StorageOwnership:
         """Claim an empty store, or renew the lease, or tell the owner of the store that we serve from it."""
         try:
             async with self._alone():
-                return self._note(await self._renew())
+                return await self._renew()
         except Unavailable:
-            if self.last_seen is None and not await is_copy(self._db):
+            if await is_copy(self._db):
+                self._note(Ownership(Standing.COPY))
+            elif self.last_seen is None:
                 self.may_act_outside.set()  # An outage of storage must not silence the real hold.
             raise
+
+    async def renew_if_changed(self) -> None:
+        """At a stop, so that no snapshot from before the last changes can pass for this database."""
+        head = await find_head(self._db)
+        if self._owned_as and head and head.seq != self._renewed_at_seq:
+            await self.renew()
 
     async def adopt(self, actor: Did | None) -> bool:
         """Make this database the only owner. Returns False if it was that already."""
@@ -96,11 +108,13 @@ class StorageOwnership:
 
     async def _renew(self) -> Ownership:
         head, files = await find_head(self._db), await self._read_files()
-        ownership, seq = await self._judge(files), head.seq if head else 0
-        if not ownership.may_act_outside:
+        ownership, seq = self._note(await self._judge(files)), head.seq if head else 0
+        if ownership.standing in (Standing.COPY, Standing.DISPLACED):
             if files.marker:
-                visit = f"on {socket.gethostname()} at {format_instant(self._clock.now())}"
-                await self._store.write_note(VISITOR, f"{visit}\n{secrets.token_hex(8)}")
+                visit = f"on {socket.gethostname()} at {format_instant(self._clock.now())}\n{secrets.token_hex(8)}"
+                await self._store.write_note(
+                    VISITOR, visit + _WAS_THE_OWNER * (files.marker == self._owned_as)
+                )
         elif ownership.may_delete and not files.marker:
             await self._claim(files, new_id=False)
         elif files.marker and seq != self._renewed_at_seq:
@@ -108,6 +122,8 @@ class StorageOwnership:
                 lease = await _next_lease(tx, files)
             await self._store.write_note(LEASE, lease)
         self._renewed_at_seq = seq
+        if ownership.may_act_outside:
+            self._owned_as = await read_fact(self._db, _DATABASE_ID) or ""
         return ownership
 
     async def _claim(self, files: _Files, *, new_id: bool) -> None:
@@ -138,7 +154,8 @@ class StorageOwnership:
         if files.marker != await read_fact(self._db, _DATABASE_ID) or not is_our_lease:
             return Ownership(Standing.DISPLACED)
         if printable(files.visitor) not in ("", await read_fact(self._db, _DISMISSED_VISITOR)):
-            return Ownership(Standing.CONTESTED, printable(files.visitor.partition("\n")[0])[:_LONGEST_NAME])
+            standing = Standing.TWINNED if files.visitor.endswith(_WAS_THE_OWNER) else Standing.CONTESTED
+            return Ownership(standing, printable(files.visitor.partition("\n")[0])[:_LONGEST_NAME])
         return Ownership(Standing.OWNER)
 
     def _note(self, ownership: Ownership) -> Ownership:

@@ -8,6 +8,8 @@ class Standing(Enum):
     OWNER = "owner"
     CONTESTED = "contested"
     """It is the owner, but another database has served from the store since it was last adopted."""
+    TWINNED = "twinned"
+    """It took the store over from a running hold with the same id. One of the two is a snapshot of the other."""
     COPY = "copy"
     """It was restored or copied, and has not been adopted since."""
     DISPLACED = "displaced"
@@ -16,14 +18,17 @@ class Standing(Enum):
     """The store has blobs and names no database."""
 
 
-_QUIET = "Until then it also sends no crawl request, payment or alert to users"
+_QUIET = "Until it is adopted, this hold also sends no crawl request, payment or alert to users"
 _CAUSES = {
     Standing.CONTESTED: "another database has served from this storage ({visitor}). Stop that one, then run "
     "`hold gc adopt` here",
-    Standing.COPY: "this database was restored or copied. If it replaces the hold that it came from, make sure "
-    f"that the other is stopped for good, then run `hold gc adopt`. {_QUIET}. In a drill, do not adopt",
-    Standing.DISPLACED: "this storage belongs to another database, or to a later state of this one. Check that no "
-    f"other hold uses it and that this one has all its records, then run `hold gc adopt`. {_QUIET}",
+    Standing.TWINNED: "this database and another ({visitor}) are the same but for their age, so one is a snapshot of "
+    f"the other. Stop the snapshot, then run `hold gc adopt` on the real hold. {_QUIET}",
+    Standing.COPY: "this database was restored or copied. In a drill, leave it so. If it replaces the hold that it "
+    f"came from, stop that one for good, and run `hold gc adopt` while this one serves. {_QUIET}",
+    Standing.DISPLACED: "this storage belongs to another database, which may be a snapshot or a later state of this "
+    "one. If this is the real hold and has all its records, stop any other that uses the storage, then run "
+    f"`hold gc adopt`. {_QUIET}",
     Standing.UNMARKED: "this storage already held blobs. Check that no other hold uses it and that this one has "
     "all its records, then run `hold gc adopt`",
 }
@@ -32,7 +37,7 @@ _CAUSES = {
 class Ownership(NamedTuple):
     standing: Standing
     visitor: str = ""
-    """If it is contested: which other database served from the store, and when."""
+    """If it is contested or twinned: which other database served from the store, and when."""
 
     @property
     def may_delete(self) -> bool:
@@ -41,7 +46,7 @@ class Ownership(NamedTuple):
     @property
     def may_act_outside(self) -> bool:
         """False if this database may be a second one beside the real hold."""
-        return self.standing not in (Standing.COPY, Standing.DISPLACED)
+        return self.standing not in (Standing.TWINNED, Standing.COPY, Standing.DISPLACED)
 
     @property
     def problem(self) -> str | None:
