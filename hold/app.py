@@ -271,7 +271,9 @@ class Hold:
         self.completer = ManifestCompleter(db, repo, self.writer, self.quota)
         self.remover = ManifestRemover(db, repo, self.ledger, self.pdses, settings.gc.trash)
         self.restorer = Restorer(db, repo, self.writer, self.finder, self.quota, self.pdses)
-        self.trash = Trash(db, clock, self.bounds, self.deleter, self.ownership, settings.gc.trash)
+        self.trash = Trash(
+            db, clock, self.bounds, self.deleter, self.ownership, settings.gc.trash, settings.gc.grace
+        )
         self.trash_listing = TrashListing(db, settings.gc.grace)
         self.removal_data = RemovalData(db, clock, self.trash_listing, settings.gc.deletion_log)
         self.stats = RepositoryStats(db, repo, clock)
@@ -304,6 +306,9 @@ class Hold:
             self.access,
             self.remover,
             self.restorer,
+            self.writer,
+            self.pdses,
+            self.lexicons,
             uploads,
             self.alerts,
             settings.gc.takedown_window,

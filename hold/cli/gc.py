@@ -101,7 +101,7 @@ async def confirm(client: HoldClient, user: Did | None) -> None:
     """
     with spinner("Reading the PDS"):
         count = await client.confirm_deletions(user=user)
-    nothing = "No deletion is waiting to be confirmed. `hold gc unreconciled` shows admins whose are."
+    nothing = "No deletion is waiting to be confirmed. For other users, an admin can look at `hold gc unreconciled`."
     report({"manifests": count}, f"Moved {counted(count, 'manifest')} to the trash" if count else nothing)
 
 

@@ -42,6 +42,8 @@ async def add(client: HoldClient, target: ImageName, user: Did | None, reason: s
     if target.repository:
         digest = (await client.get_manifest(target.repository, digest or str(target.tag), owner=owner)).digest
     done = await client.take_down(owner, digest, reason=reason)
+    for warning in done.warnings:
+        warn(warning)
     what = f"{digest} of {owner}" if digest else f"the account {owner}"
     removed = f"{counted(done.manifests, 'live manifest')}, {format_size(done.freed)}"
     report(

@@ -11,7 +11,7 @@ from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report, say, warn
 from hold.cli.params import IMAGE, ImageName, user_option
 from hold.cli.progress import spinner
-from hold.client import HoldClient, Trash, TrashedManifest
+from hold.client import HoldClient, Trash, TrashedManifest, XrpcError
 
 _REASONS = {"absent": "record absent", "over-limit": "over limit"}
 
@@ -44,11 +44,16 @@ async def restore(client: HoldClient, images: Sequence[ImageName], user: Did | N
     count = 0
     warnings: list[str] = []
     for image in [await _with_digest(client, image, user) for image in images]:
-        done = await client.restore_manifest(
-            str(image.digest), repository=image.repository, owner=image.owner or user
-        )
+        try:
+            done = await client.restore_manifest(
+                str(image.digest), repository=image.repository, owner=image.owner or user
+            )
+        except XrpcError:
+            if count:
+                warn(f"{counted(count, 'manifest')} had been restored when {image.digest} was refused")
+            raise
         count += done.manifests
-        warnings += done.warnings if done.manifests else [f"{image.digest} was not removed"]
+        warnings += done.warnings if done.manifests else [f"{image.digest} is live, and needs no restoring"]
     for warning in warnings:
         warn(warning)
     report({"manifests": count, "warnings": warnings}, f"Restored {counted(count, 'manifest')}")
@@ -57,11 +62,11 @@ async def restore(client: HoldClient, images: Sequence[ImageName], user: Did | N
 @command.command("empty")
 @user_option
 @click.confirmation_option(
-    prompt="The trash, and all that was deleted by name, can then never be restored. Go on?"
+    prompt="This user's trash, and all of theirs that was deleted by name, can then never be restored. Go on?"
 )
 @connected
 async def empty(client: HoldClient, user: Did | None) -> None:
-    """Delete the trash from storage now, along with what was deleted by name.
+    """Delete your trash, or that of --user, from storage now, along with what was deleted by name.
 
     To remove an image that has leaked a secret, run `hold rm` and then this.
     """
@@ -71,6 +76,8 @@ async def empty(client: HoldClient, user: Did | None) -> None:
         done.raw,
         f"Gave up {counted(done.manifests, 'manifest')}, and deleted {format_size(done.deleted_bytes)}",
     )
+    if not (done.manifests or user):
+        warn("your own trash was empty. An admin empties another user's with --user")
     if kept := done.released - done.deleted_bytes:
         warn(f"{format_size(kept)} is still stored. An admin can see why with `hold gc --explain DIGEST`")
 

@@ -154,6 +154,7 @@ class TakenDown(Result):
     taken_down: bool
     manifests: int
     freed: int
+    warnings: tuple[str, ...] = ()
 
 
 class Lifted(Restored):

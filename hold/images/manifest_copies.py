@@ -17,7 +17,7 @@ from hold.backends.scheduler import logging_faults
 from hold.base.clock import HOUR, MINUTE, SECOND, Clock
 from hold.base.did import Did
 from hold.base.digest import PREFIX, Digest, digest_of
-from hold.base.errors import BadRequest, HoldError, RateLimited
+from hold.base.errors import BadRequest, HoldError, RateLimited, Unavailable
 from hold.base.quantities import Duration, Size
 from hold.images.manifests.push import digests_in, parse_document
 from hold.images.manifests.writer import ManifestWriter
@@ -98,7 +98,7 @@ class ManifestCopier:
                 await self._store(user, digest, data)
         except (BadRequest, QuotaExceeded, LexiconError) as error:
             log.warning("a manifest's bytes are not kept", user=user, digest=digest, cause=str(error))
-        except RateLimited as error:
+        except (RateLimited, Unavailable) as error:  # A full store must not stop the run that would free it.
             raise PdsError(error.message) from None
 
     async def _due_users(self) -> list[Did]:

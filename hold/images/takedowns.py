@@ -1,6 +1,7 @@
 """Taking down a manifest or an account, and lifting that. Only an admin does either."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +12,21 @@ from hold.base.digest import Digest
 from hold.base.errors import BadRequest, Forbidden
 from hold.base.quantities import NO_BYTES, Duration, Size
 from hold.base.text import without_none
+from hold.images.manifests.push import parse_document
+from hold.images.manifests.putting_back import put_back
 from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.writer import ManifestWriter
+from hold.images.pds.connection import PdsFinder
+from hold.images.pds.records import is_suspect, note_suspect
+from hold.images.pds.tags import tagged_in
 from hold.images.trash.restorer import Restorer
 from hold.images.uploads.service import Uploads
 from hold.policy.alerts.service import Alert, Alerts
+from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.audit import audit
 from hold.records.blob_lifetime.claims import end_claims
+from hold.records.blob_lifetime.queries import stored_sizes
+from hold.records.blob_lifetime.unreconciled import is_known
 from hold.records.crew.access import Access, Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import manifest_uri
@@ -30,6 +40,7 @@ from hold.records.removals.takedowns import (
     add_takedown,
     causes_of,
     drop_takedown,
+    free_children,
 )
 
 
@@ -50,6 +61,9 @@ class Takedowns:
     access: Access
     remover: ManifestRemover
     restorer: Restorer
+    writer: ManifestWriter
+    pdses: PdsFinder
+    lexicons: Lexicons
     uploads: Uploads
     alerts: Alerts
     window: Duration
@@ -68,8 +82,12 @@ class Takedowns:
                 await self._announce(tx, actor, user, subject, reason, lifted=False)
         if not subject:
             await self.uploads.abort_all(user)
+            if not (await self.access.actor(self.db, user)).is_writer and not await self._everything_of(user):
+                outcome.warnings.append(f"{user} has no images here, and could not push any")
         for digest in [subject, *children] if subject else await self._everything_of(user):
             await self._withhold(user, digest, outcome)
+        if subject and outcome.changed and not await entries.entries_of(self.db, user, subject):
+            await self._withhold_unreported(user, subject, outcome)
         return outcome
 
     async def lift(self, actor: Actor, user: Did, subject: Subject, reason: str) -> Outcome:
@@ -85,8 +103,14 @@ class Takedowns:
                 outcome.warnings.append(
                     f"it stays down while {manifest_uri(user, cause) if cause else user} is"
                 )
-        async with self.db.snapshot() as sql:
-            held = [entry for entry in await entries.all_entries_of(sql, user) if entry.why.taken_down_until]
+            held = [entry for entry in await entries.all_entries_of(tx, user) if entry.why.taken_down_until]
+            for entry in held:
+                if (
+                    entry.content["children"]
+                    and entry.why.reason == "taken-down"
+                    and await _is_free_to_go(tx, entry)
+                ):
+                    await free_children(tx, user, entry.content["children"])
         await self.restorer.ask_storage(held)
         for entry in sorted(held, key=lambda entry: bool(entry.content["children"])):  # children first
             await self._release(entry, outcome)
@@ -111,12 +135,34 @@ class Takedowns:
             # The blobs now stay for the operator's sake, so they must not count against the user.
             await end_claims(tx, user, await entries.blobs_of(tx, [entry.id for entry in held]))
 
+    async def _withhold_unreported(self, user: Did, digest: Digest, outcome: Outcome) -> None:
+        """An image whose notification was lost can be pulled all the same. Its record says which blobs it has."""
+        push = None
+        if await is_known(self.db, user) and (
+            record := (await self.pdses.current_records(user, [digest])).get(digest)
+        ):
+            with suppress(LexiconError, BadRequest):
+                push = parse_document(
+                    self.lexicons, user, record.value.get("repository"), digest, record.value
+                )
+        if push is None:
+            outcome.warnings.append(f"the hold knows no blobs of {digest}, so it only refuses pushes of it")
+            return
+        async with self.db.write() as tx:
+            blobs = await stored_sizes(tx, [digest, *(blob.digest for blob in push.blobs)])
+            # It was never admitted, so lifting leaves it for the next reconciliation to record, within the limits.
+            place, why = (user, digest, push.repository), entries.Why("deleted", self.clock.now())
+            await entries.add_entry(tx, place, why, push.to_content(), blobs, config_known=True)
+        await self._withhold(user, digest, outcome)
+
     async def _release(self, entry: entries.Entry, outcome: Outcome) -> None:
         if entry.why.reason == "taken-down":
             try:
                 async with self.repo.write() as change:
                     if await _is_free_to_go(change.tx, entry):
-                        await self.restorer.put_back(change, entry, None)
+                        was_suspect = await is_suspect(change.tx, entry.user, entry.digest)
+                        await put_back(self.writer, change, entry, None)
+                        await note_suspect(change.tx, entry.user, [entry.digest] if was_suspect else [])
                         outcome.manifests += 1
                 return
             except BadRequest as error:
@@ -155,7 +201,7 @@ async def _only_its_children(sql: Sql, user: Did, index: Digest) -> list[Digest]
         child: {parent for parent, _ in await parents_of(sql, user, child)} for child in going - {index}
     }
     for child in parents:
-        if any(place.tags for place in (await load_manifest(sql, user, child)).placements.values()):
+        if await tagged_in(sql, await load_manifest(sql, user, child)):
             going.remove(child)
     while shared := {child for child in going - {index} if parents[child] - going}:
         going -= shared

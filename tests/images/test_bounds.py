@@ -4,9 +4,10 @@ from contextlib import suppress
 
 import pytest
 
+from hold.backends.blob_stores.store import Deletion
 from hold.base.clock import DAY
 from hold.base.digest import digest_of
-from tests.images.gc.helpers import blob, previewed_gc, unreported_push
+from tests.images.gc.helpers import as_if_restored, blob, daily_runs, previewed_gc, unreported_push
 from tests.support.alerts import alerted, listening
 from tests.support.callers import Image, Refused
 from tests.support.engines import on_sqlite
@@ -211,3 +212,70 @@ async def test_an_incomplete_manifest_cannot_grow_past_the_bound(hold, pds, user
     pds.put(user, Image((*image.layers, *theirs.layers), image.config, image.digest))
     await hold.gc()
     assert (await user.used(), await user.can_pull(image)) == (100, True)
+
+
+async def test_a_layer_that_another_user_has_only_checked_counts_for_its_grace(hold):
+    pusher, checker = await hold.member(), await hold.member()
+    with pytest.raises(Refused, match="must be collected first"):
+        for _ in range(10):
+            image = await pusher.push(blob(LAYER))
+            await checker.exists(digest_of(image.layers[0]))
+            await pusher.delete(image)
+            await pusher.call("emptyTrash")
+    assert await stored_bytes(hold) <= IN_ALL
+    await daily_runs(hold, 1)
+    await pusher.push(blob(LAYER))
+
+
+async def test_trash_that_is_taken_down_no_longer_counts(hold, user):
+    for image in await fill_trash(hold, user, 4):
+        await hold.operator.call("takeDown", manifest=user.uri(image.digest))
+    await user.push(blob(LAYER))
+    assert await trash_bytes(user) == 0
+
+
+async def test_trash_is_not_given_up_while_storage_refuses_to_delete(hold, user, monkeypatch):
+    async def refuse(digests, _start_by):
+        return Deletion(deleted=[], failed=dict.fromkeys(digests, "AccessDenied"), unknown={})
+
+    await hold.restart(quota={"limits": {"physical_storage": 3 * MIB}})
+    await fill_trash(hold, user, 3)
+    with monkeypatch.context() as patch:
+        patch.setattr(hold.app.store, "delete", refuse)
+        for _ in range(3):
+            await over_quota(hold.operator.push(blob(5000)))
+    await hold.operator.push(blob(5000))
+    assert len(await user.trash()) == 2
+
+
+async def test_trash_is_not_given_up_while_its_blobs_would_stay_for_an_awaited_user(hold, pds, user):
+    await hold.restart(quota={"limits": {"physical_storage": 3 * MIB}})
+    pds.deactivated.add((await hold.member(hold.stranger(pds=pds.url))).did)
+    await fill_trash(hold, user, 3)
+    await as_if_restored(hold)
+    await hold.gc()
+    await over_quota(hold.operator.push(blob(5000)))
+    assert len(await user.trash()) == 3
+
+
+async def test_emptying_spares_what_a_record_needs_that_does_not_fit_yet(hold, pds, user):
+    base = blob(LIMIT // 2)
+    old = await user.push(base)
+    pds.put(user, new := await unreported_push(user, base, blob(LIMIT // 4)))
+    await user.delete(old)
+    pds.put(user, await user.push(blob(LIMIT // 2)))
+    await user.call("emptyTrash")
+    await hold.gc()
+    assert await user.can_pull(new)
+
+
+async def test_another_users_upload_of_a_foreign_layer_takes_nobody_over_their_limit(hold):
+    member, image = await hold.member(), Image.of(blob(), blob(LIMIT + 1))
+    manifest = image.manifest
+    manifest["layers"][1]["urls"] = ["http://127.0.0.1/layer"]
+    for data in (image.layers[0], image.config):
+        await member.upload(data)
+    await member.notify(image, manifest=manifest, direct=True)
+    await hold.operator.upload(image.layers[1])
+    await daily_runs(hold, 1)
+    assert await member.used() == 100

@@ -168,3 +168,33 @@ async def test_deleting_a_manifest_whose_notification_was_lost_sticks_too(hold, 
     pds.put(user, image := await unreported_push(user, blob()))
     await user.delete(image)
     assert await used_after_gc(hold, user) == 0
+
+
+async def test_erasure_keeps_the_cid_that_a_deletion_found(hold, pds, user):
+    pds.put(user, image := await user.push(blob()))
+    await hold.gc()
+    pds.put(user, image, createdAt=LATER)
+    await user.delete(image)
+    await user.call("deleteUserData")
+    await hold.member(user)
+    assert await used_after_gc(hold, user) == 0
+
+
+@on_sqlite
+@pytest.mark.parametrize(
+    "date", ["Mon, 01 Jan 99999 00:00:00 GMT", "Mon, 01 Jan 1" + "0" * 30 + " 00:00:00 GMT"]
+)
+async def test_a_pds_cannot_stop_a_deletion_with_an_impossible_date(hold, pds, user, date):
+    pds.put(user, image := await user.push(blob()))
+    pds.fail("getRecord", 429, "RateLimitExceeded", {"Retry-After": date})
+    await hold.operator.call("deleteLayerRecords", manifest=user.uri(image.digest))
+    assert await user.used() == 0
+
+
+@on_sqlite
+async def test_a_restore_says_so_when_the_pds_does_not_answer(hold, pds, user):
+    pds.publish(user, image := await user.push(blob()))
+    await hold.gc()
+    await user.delete(image)
+    pds.fail("getRecord")
+    assert "will not remove it here" in (await user.restore(image))["warnings"][0]

@@ -3,6 +3,7 @@
 import pytest
 
 from hold.base.clock import SECOND
+from hold.base.errors import Unavailable
 from hold.images.manifest_copies import POLL, RETRY_WAITS
 from tests.images.gc.helpers import blob, unreported_push
 from tests.support.alerts import audited
@@ -116,3 +117,17 @@ async def test_a_tag_that_was_deleted_alone_is_forgotten_and_one_deleted_with_it
     )  # This reads the tags before any reconciliation has seen that the record is gone.
     pds.records[user.did][rkey_of(image)] = record
     assert await tags_after_deletion(hold, pds, user, image) == ["kept"]
+
+
+async def test_a_run_collects_though_a_full_store_takes_no_copy(hold, pds, user, monkeypatch):
+    async def full(*_arguments):
+        raise Unavailable("StorageUnavailable", "No space left on device")
+
+    garbage = await hold.operator.upload(blob())
+    pds.publish(user, image := await user.push(blob()))
+    with monkeypatch.context() as patch:
+        patch.setattr(hold.app.store, "write_part", full)
+        await hold.gc()
+    assert garbage not in await hold.stored()
+    await hold.gc()
+    assert await is_copied(hold, image)

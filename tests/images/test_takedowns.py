@@ -4,7 +4,16 @@ import pytest
 
 from hold.base.clock import DAY
 from hold.base.digest import digest_of
-from tests.images.gc.helpers import blob, explain, kept, previewed_gc, record_layers, unreported_push
+from tests.images.gc.helpers import (
+    blob,
+    daily_runs,
+    explain,
+    kept,
+    move,
+    previewed_gc,
+    record_layers,
+    unreported_push,
+)
 from tests.ops.helpers import faults
 from tests.support.alerts import alerted, audited, listening
 from tests.support.callers import Image, refusal
@@ -193,3 +202,29 @@ async def test_the_commands(hold):
     assert "no such takedown" in await terminal.error("takedown", "lift", member.did)
     found = await member.call("getManifest", userDid=member.did, repository="app", reference="v1")
     assert found["digest"] == image.digest
+
+
+async def test_an_image_whose_notification_was_lost_is_withheld_too(hold, pds, user):
+    pds.publish(user, image := await unreported_push(user, blob()))
+    await hold.operator.call("takeDown", manifest=user.uri(image.digest))
+    assert not await hold.operator.can_pull(image)
+    await daily_runs(hold, 2)
+    await hold.operator.call("liftTakedown", manifest=user.uri(image.digest))
+    await hold.gc()
+    assert (await user.can_pull(image), await user.used()) == (True, 100)
+
+    unknown = await hold.operator.call("takeDown", manifest=user.uri(digest_of(b"unknown")))
+    assert "only refuses pushes" in unknown["warnings"][0]
+
+
+@each_scope
+async def test_a_suspect_absence_is_still_suspect_afterwards(hold, pds, user, scope):
+    pds.put(user, image := await user.push(blob()))
+    await hold.gc()
+    pds.records.pop(user.did)
+    move(hold, pds, user)
+    await hold.gc()
+    for method in ("takeDown", "liftTakedown"):
+        await hold.operator.call(method, **target(scope, user, image))
+    await daily_runs(hold, 10)
+    assert await user.can_pull(image) and (await user.call("listTrash"))["suspect"] == 1

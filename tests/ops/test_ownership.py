@@ -2,17 +2,21 @@
 
 import asyncio
 import shutil
-from contextlib import AsyncExitStack
+import sqlite3
+from contextlib import AsyncExitStack, closing
+from unittest.mock import AsyncMock
 
 import pytest
 from aiohttp import web
 
 from hold.backends.db.connect import connect
 from hold.base.clock import DAY, MINUTE
+from hold.base.errors import SetupError, Unavailable
 from hold.ops.backup import back_up
 from hold.ops.doctor import diagnose
 from hold.ops.restore import restore
 from hold.ops.tables import declared_tables
+from hold.records.ownership import service as ownership_service
 from hold.settings import Settings
 from tests.images.gc.helpers import blob
 from tests.policy.alerts.helpers import raise_alert, subscribe
@@ -131,6 +135,65 @@ async def test_a_snapshot_of_the_disk_is_known_by_being_out_of_date(hold, storag
     await hold.start()
     assert "hold gc adopt" in await halted(hold)
     assert await has_blobs(hold, image)
+
+
+@on_sqlite
+async def test_a_snapshot_from_just_before_a_stop_is_out_of_date_too(hold):
+    with closing(sqlite3.connect(hold.settings.sqlite_path)) as live:
+        snapshot = live.serialize()
+    await (await hold.member()).push(blob())
+    await hold.stop()
+    hold.settings.sqlite_path.write_bytes(snapshot)
+    await hold.start()
+    assert "hold gc adopt" in await halted(hold)
+
+
+@on_sqlite
+async def test_a_snapshot_that_takes_over_from_an_idle_hold_goes_quiet_as_well(hold, duplicate, monkeypatch):
+    """As after pg_basebackup, the snapshot is in what looks like the same place, and has the latest lease."""
+    twin = await duplicate(hold, "copied")
+    with closing(sqlite3.connect(hold.settings.sqlite_path)) as live:
+        (Settings.model_validate(twin.config).sqlite_path).write_bytes(live.serialize())
+    monkeypatch.setattr(ownership_service, "is_copy", AsyncMock(return_value=False))
+    await twin.start()
+    for each in (hold, twin):
+        assert not (await each.app.ownership.renew()).may_act_outside
+        assert "real hold" in await halted(each)
+
+    await twin.stop()
+    await hold.operator.call("adoptStorage")
+    await hold.gc()
+
+
+@on_sqlite
+async def test_a_copy_that_cannot_write_to_storage_asks_for_adoption_all_the_same(
+    hold, duplicate, monkeypatch
+):
+    drill = await duplicate(hold, "restored")
+    monkeypatch.setattr(
+        type(hold.app.store), "write_note", AsyncMock(side_effect=Unavailable("StorageUnavailable", ""))
+    )
+    await drill.start()
+    assert "hold gc adopt" in drill.app.ownership.last_seen.problem
+
+
+@on_sqlite
+async def test_a_restore_fails_if_it_cannot_adopt_as_asked(hold, duplicate, monkeypatch):
+    monkeypatch.setattr(
+        type(hold.app.store), "write_note", AsyncMock(side_effect=Unavailable("StorageUnavailable", ""))
+    )
+    with pytest.raises(SetupError, match="restored, but the storage was not adopted"):
+        await duplicate(hold, "restored", adopt=True)
+
+
+@on_sqlite
+async def test_the_trash_is_not_emptied_while_its_blobs_would_stay(hold, duplicate):
+    await hold.operator.delete(image := await hold.operator.push(blob()))
+    await (await serving(await duplicate(hold, "restored"))).stop()
+    assert (await hold.operator.refused("emptyTrash")).kind == (503, "NotAdopted")
+    await hold.operator.call("adoptStorage")
+    await hold.operator.call("emptyTrash")
+    assert not image.blobs.keys() & (await hold.stored()).keys()
 
 
 @on_sqlite

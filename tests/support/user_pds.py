@@ -9,6 +9,7 @@ from aiohttp import web
 
 from hold.protocol.repo.cid import cid_of, format_cid
 from hold.protocol.repo.syntax import make_tid
+from tests.support.images import INDEX, MANIFEST
 from tests.support.loopback import LoopbackServer
 
 COLLECTION = "io.atcr.manifest"
@@ -67,6 +68,10 @@ class StandInPds(LoopbackServer):
             fields["holdDid"] = user.target.did
         self.records[user.did][rkey_of(image)] = manifest_record(image, **fields)
         self.revs[user.did] += 1
+
+    def put_index(self, user, index, *children):
+        entries = [{"digest": child.digest, "size": 1, "mediaType": MANIFEST} for child in children]
+        self.put(user, index, mediaType=INDEX, config={}, layers=[], manifests=entries)
 
     def publish(self, user, image, *tags, data=None, **fields):
         """As an AppView does: the manifest's bytes, a record that points to them, and a record for each tag."""

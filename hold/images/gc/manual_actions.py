@@ -54,8 +54,8 @@ class ManualGcActions:
         may_delete = (await self.ownership.look()).may_delete
         async with self.db.write() as tx:
             released = await transitions.release_pending(tx, user, self.clock.now(), keep=refused)
-        deleted = await self.deleter.delete_at_once(user, list(released), "release") if may_delete else {}
-        return aborted + sum(released.values(), NO_BYTES), len(deleted)
+        done = await self.deleter.delete_at_once(user, list(released) if may_delete else [], "release")
+        return aborted + sum(released.values(), NO_BYTES), len(done.deleted)
 
     async def empty_trash(self, actor: Actor, user: Did) -> Emptied:
         """It also ends the wait of what was deleted by name, but not of what is taken down."""
@@ -66,9 +66,10 @@ class ManualGcActions:
             chosen = [
                 entry for entry in await all_entries_of(sql, user) if entry.why.taken_down_until is None
             ]
-        if chosen:
-            await self._reconcile(actor, user)
-        return await self.trash.empty(actor.did, user, chosen)
+        if not chosen:
+            return Emptied()
+        _, refused = await self._reconcile(actor, user)
+        return await self.trash.empty(actor.did, user, chosen, keep=refused)
 
     async def confirm_deletions(self, actor: Actor, user: Did) -> int:
         """Move the manifests whose absence is suspect to the trash. Returns how many there were."""

@@ -54,7 +54,11 @@ class ManifestCompleter:
                     if not manifest.placements:
                         continue
                     draft = await self.writer.draft_completion(change, manifest)
-                    await self.quota.require_fit(change.tx, draft.plan, as_a_push=as_a_push)
+                    # A foreign layer can be had elsewhere, so another user's upload of it takes nobody over a limit.
+                    can_do_without = draft.plan.gained.keys() <= {
+                        each.digest for each in manifest.absent if each.foreign
+                    }
+                    await self.quota.require_fit(change.tx, draft.plan, as_a_push=as_a_push or can_do_without)
                     done.referenced.update(draft.plan.after.referenced)
                     if dry_run:
                         raise _DryRun

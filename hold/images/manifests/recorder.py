@@ -9,6 +9,7 @@ from hold.base.errors import BadRequest
 from hold.base.quantities import Size
 from hold.images.manifests.edits import renewed, with_layers, without_tag
 from hold.images.manifests.push import Descriptor, Push
+from hold.images.manifests.putting_back import lost_blobs_of, put_back, removed_descendants
 from hold.images.manifests.stats import count_push
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.policy.metering.partners import Partners
@@ -20,7 +21,7 @@ from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, NO_REPOSITORY
 from hold.records.ledger.queries import tagged_digest
 from hold.records.ledger.service import Ledger
-from hold.records.ledger.totals import make_plan
+from hold.records.ledger.totals import Plan, make_plan
 from hold.records.pds.writer import Change, Repo
 from hold.records.removals.takedowns import require_not_taken_down
 
@@ -62,10 +63,13 @@ class ManifestRecorder:
                 await require_not_taken_down(change.tx, push.user, push.digest)
                 for tag in push.tags if push.direct else ():
                     await self._free_tag(change, push, tag)
-                draft = await self.writer.draft(change, push)
+                draft, warnings = await self.writer.draft(change, push), []
+                if draft.unrecorded_children:
+                    warnings = await self._put_children_back(change, push, draft.unrecorded_children)
+                    draft = await self.writer.draft(change, push)
                 require_stored(draft.stored)
                 plan = draft.plan
-                warnings = await self.quota.admit_push(change.tx, plan) + child_warnings(draft)
+                warnings += await self.quota.admit_push(change.tx, plan) + child_warnings(draft)
                 if push.partner is not None:
                     warnings += await self.partners.attribute(change, plan, push.repository, push.partner)
                 await self.writer.record(change, push, draft)
@@ -114,6 +118,20 @@ class ManifestRecorder:
         except _BlobsNotKnown:
             await self.finder.discover([*(blob.digest for blob in blobs), *others])
         return await record(lambda stored: _require_stored(blobs, stored))
+
+    async def _put_children_back(self, change: Change, push: Push, children: Sequence[Digest]) -> list[str]:
+        """A client does not push a child again while the AppView still lists it. Returns the quota's warnings."""
+        warnings: list[str] = []
+
+        async def admit(plan: Plan) -> None:
+            warnings.extend(await self.quota.admit_push(change.tx, plan))
+
+        for entry in await removed_descendants(change.tx, push.user, [(push.repository, children)]):
+            if not await lost_blobs_of(change.tx, entry):
+                await put_back(
+                    self.writer, change, entry, admit, direct=push.direct, repository=push.repository
+                )
+        return warnings
 
     async def _free_tag(self, change: Change, push: Push, tag: str) -> None:
         holder = await tagged_digest(change.tx, push.user, push.repository, tag)

@@ -14,9 +14,9 @@ from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.images.manifests.edits import MAX_TAGS, without_layer, without_placements
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.pds.connection import NO_RECORD, PdsFinder
-from hold.images.pds.ignored import Ignored, ignore
+from hold.images.pds.ignored import Ignored, find_ignored, ignore
 from hold.images.pds.records import end_suspicion, last_known_cid
-from hold.images.pds.tags import copied_tags
+from hold.images.pds.tags import copied_tags, tagged_in
 from hold.records.audit import audit
 from hold.records.blob_lifetime.unreconciled import is_known
 from hold.records.crew.access import Actor
@@ -107,9 +107,7 @@ class ManifestRemover:
         while orphans:
             child_digest, repositories = orphans.pop()
             child = await load_manifest(change.tx, user, child_digest)
-            untagged = {
-                name for name, place in child.placements.items() if name in repositories and not place.tags
-            }
+            untagged = (repositories & child.placements.keys()) - await tagged_in(change.tx, child)
             removed, _ = await self._remove_unless_in_an_index(change, child, untagged, why, removal)
             if removed:
                 orphans.extend((grandchild, removed) for grandchild in child.children)
@@ -211,7 +209,7 @@ class ManifestRemover:
                 config_known=manifest.config_known,
             )
         await self._replace(change, manifest, without_placements(manifest, repositories), removal)
-        if manifest.placements.keys() <= set(repositories):
+        if manifest.placements.keys() <= set(repositories) and why.reason != "taken-down":
             await end_suspicion(tx, user, [digest])
         removal.digests.add(digest)
 
@@ -226,6 +224,9 @@ class ManifestRemover:
 async def _make_it_stick(change: Change, user: Did, digest: Digest, cid_now: str | None) -> None:
     """If the record is absent now, the one that was last seen is ignored: a restored PDS may have it again."""
     if is_key_identity(user):
+        return
+    was = await find_ignored(change.tx, user, digest)
+    if not cid_now and was and was.reason == "deleted":  # It has not been pushed since that deletion.
         return
     cid = cid_now or await last_known_cid(change.tx, user, digest) or cid_now
     await ignore(

@@ -67,25 +67,26 @@ class PdsFinder:
         return document.pds_url.rstrip("/") if document and document.pds_url else None
 
     async def current_cids(self, did: Did, digests: Collection[Digest]) -> dict[Digest, str]:
-        """For a request that cannot wait: the CID of each manifest's record, or NO_RECORD.
+        """The CID of each record that `current_records` gives, or NO_RECORD."""
+        records = await self.current_records(did, digests)
+        return {digest: record.cid if record else NO_RECORD for digest, record in records.items()}
 
-        A manifest for which the PDS gives no clear answer in time is left out.
-        """
+    async def current_records(self, did: Did, digests: Collection[Digest]) -> dict[Digest, UserRecord | None]:
+        """For a request that cannot wait. A manifest for which the PDS gives no clear answer in time is left out."""
         if is_key_identity(did):
-            return dict.fromkeys(digests, NO_RECORD)
-        cids, waiting = {}, iter(digests)
+            return dict.fromkeys(digests)
+        records, waiting = {}, iter(digests)
 
         async def ask(pds: UserPds) -> None:
             with suppress(PdsError):
                 for digest in waiting:
-                    record = await pds.record(digest.removeprefix(PREFIX))
-                    cids[digest] = record.cid if record else NO_RECORD
+                    records[digest] = await pds.record(digest.removeprefix(PREFIX))
 
         with suppress(PdsError, TimeoutError):
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 pds = await self.find(did, fresh=False)
                 await asyncio.gather(*(ask(pds) for _ in range(_LOOKUPS_AT_ONCE)))
-        return cids
+        return records
 
 
 class UserPds:
@@ -165,17 +166,21 @@ class UserPds:
     def _asked_wait(self, reply: Reply) -> Duration | None:
         """Either header may hold seconds, a date, or a Unix time as the reference PDS sends."""
         for header in ("Retry-After", "RateLimit-Reset"):
-            text = reply.headers.get(header, "")
-            if text.isascii() and text.isdigit() and len(text) < 16:
-                seconds = int(text)
-            elif date := parsedate_tz(text):
-                seconds = mktime_tz(date)
-            else:
+            if (seconds := _seconds(reply.headers.get(header, ""))) is None:
                 continue
             if seconds >= _LEAST_UNIX_TIME:
                 return max(SECOND, EPOCH + seconds * SECOND - self._clock.now())
             return max(SECOND, seconds * SECOND)
         return None
+
+
+def _seconds(text: str) -> int | None:
+    if text.isascii() and text.isdigit() and len(text) < 16:
+        return int(text)
+    with suppress(ValueError, OverflowError):
+        if date := parsedate_tz(text):
+            return mktime_tz(date)
+    return None
 
 
 def _body(reply: Reply) -> Mapping[str, Any]:

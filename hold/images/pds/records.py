@@ -81,6 +81,12 @@ async def suspects_of(sql: Sql, user: Did) -> list[Digest]:
     )
 
 
+async def is_suspect(sql: Sql, user: Did, digest: Digest) -> bool:
+    return bool(
+        await sql.value("SELECT suspect FROM pds_records WHERE user_did = $1 AND digest = $2", user, digest)
+    )
+
+
 async def count_suspects(sql: Sql) -> int:
     return int(await sql.value(f"SELECT COUNT(*) FROM pds_records WHERE suspect = 1 AND {_IS_LIVE}"))
 

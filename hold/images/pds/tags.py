@@ -13,6 +13,7 @@ from hold.backends.db.base import Database, Sql
 from hold.base.did import Did
 from hold.base.digest import PREFIX, Digest, is_digest
 from hold.images.pds.connection import TAGS, UserPds
+from hold.records.ledger.model import Manifest
 
 MOST_TAGS = 10_000
 """Of one user's tag records, only this many are read."""
@@ -63,6 +64,13 @@ async def all_tags(sql: Sql, user: Did) -> dict[Tag, bool]:
 async def copied_tags(sql: Sql, user: Did, repository: str, digest: Digest) -> list[str]:
     query = "SELECT tag FROM pds_tags WHERE user_did = $1 AND digest = $2 AND repository = $3"
     return await sql.column(query, user, digest, repository)
+
+
+async def tagged_in(sql: Sql, manifest: Manifest) -> set[str]:
+    """The repositories in which the manifest has a tag, here or in its owner's PDS."""
+    query = "SELECT repository FROM pds_tags WHERE user_did = $1 AND digest = $2 AND gone = 0"
+    in_the_pds = await sql.column(query, manifest.user, manifest.digest)
+    return {name for name, place in manifest.placements.items() if place.tags or name in in_the_pds}
 
 
 async def tags_in_use(

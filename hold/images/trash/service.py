@@ -9,6 +9,7 @@ from hold.backends.db.base import Database, Tx
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import Digest
+from hold.base.errors import Unavailable
 from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.images.manifests.push import Push
 from hold.images.pds.records import forget_unless_needed
@@ -21,7 +22,6 @@ from hold.records.blob_lifetime.queries import stored_blobs, unreferenced_sizes
 from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.blob_lifetime.transitions import release_for_trash
 from hold.records.blob_lifetime.uncollected import bytes_new_to, uncollected_bytes
-from hold.records.blob_lifetime.unreconciled import find_unreconciled
 from hold.records.ownership.service import StorageOwnership
 from hold.records.removals import entries, held_blobs
 from hold.records.removals.entries import Entry, Why
@@ -36,6 +36,7 @@ class Emptied:
     """The bytes of their blobs that the user's other images do not have."""
     deleted_blobs: int = 0
     deleted_bytes: Size = NO_BYTES
+    storage_failed: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Trash:
     deleter: BlobDeleter
     ownership: StorageOwnership
     trash_time: Duration
+    grace: Duration
 
     async def put_over_limit(self, tx: Tx, push: Push) -> Size:
         """For a manifest that a limit keeps from being recorded. Returns what it adds to the user's bytes."""
@@ -91,27 +93,35 @@ class Trash:
         for user in users:
             await self.trim(user)
 
-    async def make_room(self, user: Did | None, size: Size) -> None:
-        """Collect the oldest trash at once, until a user's uncollected bytes, or else storage, fall by `size`."""
+    async def make_room(self, user: Did | None, size: Size, helpful: Collection[Digest]) -> None:
+        """Collect the oldest trash at once, until a user's uncollected bytes, or else storage, fall by `size`.
+
+        No manifest is given up in vain: it must have one of the `helpful` blobs, and storage must be deleting.
+        """
 
         async def level() -> Size:
             return await (uncollected_bytes(self.db, user) if user else physical_bytes(self.db))
 
-        if not (await self.ownership.look()).may_delete:
-            return
         target, after = await level() - size, 0
+        if not (await self.ownership.look()).may_delete or (await self.deleter.retry_failed()).errors:
+            return
         while await level() > target and (
             found := await entries.list_entries(self.db, user, only_trash=True, after=after, limit=1)
         ):
             [oldest] = found
-            after, waiting = oldest.id, await find_unreconciled(self.db, oldest.user)
-            if waiting is None or waiting.waived:  # Otherwise its blobs would stay all the same.
-                await self._collect(None, oldest.user, found, "room-needed", may_delete=True)
+            after = oldest.id
+            if any(digest in helpful for digest in await entries.blobs_of(self.db, [oldest.id])):
+                done = await self._collect(None, oldest.user, found, "room-needed")
+                if done.storage_failed:
+                    return
 
-    async def empty(self, actor: Did, user: Did, chosen: Sequence[Entry]) -> Emptied:
-        """Give up these entries, and delete their blobs at once where nothing else needs them."""
-        may_delete = bool(chosen) and (await self.ownership.look()).may_delete
-        return await self._collect(actor, user, chosen, "trash-emptied", may_delete=may_delete)
+    async def empty(
+        self, actor: Did, user: Did, chosen: Sequence[Entry], keep: Collection[Digest]
+    ) -> Emptied:
+        """Give up these entries, and delete their blobs at once where nothing else needs them, apart from `keep`."""
+        if problem := (await self.ownership.look()).problem:
+            raise Unavailable("NotAdopted", f"nothing can be deleted from storage now: {problem}")
+        return await self._collect(actor, user, chosen, "trash-emptied", keep)
 
     async def expire(self, now: Instant, grace_cutoff: Instant) -> None:
         """Drop the entries whose blobs a run is about to delete."""
@@ -123,7 +133,12 @@ class Trash:
                 return
 
     async def _collect(
-        self, actor: Did | None, user: Did, chosen: Sequence[Entry], cause: Cause, *, may_delete: bool
+        self,
+        actor: Did | None,
+        user: Did,
+        chosen: Sequence[Entry],
+        cause: Cause,
+        keep: Collection[Digest] = (),
     ) -> Emptied:
         done = Emptied()
         blobs: dict[Digest, Size] = {}
@@ -140,13 +155,14 @@ class Trash:
                 )
                 await drop(tx, batch)
                 done.manifests += len(batch)
-        deleted = await self.deleter.delete_at_once(user, list(blobs), cause) if may_delete else {}
+        going = [digest for digest in blobs if digest not in keep]
+        outcome = await self.deleter.delete_at_once(user, going, cause)
+        deleted, done.storage_failed = outcome.deleted, bool(outcome.errors)
         done.released = sum(blobs.values(), NO_BYTES)
         done.deleted_blobs, done.deleted_bytes = len(deleted), sum(deleted.values(), NO_BYTES)
         if done.manifests:
             async with self.db.write() as tx:
-                if may_delete:
-                    await end_claims_on_survivors(tx, user, blobs.keys() - deleted.keys())
+                await end_claims_on_survivors(tx, user, going - deleted.keys(), self.clock.now() - self.grace)
                 figures = {"manifests": done.manifests, "deletedBytes": done.deleted_bytes}
                 await audit(
                     tx,

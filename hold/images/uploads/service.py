@@ -249,7 +249,7 @@ class Uploads:
             except TrashInTheWay as needed:
                 if not attempts_left:
                     await self._quota.refuse(self._db, needed.refusal)
-                await self._trash.make_room(needed.user, needed.size)
+                await self._trash.make_room(needed.user, needed.size, needed.blobs)
 
     async def _begin_publishing(self, upload: Upload, blob: Assembled) -> None:
         """Admit the blob against the quota, and keep GC away from it. Waits for a deletion that is under way."""

@@ -4,7 +4,7 @@ The deciding check is made in the transaction that writes, so two requests canno
 refusal is logged, audited and alerted from here, so callers need not report it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NoReturn
 
 import structlog
@@ -41,13 +41,19 @@ log = structlog.get_logger()
 
 
 class TrashInTheWay(Exception):
-    """An upload would fit if `size` bytes of trash were collected: the trash of `user`, or anyone's if that is None."""
+    """An upload would fit if `size` bytes of trash were collected: the trash of `user`, or anyone's if that is None.
 
-    def __init__(self, refusal: QuotaExceeded, user: Did | None, size: int) -> None:
+    Only collecting some of `blobs` would help.
+    """
+
+    def __init__(
+        self, refusal: QuotaExceeded, user: Did | None, size: int, blobs: Collection[Digest]
+    ) -> None:
         super().__init__(refusal.message)
         self.refusal = refusal
         self.user = user
         self.size = Size(size)
+        self.blobs = blobs
 
 
 class QuotaEnforcer:
@@ -66,6 +72,7 @@ class QuotaEnforcer:
         self._bounds = bounds
         self._alerts = alerts
         self._settings = settings.quota
+        self._grace = settings.gc.grace
         self._alert_window = settings.alerts.refusal_window
 
     async def admit(self, tx: Tx, user: Did, demands: Iterable[Demand]) -> list[str]:
@@ -208,9 +215,10 @@ class QuotaEnforcer:
             return None
         pending = await pending_bytes(sql, user, apart_from=upload_id)
         refusal = QuotaExceeded(user, bound.budget, new, must_be_collected(uncollected), pending=pending)
-        if excess > await freed_by_own_trash(sql, user):
+        freed = await freed_by_own_trash(sql, user, self._clock.now() - self._grace)
+        if excess > sum(freed.values(), NO_BYTES):
             raise refusal
-        return TrashInTheWay(refusal, user, excess)
+        return TrashInTheWay(refusal, user, excess, freed)
 
     async def _require_physical_room(
         self, sql: Sql, user: Did, upload_id: str, new: Size
@@ -225,9 +233,10 @@ class QuotaEnforcer:
         if allowed.fits(new, self._clock.now()):
             return None
         refusal, excess = QuotaExceeded(user, allowed, new), allowed.used + new - allowed.limit
-        if excess > await freed_by_all_trash(sql):
+        freed = await freed_by_all_trash(sql)
+        if excess > sum(freed.values(), NO_BYTES):
             raise refusal
-        return TrashInTheWay(refusal, None, excess)
+        return TrashInTheWay(refusal, None, excess, freed)
 
     async def _report(self, tx: Tx, kind: str, excess: QuotaExceeded) -> None:
         user = excess.user

@@ -89,12 +89,26 @@ async def end_claims(tx: Tx, user: Did, digests: Collection[Digest]) -> None:
     await tx.run(f"DELETE FROM claims WHERE {_OF_THESE}", user, list(digests))
 
 
-async def end_claims_on_survivors(tx: Tx, user: Did, digests: Collection[Digest]) -> None:
+def is_only_seen_by_others(user: str, cutoff: str) -> str:
+    """A condition on `claims`: the claim is younger than `cutoff`, and another user keeps the blob at no cost.
+
+    Were such a claim to end, the blob would count for nobody, and two users could fill the store by taking turns.
+    """
+    return f"""claims.at > {cutoff} AND EXISTS (
+        SELECT 1 FROM claims other JOIN digests d ON d.id = other.digest_id
+        WHERE other.digest_id = claims.digest_id AND other.user_did <> {user} AND other.state = 'seen'
+        AND NOT {in_trash_of("d.digest", "other.user_did")}
+    )"""
+
+
+async def end_claims_on_survivors(
+    tx: Tx, user: Did, digests: Collection[Digest], grace_cutoff: Instant
+) -> None:
     """The user has had these blobs deleted at once. Those that stayed for another's sake no longer count for them."""
     await tx.run(
-        f"DELETE FROM claims WHERE {_OF_THESE} AND state <> 'pending' AND {_NOT_FOR_THEIR_SAKE}",
-        user,
-        list(digests),
+        f"""DELETE FROM claims WHERE {_OF_THESE} AND state <> 'pending' AND {_NOT_FOR_THEIR_SAKE}
+            AND NOT (state = 'released' AND {is_only_seen_by_others("$1", "$3")})""",
+        *(user, list(digests), grace_cutoff),
     )
 
 

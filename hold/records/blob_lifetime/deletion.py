@@ -32,6 +32,7 @@ from hold.records.blob_lifetime.states import (
     IS_STORED,
     Event,
     is_condemned_at,
+    is_lapsed_at,
     state_of_row,
 )
 from hold.records.blob_lifetime.transitions import forget
@@ -85,19 +86,29 @@ class BlobDeleter:
         """For a GC run: delete the blobs in one batch that still have no reason to stay."""
         return await self._delete(digests, criteria, _Occasion("gc", run))
 
-    async def delete_at_once(self, user: Did, digests: Sequence[Digest], cause: Cause) -> dict[Digest, Size]:
-        """Delete blobs that a user has given up, with no grace. Returns those that went.
+    async def delete_at_once(self, user: Did, digests: Sequence[Digest], cause: Cause) -> DeletedBatch:
+        """Delete blobs that a user has given up, with no grace.
 
         A blob stays if anyone else has a claim on it. A release deletes only what this user was first to upload.
         """
-        now = self._clock.now()
-        deleted: dict[Digest, Size] = {}
+        now, done = self._clock.now(), DeletedBatch({}, {}, {})
         for start in range(0, len(digests), DELETE_BATCH):
             batch = digests[start : start + DELETE_BATCH]
-            deleted.update(
-                (await self._delete(batch, KeepCriteria(now, now), _Occasion(cause, user=user))).deleted
+            more = await self._delete(batch, KeepCriteria(now, now), _Occasion(cause, user=user))
+            done = DeletedBatch(
+                {**done.deleted, **more.deleted},
+                {**done.in_doubt, **more.in_doubt},
+                {**done.errors, **more.errors},
             )
-        return deleted
+        return done
+
+    async def retry_failed(self) -> DeletedBatch:
+        """Try some deletions again that storage has refused, which shows whether it still does."""
+        now = self._clock.now()
+        rows = await self._db.scan(
+            f"SELECT digest FROM blobs WHERE {is_lapsed_at('$1')} LIMIT $2", now, DELETE_BATCH
+        )
+        return await self._delete([row[0] for row in rows], KeepCriteria(now, now), _Occasion("room-needed"))
 
     async def _delete(
         self, digests: Sequence[Digest], criteria: KeepCriteria, occasion: _Occasion

@@ -8,7 +8,9 @@ from collections.abc import Collection
 from hold.backends.db.base import Sql
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.base.quantities import Size
+from hold.base.quantities import Instant, Size
+from hold.records.blob_lifetime.claims import is_only_seen_by_others
+from hold.records.blob_lifetime.keep_rule import KEEP_REASON, KeepCriteria
 from hold.records.blob_lifetime.open_uploads import staged_bytes
 from hold.records.removals.held_blobs import has_entry, in_trash_of, is_taken_down, trashed_blobs
 
@@ -20,6 +22,7 @@ _IN_ITS_GRACE = has_entry("b.digest", "COALESCE(rm.trash_until, rm.taken_down_un
 
 _SIZE = "SELECT COALESCE(SUM(size), 0) FROM blobs b WHERE"
 _UNRECONCILED = "SELECT 1 FROM gc_unreconciled u WHERE u.waived = 0 AND u.did ="
+_WHEN_EVERY_WAIT_IS_OVER = KeepCriteria(Instant(2**62), Instant(2**62))
 
 
 async def uncollected_bytes(sql: Sql, user: Did, *, apart_from: str = "") -> Size:
@@ -38,25 +41,27 @@ async def bytes_new_to(sql: Sql, user: Did, digests: Collection[Digest]) -> Size
     return Size(await sql.value(query, user, list(digests)))
 
 
-async def freed_by_own_trash(sql: Sql, user: Did) -> Size:
-    """By how much the user's uncollected bytes would fall if their trash were collected."""
-    return Size(
-        await sql.value(
-            f"""{_SIZE} {trashed_blobs("$1")} AND NOT {_REFERENCED} AND NOT EXISTS ({_UNRECONCILED} $1)
-                AND NOT EXISTS ({_CLAIM} AND c.user_did = $1 AND c.state = 'pending') AND NOT {_IN_ITS_GRACE}""",
-            user,
-        )
+async def freed_by_own_trash(sql: Sql, user: Did, grace_cutoff: Instant) -> dict[Digest, Size]:
+    """The blobs that would no longer count for the user if their trash were collected."""
+    rows = await sql.all(
+        f"""SELECT digest, size FROM blobs b WHERE {trashed_blobs("$1")} AND NOT {_REFERENCED} AND NOT {_IN_ITS_GRACE}
+            AND NOT EXISTS ({_UNRECONCILED} $1) AND NOT EXISTS (
+                SELECT 1 FROM claims WHERE digest_id = b.digest_id AND user_did = $1
+                AND (state = 'pending' OR (state = 'released' AND {is_only_seen_by_others("$1", "$2")}))
+            )""",
+        user,
+        grace_cutoff,
     )
+    return {row[0]: row[1] for row in rows}
 
 
-async def freed_by_all_trash(sql: Sql) -> Size:
-    """How many bytes would leave storage if everyone's trash were collected."""
-    return Size(
-        await sql.value(
-            f"""{_SIZE} {trashed_blobs()} AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id)
-                AND NOT {is_taken_down("b.digest")} AND NOT {_IN_ITS_GRACE} AND NOT EXISTS ({_CLAIM} AND (
-                    c.state = 'pending' OR EXISTS ({_UNRECONCILED} c.user_did)
-                    OR NOT {in_trash_of("b.digest", "c.user_did")}
-                ))"""
-        )
+async def freed_by_all_trash(sql: Sql) -> dict[Digest, Size]:
+    """The blobs that would leave storage if everyone's trash were collected."""
+    rows = await sql.all(
+        f"""SELECT digest, size FROM blobs b WHERE {trashed_blobs()} AND {KEEP_REASON} IS NULL
+            AND NOT {is_taken_down("b.digest")} AND NOT {_IN_ITS_GRACE} AND NOT EXISTS (
+                {_CLAIM} AND (c.state = 'pending' OR NOT {in_trash_of("b.digest", "c.user_did")})
+            )""",
+        *_WHEN_EVERY_WAIT_IS_OVER.args,
     )
+    return {row[0]: row[1] for row in rows}

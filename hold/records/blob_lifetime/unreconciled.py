@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
 from hold.backends.db.facts import write_fact
-from hold.base.did import KEY_PREFIX, Did
+from hold.base.did import KEY_PREFIX, Did, is_key_identity
 from hold.base.quantities import Instant
 
 IMPORTED_FACT = "imported_at"
@@ -38,7 +38,11 @@ async def users_to_reconcile(sql: Sql) -> list[Did]:
 
 
 async def is_known(sql: Sql, did: Did) -> bool:
-    return await sql.one(f"{_KNOWN_USERS} AND did = $1", did) is not None
+    """Whether the user is among `users_to_reconcile`."""
+    query = """SELECT 1 FROM crew WHERE did = $1 UNION ALL SELECT 1 FROM usage WHERE user_did = $1
+        UNION ALL SELECT 1 FROM gc_unreconciled WHERE did = $1 AND awaited = 1
+        UNION ALL SELECT 1 FROM removed_manifests WHERE user_did = $1 AND trash_until IS NOT NULL LIMIT 1"""
+    return not is_key_identity(did) and await sql.one(query, did) is not None
 
 
 async def mark_all_unreconciled(tx: Tx, now: Instant, occasion: str) -> None:

@@ -12,6 +12,8 @@ from hold.base.quantities import NO_BYTES, Instant, Size
 
 # CROSS JOIN fixes the order in which SQLite reads the tables.
 _ENTRIES_OF_BLOB = "removed_blobs rb CROSS JOIN removed_manifests rm WHERE rm.id = rb.entry AND rb.digest ="
+# Trash that has been taken down since stays for the operator's sake, and no longer counts as the user's.
+_IS_TRASH = "rm.trash_until IS NOT NULL AND rm.taken_down_until IS NULL"
 
 
 def has_entry(digest: str, condition: str) -> str:
@@ -20,7 +22,7 @@ def has_entry(digest: str, condition: str) -> str:
 
 
 def in_trash_of(digest: str, user: str) -> str:
-    return has_entry(digest, f"rm.trash_until IS NOT NULL AND rm.user_did = {user}")
+    return has_entry(digest, f"{_IS_TRASH} AND rm.user_did = {user}")
 
 
 def is_taken_down(digest: str) -> str:
@@ -29,8 +31,8 @@ def is_taken_down(digest: str) -> str:
 
 def trashed_blobs(user: str | None = None) -> str:
     """A condition on `blobs b`: it is named by the trash of this user, or of anyone."""
-    return f"""b.digest IN (SELECT tb.digest FROM removed_manifests tm CROSS JOIN removed_blobs tb
-        WHERE tb.entry = tm.id AND tm.trash_until IS NOT NULL {f"AND tm.user_did = {user}" if user else ""})"""
+    return f"""b.digest IN (SELECT rb.digest FROM removed_manifests rm CROSS JOIN removed_blobs rb
+        WHERE rb.entry = rm.id AND {_IS_TRASH} {f"AND rm.user_did = {user}" if user else ""})"""
 
 
 class Holder(NamedTuple):
@@ -79,10 +81,10 @@ async def trash_by_entry(sql: Sql, user: Did) -> dict[int, dict[Digest, Size]]:
     """The blobs that `trash_bytes` counts for the user, by the id of each entry in their trash, oldest first."""
     entries: dict[int, dict[Digest, Size]] = {}
     for number, digest, size in await sql.all(
-        """SELECT m.id, b.digest, b.size FROM removed_manifests m LEFT JOIN removed_blobs rb ON rb.entry = m.id
+        f"""SELECT rm.id, b.digest, b.size FROM removed_manifests rm LEFT JOIN removed_blobs rb ON rb.entry = rm.id
            LEFT JOIN blobs b ON b.digest = rb.digest
                AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = b.digest_id AND r.user_did = $1)
-           WHERE m.user_did = $1 AND m.trash_until IS NOT NULL ORDER BY m.id""",
+           WHERE rm.user_did = $1 AND {_IS_TRASH} ORDER BY rm.id""",
         user,
     ):
         entries.setdefault(number, {}).update({digest: size} if digest else {})

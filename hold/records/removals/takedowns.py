@@ -40,6 +40,12 @@ async def drop_takedown(tx: Tx, user: Did, named: Subject) -> bool:
     return await tx.run("DELETE FROM takedowns WHERE user_did = $1 AND named = $2", user, named) > 0
 
 
+async def free_children(tx: Tx, user: Did, children: Collection[Digest]) -> None:
+    """An index that comes back needs these, so they no longer stay down with another index that also names them."""
+    statement = "DELETE FROM takedowns WHERE user_did = $1 AND digest = ANY($2) AND named <> digest"
+    await tx.run(statement, user, list(children))
+
+
 async def causes_of(sql: Sql, user: Did, subject: Subject) -> list[Subject]:
     """What was named in each takedown that covers the subject: the manifest itself, an index, or the account."""
     query = "SELECT named FROM takedowns WHERE user_did = $1 AND digest IN ($2, '') ORDER BY named"

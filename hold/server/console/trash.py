@@ -37,12 +37,14 @@ async def restore(visit: Visit, restorer: Restorer) -> web.Response:
 async def empty(visit: Visit, gc: ManualGcActions) -> web.Response:
     visit.confirm(
         "Empty the trash?",
-        "These images are deleted from storage now. This cannot be undone.",
+        "These images are deleted from storage now, apart from layers that someone may need. This cannot be undone.",
         "Empty the trash",
     )
     done = await gc.empty_trash(visit.actor, visit.actor.did)
+    kept = done.released - done.deleted_bytes
+    note = f" {format_size(kept)} is still stored, as someone may need it." if kept else ""
     return visit.done(
-        f"Gave up {counted(done.manifests, 'manifest')}, and deleted {format_size(done.deleted_bytes)}."
+        f"Gave up {counted(done.manifests, 'manifest')}, and deleted {format_size(done.deleted_bytes)}.{note}"
     )
 
 

@@ -61,7 +61,9 @@ async def confirm_deletions(call: Call, gc: ManualGcActions) -> Output:
 @methods("takeDown")
 async def take_down(call: Call, takedowns: Takedowns) -> Output:
     done = await takedowns.take_down(await call.admin(), *_target(call), call.input.get("reason", ""))
-    return {"takenDown": done.changed, "manifests": done.manifests, "freed": done.freed}
+    return without_none(
+        takenDown=done.changed, manifests=done.manifests, freed=done.freed, warnings=done.warnings or None
+    )
 
 
 @methods("liftTakedown")

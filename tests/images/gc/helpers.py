@@ -2,6 +2,7 @@ import asyncio
 import os
 
 from hold.backends.blob_stores.layout import blob_key
+from hold.base.clock import DAY, MINUTE, SECOND
 from hold.base.digest import digest_of
 from hold.records.blob_lifetime.unreconciled import mark_all_unreconciled
 from tests.support.callers import Image, descriptor
@@ -131,3 +132,16 @@ class Gate:
 
     def open(self):
         self._opened.set()
+
+
+async def daily_runs(hold, days):
+    """With the default grace."""
+    for _ in range(days):
+        hold.clock.advance(DAY + 1)
+        await hold.gc(graceSeconds=DAY // SECOND)
+
+
+def move(hold, pds, user):
+    """To the same stand-in under another name, where the records have not arrived."""
+    hold.directory.register(user.key, did=user.did, pds=pds.url.replace("127.0.0.1", "localhost"))
+    hold.clock.advance(MINUTE)

@@ -2,19 +2,13 @@
 
 import pytest
 
-from hold.base.clock import DAY, MINUTE
-from tests.images.gc.helpers import blob, doubted, previewed_gc, unreported_push
+from hold.base.clock import DAY
+from tests.images.gc.helpers import blob, doubted, move, previewed_gc, unreported_push
 from tests.support.alerts import alerted, alerts, listening
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite
 from tests.support.terminal import Terminal
 from tests.support.xrpc import push_index
-
-
-def move(hold, pds, user):
-    """To the same stand-in under another name, where the records have not arrived."""
-    hold.directory.register(user.key, did=user.did, pds=pds.url.replace("127.0.0.1", "localhost"))
-    hold.clock.advance(MINUTE)
 
 
 def roll_back(hold, pds, user):

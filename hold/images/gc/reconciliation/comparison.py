@@ -99,6 +99,7 @@ class Comparison:
                 return
             progress = await _begin(sql, reading, pds, taken_down, may_add=may_add)
         await self._compare_listing(reading, progress)
+        await self.recovery.restore_children(reading)
         doubt = await self._settle_absences(reading, progress, reason_for_doubt(last, pds, rev))
         if reading.dry_run:
             return

@@ -7,15 +7,18 @@ be in use. A manifest that is beyond them goes to the trash.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
+from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import NO_BYTES
 from hold.base.text import counted
 from hold.images.gc.reconciliation.reading import Reading
 from hold.images.manifests.push import Push
+from hold.images.manifests.putting_back import put_back, removed_descendants
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.ignored import Ignored, find_ignored, ignore
 from hold.images.trash.restorer import Restorer
@@ -26,10 +29,10 @@ from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.audit import audit
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.queries import stored_blobs, were_all_found
-from hold.records.ledger.queries import held_digests
+from hold.records.ledger.queries import held_digests, parents_of
 from hold.records.ledger.totals import Plan
-from hold.records.pds.writer import Repo
-from hold.records.removals.entries import Entry, blobs_of, entries_of
+from hold.records.pds.writer import Change, Repo
+from hold.records.removals.entries import Entry, absent_children, blobs_of, entries_of
 from hold.records.removals.takedowns import causes_of
 
 
@@ -80,7 +83,10 @@ class Recovery:
         """For a manifest that went to the trash because its record was absent. Returns whether it was put back."""
         push = Push.of_entry(entries[0])
         if reading.dry_run:
-            reading.preview.spared.update(await blobs_of(self.db, [entry.id for entry in entries]))
+            children = await removed_descendants(self.db, push.user, [(push.repository, push.children)])
+            reading.preview.spared.update(
+                await blobs_of(self.db, [entry.id for entry in (*entries, *children)])
+            )
             return await self._preview(reading, push, cid, known=False)
         await self.restorer.ask_storage(entries)
         try:
@@ -89,8 +95,12 @@ class Recovery:
                 for entry in entries:
                     if entry not in await entries_of(change.tx, entry.user, entry.digest):
                         raise _Skipped
-                    await self.restorer.put_back(
-                        change, entry, lambda plan: self._admit(change.tx, reading, plan, cid), cid=cid
+                    await put_back(
+                        self.writer,
+                        change,
+                        entry,
+                        lambda plan: self._admit(change.tx, reading, plan, cid),
+                        cid=cid,
                     )
         except (_Skipped, BadRequest):
             return _skip(reading)
@@ -98,6 +108,26 @@ class Recovery:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=True)
         reading.report.reconciled.recorded += 1
         return True
+
+    async def restore_children(self, reading: Reading) -> None:
+        """A child may have no record of its own. It went to the trash with its index, and so comes back with it."""
+        user = reading.user
+        for digest in [] if reading.dry_run else await absent_children(self.db, user):
+            try:
+                async with self.repo.write() as change:
+                    await self._restore_child(change, user, digest)
+            except (QuotaExceeded, BadRequest) as error:
+                reading.left_waiting = True
+                reading.report.add_warning(
+                    f"an index of {user} needs {digest}, which stays in the trash: {error.message}"
+                )
+
+    async def _restore_child(self, change: Change, user: Did, digest: Digest) -> None:
+        admit = partial(self.quota.require_fit, change.tx, as_a_push=False)
+        indexes = [(repository, [digest]) for _, repository in await parents_of(change.tx, user, digest)]
+        for entry in await removed_descendants(change.tx, user, indexes):
+            if entry.why.reason == "absent":
+                await put_back(self.writer, change, entry, admit)
 
     async def finish(self, reading: Reading) -> None:
         """Call it after every reading, also one that failed."""
@@ -108,7 +138,7 @@ class Recovery:
             data = {"userDid": user, "manifests": count}
             summary = (
                 f"The PDS of {user} has {counted(count, 'manifest')} that the hold did not record, and put in the "
-                f"trash: {reading.over_limit[0]}. Free some room, and run `hold trash restore`."
+                f"trash: {reading.over_limit[0]}. Free some room, and restore what `hold trash list` still shows."
             )
             async with self.db.write() as tx:
                 await audit(tx, self.clock.now(), None, "manifests.over_limit", user, manifests=count)

@@ -1,0 +1,80 @@
+"""Putting a removed manifest back from its entry, inside a caller's transaction."""
+
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from dataclasses import replace
+
+from hold.backends.db.base import Sql
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.errors import BadRequest
+from hold.images.manifests.push import Push
+from hold.images.manifests.writer import Draft, ManifestWriter
+from hold.images.pds.tags import tags_in_use
+from hold.records.blob_lifetime.queries import stored_sizes
+from hold.records.ledger.gaps import unrecorded
+from hold.records.ledger.totals import Plan
+from hold.records.pds.writer import Change
+from hold.records.removals.entries import Entry, blobs_of, drop_entries, entries_of
+
+FALLBACK_REPOSITORY = "restored"
+"""For a manifest that was known only from its layer records."""
+
+Admit = Callable[[Plan], Awaitable[object]]
+
+
+async def put_back(
+    writer: ManifestWriter,
+    change: Change,
+    entry: Entry,
+    admit: Admit | None,
+    *,
+    direct: bool = False,
+    cid: str | None = None,
+    repository: str | None = None,
+) -> Draft:
+    """Raises BlobUnknown if a blob has gone. A tag that names another manifest by now stays with that one."""
+    tx, push = change.tx, Push.of_entry(entry)
+    if gone := await lost_blobs_of(tx, entry):
+        raise BadRequest(
+            "BlobUnknown", f"{gone[0]} is no longer stored here: push the image again", digest=gone[0]
+        )
+    name = push.repository or repository or FALLBACK_REPOSITORY
+    taken = await tags_in_use(tx, push.user, name, push.tags, push.digest)
+    tags = tuple(tag for tag in push.tags if tag not in taken)
+    push = replace(push, repository=name, direct=push.direct or direct, tags=tags)
+    draft = await writer.draft(change, push, was_here=True)
+    if admit:
+        await admit(draft.plan)
+    await drop_entries(tx, [entry.id])
+    await writer.record(change, push, draft, cid)
+    return draft
+
+
+async def lost_blobs_of(sql: Sql, entry: Entry) -> list[Digest]:
+    """The layers and config that the manifest had when it was removed, and that are not stored now."""
+    needed = (await blobs_of(sql, [entry.id])).keys() & {blob.digest for blob in Push.of_entry(entry).blobs}
+    return sorted(needed - (await stored_sizes(sql, needed)).keys())
+
+
+async def removed_descendants(
+    sql: Sql, user: Did, indexes: Iterable[tuple[str, Collection[Digest]]]
+) -> list[Entry]:
+    """The entries that indexes need, given the repository and the children of each. A child comes before its index.
+
+    What is taken down is left out.
+    """
+    found: dict[int, Entry] = {}
+    waiting = list(indexes)
+    for repository, children in waiting:  # The list grows as it is read.
+        for child in children:
+            entries = [
+                each for each in await entries_of(sql, user, child) if each.why.taken_down_until is None
+            ]
+            chosen = [entry for entry in entries if entry.repository == repository]
+            if entries and not chosen and await unrecorded(sql, user, [child]):
+                chosen = entries[:1]
+            waiting += [
+                (entry.repository, entry.content["children"]) for entry in chosen if entry.id not in found
+            ]
+            found |= {entry.id: entry for entry in chosen}
+    return list(found.values())[::-1]
