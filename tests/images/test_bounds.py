@@ -7,6 +7,7 @@ import pytest
 from hold.backends.blob_stores.store import Deletion
 from hold.base.clock import DAY
 from hold.base.digest import digest_of
+from hold.records.blob_lifetime.uncollected import uncollected_bytes
 from tests.images.gc.helpers import as_if_restored, blob, daily_runs, previewed_gc, unreported_push
 from tests.support.alerts import alerted, listening
 from tests.support.callers import Image, Refused
@@ -279,3 +280,12 @@ async def test_another_users_upload_of_a_foreign_layer_takes_nobody_over_their_l
     await hold.operator.upload(image.layers[1])
     await daily_runs(hold, 1)
     assert await member.used() == 100
+
+
+async def test_over_limit_records_do_not_take_the_place_of_trash_that_goes_on_counting(hold, pds, user):
+    """A user's own trash is still theirs for its grace, so giving it up makes no room for other users' blobs."""
+    await fill_trash(hold, user, 4)
+    for _ in range(6):
+        pds.put(user, await (await hold.member()).push(blob(LAYER), direct=True))
+    await hold.operator.call("reconcileUser", userDid=user.did)
+    assert await user.used() + await uncollected_bytes(hold.app.db, user.did) <= IN_ALL

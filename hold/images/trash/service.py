@@ -15,7 +15,7 @@ from hold.images.manifests.push import Push
 from hold.images.pds.records import forget_unless_needed
 from hold.policy.quota.bounds import Bounds
 from hold.records.audit import audit
-from hold.records.blob_lifetime.claims import end_claims_on_survivors
+from hold.records.blob_lifetime.claims import claims_of, end_claims_on_survivors
 from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.deletion_log import Cause
 from hold.records.blob_lifetime.queries import stored_blobs, unreferenced_sizes
@@ -27,6 +27,8 @@ from hold.records.removals import entries, held_blobs
 from hold.records.removals.entries import Entry, Why
 
 _BATCH = 100
+
+_BlobsByEntry = Mapping[int, Mapping[Digest, Size]]
 
 
 @dataclass
@@ -69,22 +71,18 @@ class Trash:
         async with self.db.snapshot() as sql:
             if (bound := await self.bounds.of_user(sql, user)) is None:
                 return
-            size = await held_blobs.trash_bytes(sql, user)
-            most = min(bound.uncollected, size - min(just_added, -await self.bounds.room(sql, user, bound)))
-            if size <= most:
+            excess = min(just_added, -await self.bounds.room(sql, user, bound))
+            if excess <= 0 and await held_blobs.trash_bytes(sql, user) <= bound.uncollected:
                 return
-            going = _entries_beyond(await held_blobs.trash_by_entry(sql, user), most)
+            trash = await held_blobs.trash_by_entry(sql, user)
+            claimed = {claim.digest for claim in await claims_of(sql, user) if claim.kind != "seen"}
+        going = _entries_beyond(_only_for_the_trash(trash, claimed), excess=excess)
+        staying = {number: blobs for number, blobs in trash.items() if number not in going}
+        going |= _entries_beyond(staying, excess=_size_of(staying) - bound.uncollected)
         async with self.db.write() as tx:
             await entries.take_out_of_trash(tx, user, going)
-            await audit(
-                tx,
-                self.clock.now(),
-                None,
-                "trash.trimmed",
-                user,
-                manifests=len(going),
-                bound=bound.uncollected,
-            )
+            figures = {"manifests": len(going), "bound": bound.uncollected}
+            await audit(tx, self.clock.now(), None, "trash.trimmed", user, **figures)
 
     async def trim_all(self) -> None:
         """A limit may have been lowered since the trash was filled."""
@@ -181,15 +179,29 @@ async def drop(tx: Tx, dropped: Collection[Entry]) -> None:
         await forget_unless_needed(tx, user, {entry.digest for entry in theirs})
 
 
-def _entries_beyond(trash: Mapping[int, Mapping[Digest, Size]], most: Size) -> list[int]:
-    """Which entries to give up so that the others' distinct blobs fit: any that alone is too large, then the oldest."""
-    sizes = {digest: size for blobs in trash.values() for digest, size in blobs.items()}
+def _size_of(trash: _BlobsByEntry) -> Size:
+    return sum(
+        {digest: size for blobs in trash.values() for digest, size in blobs.items()}.values(), NO_BYTES
+    )
+
+
+def _only_for_the_trash(trash: _BlobsByEntry, claimed: Collection[Digest]) -> _BlobsByEntry:
+    """A blob that the user has a claim on goes on counting for its grace, so giving it up makes no room."""
+    return {
+        number: unclaimed
+        for number, blobs in trash.items()
+        if (unclaimed := {digest: size for digest, size in blobs.items() if digest not in claimed})
+    }
+
+
+def _entries_beyond(trash: _BlobsByEntry, *, excess: Size) -> set[int]:
+    """Which entries to give up to lose `excess` bytes: any that alone is too large to stay, and then the oldest."""
     uses = Counter(digest for blobs in trash.values() for digest in blobs)
-    total, going = sum(sizes.values(), NO_BYTES), []
+    most, going = _size_of(trash) - excess, set()
     for number in sorted(trash, key=lambda number: (sum(trash[number].values(), NO_BYTES) <= most, number)):
-        if total <= most:
+        if excess <= 0:
             break
-        going.append(number)
+        going.add(number)
         uses.subtract(trash[number].keys())
-        total -= sum((sizes[digest] for digest in trash[number] if not uses[digest]), NO_BYTES)
+        excess -= sum((size for digest, size in trash[number].items() if not uses[digest]), NO_BYTES)
     return going
