@@ -1,17 +1,21 @@
-"""kill -9 at seeded moments across pushes, deletes and GC. HOLD_TEST_KILLS=200 is the full form."""
+"""kill -9 at seeded moments across pushes, deletes, the trash and GC. HOLD_TEST_KILLS=250 is the long form."""
 
 import asyncio
 import os
 import random
+from collections import Counter
 
 import aiohttp
+import pytest
 
+from hold.backends.blob_stores.layout import blob_key
 from hold.backends.db.connect import connect
 from hold.records.pds.head import read_head
+from tests.images.gc.helpers import Bucket
 from tests.ops.helpers import faults
 from tests.support.callers import Image, Refused
-from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
+from tests.support.user_pds import StandInPds, rkey_of
 from tests.support.xrpc import decode_frame
 
 KILLS = int(os.environ.get("HOLD_TEST_KILLS", 3))
@@ -19,51 +23,103 @@ MOST_IMAGES = 8
 
 
 class Pusher:
-    """Knows which images must be there and which must not. One whose request was cut off may be either."""
+    """Pushes as an AppView does, and knows what must have become of each image.
 
-    def __init__(self, member, seed):
-        self.member, self.chance = member, random.Random(seed)
-        self.present, self.unsure = {}, {}
-        self.acknowledged = 0
+    live        It is recorded.
+    withdrawn   Its record has left the PDS, so it is recorded or in the trash.
+    unsure      A request about it was refused or cut off, or the trash was emptied. It may be anywhere.
+
+    An image that is in none of these has been deleted, and must be neither recorded nor in the trash.
+    """
+
+    def __init__(self, member, pds, seed):
+        self.member, self.pds, self.chance = member, pds, random.Random(seed)
+        self.live, self.withdrawn, self.unsure = set(), set(), set()
+        self.acknowledged = Counter()
 
     async def work(self):
         while True:
-            if len(self.present) > self.chance.randrange(MOST_IMAGES):
-                await self._delete(self.chance.choice(list(self.present.values())))
-            else:
+            draw = self.chance.random()
+            if self.unsure:
+                await self._delete(self._take(self.unsure))
+            elif self.withdrawn and draw < 0.25:
+                await self._restore(self._take(self.withdrawn))
+            elif len(self.withdrawn) > MOST_IMAGES or draw > 0.97:
+                await self._empty_trash()
+            elif len(self.live) <= self.chance.randrange(MOST_IMAGES):
                 await self._push()
+            elif draw < 0.7:
+                self._withdraw()
+            else:
+                await self._delete(self._take(self.live))
+            await asyncio.sleep(0)
+
+    def _take(self, images):
+        """Until the answer comes, nothing is sure about it."""
+        image = self.chance.choice(sorted(images, key=lambda image: image.digest))
+        images.remove(image)
+        self.unsure.add(image)
+        return image
+
+    def _settle(self, image, images, what):
+        self.unsure.remove(image)
+        images.add(image)
+        self.acknowledged[what] += 1
 
     async def _push(self):
         # Few enough shared layers that a push often finds one which GC is about to delete.
         shared = bytes([self.chance.randrange(12)]) * 2000
         image = Image.of(shared, self.chance.randbytes(self.chance.randrange(1, 50_000)))
-        self.unsure[image.digest] = image
+        repository = self.chance.choice(["app", "web"])
+        self.unsure.add(image)
         try:
             await self.member.upload_missing(image)
-            await self.member.notify(image, self.chance.choice(["app", "web"]))
+            self.pds.publish(self.member, image, repository=repository)
+            await self.member.notify(image, repository)
         except Refused as refused:  # GC has no grace here, and may take a blob before its manifest comes
             assert refused.error in ("BlobUnknown", "CompletionFailed", "CollectionInProgress"), refused
         else:
-            self.present[image.digest] = image
-            self.acknowledged += 1
-        del self.unsure[image.digest]
+            self._settle(image, self.live, "pushes")
+
+    def _withdraw(self):
+        """A restored image has no record, and stays live."""
+        image = self._take(self.live)
+        if rkey_of(image) in self.pds.records[self.member.did]:
+            self.pds.delete(self.member, image)
+            self._settle(image, self.withdrawn, "records withdrawn")
 
     async def _delete(self, image):
-        self.unsure[image.digest] = self.present.pop(image.digest)
+        """The record is still there, and must not bring the image back."""
         await self.member.delete(image)
-        del self.unsure[image.digest]
-        self.acknowledged += 1
+        self._settle(image, set(), "deletions")
+        if len(records := self.pds.records[self.member.did]) > 4 * MOST_IMAGES:
+            for rkey in records.keys() - {rkey_of(each) for each in self.live | self.unsure}:
+                del records[rkey]
 
-    async def verify(self, recorded):
-        mine = {record["manifest"] for record in recorded if record["userDid"] == self.member.did}
-        self.present |= {key: image for key, image in self.unsure.items() if self.member.uri(key) in mine}
-        self.unsure = {}
-        assert mine == set(map(self.member.uri, self.present))
-        layers = {layer for image in self.present.values() for layer in image.layers}
-        assert await self.member.used() == sum(map(len, layers))
-        for image in self.present.values():
-            for digest, data in image.blobs.items():
-                assert await self.member.download(digest) == data
+    async def _restore(self, image):
+        if (await self.member.restore(image))["restored"]:
+            self._settle(image, self.live, "restores")
+        else:  # No run has seen yet that its record is gone.
+            self._settle(image, self.withdrawn, "early restores")
+
+    async def _empty_trash(self):
+        self.unsure, self.withdrawn = self.unsure | self.withdrawn, set()
+        await self.member.call("emptyTrash")
+        self.acknowledged["trash emptied"] += 1
+
+    async def verify(self, recorded, bucket):
+        """The deep check has hashed every stored blob, so it is enough here that each is stored."""
+        member, known = self.member, self.live | self.withdrawn | self.unsure
+        uris = {record["manifest"] for record in recorded if record["userDid"] == member.did}
+        live = {image for image in known if member.uri(image.digest) in uris}
+        trash = await member.trash()
+        trashed = {image for image in known if image.digest in trash}
+        assert (len(live), len(trashed)) == (len(uris), len(trash)), "a deleted image is back"
+        assert self.live <= live and self.withdrawn <= live | trashed
+        assert await member.used() == sum(map(len, {layer for image in live for layer in image.layers}))
+        assert {blob_key(digest) for image in live | trashed for digest in image.blobs} <= bucket
+        for image in sorted(live, key=lambda image: image.digest)[:2]:
+            assert await member.can_pull(image)
 
 
 class Relay:
@@ -102,13 +158,14 @@ async def until_killed(work, killed):
 
 async def kill_at_random(hold, chance, pushers, relay, reports):
     """The moment is counted from some answers, so that a slow machine is still killed in the thick of it."""
-    killed, enough = asyncio.Event(), acknowledged(pushers) + chance.randrange(3, 10)
+    killed, enough = asyncio.Event(), pushes(pushers) + chance.randrange(1, 5)
     async with asyncio.TaskGroup() as group:
         for work in (relay.follow(), *(pusher.work() for pusher in pushers)):
             group.create_task(until_killed(work, killed))
-        await eventually(lambda: acknowledged(pushers) >= enough, 120)
-        if chance.random() < 0.75:
+        if collects := chance.random() < 0.85:
             group.create_task(until_killed(collect(hold, reports), killed))
+        runs = len(reports) + (collects and chance.random() < 0.5)
+        await eventually(lambda: pushes(pushers) >= enough and len(reports) >= runs, 120)
         await asyncio.sleep(chance.uniform(0, 0.3))
         killed.set()
         hold.process.kill()
@@ -116,22 +173,29 @@ async def kill_at_random(hold, chance, pushers, relay, reports):
     await hold.stop()
 
 
-def acknowledged(pushers):
-    return sum(pusher.acknowledged for pusher in pushers)
+def pushes(pushers):
+    return sum(pusher.acknowledged["pushes"] for pusher in pushers)
 
 
-@on_sqlite
-async def test_nothing_acknowledged_is_lost(start_process, storage):
+@pytest.fixture
+async def pds():
+    async with StandInPds() as pds:
+        yield pds
+
+
+async def test_nothing_acknowledged_is_lost(start_process, storage, pds, request):
     # A killed upload stays open until it expires.
     hold = await start_process(uploads={"max_open": 10_000})
-    pushers = [Pusher(await hold.member(), seed) for seed in range(3)]
+    pushers = [Pusher(await hold.member(hold.stranger(pds=pds.url)), pds, seed) for seed in range(3)]
+    bucket = Bucket(hold, request.getfixturevalue("s3_server") if storage else None)
     chance, relay, reports = random.Random(200), Relay(hold), []
     for _ in range(KILLS):
         await kill_at_random(hold, chance, pushers, relay, reports)
         await hold.start()
         assert await faults(hold, deep=True) == []
         recorded = [record["value"] for record in await hold.records("manifest")]
-        await asyncio.gather(*(pusher.verify(recorded) for pusher in pushers))
+        keys = bucket.keys()
+        await asyncio.gather(*(pusher.verify(recorded, keys) for pusher in pushers))
         async with connect(hold.settings) as db:
             head = await read_head(db)
         await relay.follow(until=head.seq)
@@ -141,6 +205,7 @@ async def test_nothing_acknowledged_is_lost(start_process, storage):
     assert not any(report["recountedUsers"] or report["missingBlobs"] for report in reports)
     checked = await hold.command("check", "--deep")
     assert (checked.returncode, checked.stderr) == (0, ""), checked.stdout
-    writes = acknowledged(pushers)
-    deleted = sum(report["deletedBlobs"] for report in reports)
-    print(f"{KILLS} kills, {writes} acknowledged writes, {relay.seq} events, {deleted} blobs collected")
+    done = sum((pusher.acknowledged for pusher in pushers), Counter())
+    done["trashed"] = sum(report["reconciled"]["removed"] for report in reports)
+    done["blobs collected"] = sum(report["deletedBlobs"] for report in reports)
+    print(f"{request.node.name}: {KILLS} kills, {relay.seq} events, {dict(done)}")

@@ -6,6 +6,7 @@ from base64 import b64decode
 import dag_cbor
 import pytest
 
+from hold.records.ledger.model import manifest_uri
 from tests.releases.answers import differences
 from tests.releases.kept import for_each_release
 from tests.support.harness import eventually
@@ -110,6 +111,17 @@ async def test_gc_deletes_only_what_is_unused_and_every_image_pulls(opened, rest
     for number, image in enumerate(images):
         contents = await pull(opened, image, command, tmp_path / f"pulled-{number}")
         assert sorted(map(sha256, contents)) == image["blobs"]
+
+
+async def test_the_bytes_of_each_appview_manifest_are_due_to_be_copied(opened):
+    hold = opened.hold
+    expected = {
+        record["value"]["manifest"]
+        for record in await hold.records("manifest")
+        if not record["value"].get("direct") and "did:key:" not in record["value"]["manifest"]
+    }
+    rows = await hold.app.db.all("SELECT user_did, digest FROM pds_records")
+    assert expected and expected <= {manifest_uri(*row) for row in rows}
 
 
 async def test_what_was_under_way_can_be_finished(opened):
