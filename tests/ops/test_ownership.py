@@ -222,8 +222,8 @@ async def test_a_restore_that_adopts_collects_at_once_and_the_former_owner_stops
     hold, storage, duplicate
 ):
     await hold.operator.upload(blob())
-    restored = await duplicate(hold, "restored", adopt=True)
     await hold.stop()
+    restored = await duplicate(hold, "restored", adopt=True)
     assert restored.restored.warnings == []
     await restored.start()
     assert (await restored.gc())["deletedBlobs"] == 1
