@@ -9,6 +9,7 @@ from tests.support.directory import Directory
 from tests.support.harness import Harness, loopback_config, merged
 from tests.support.process import HoldProcess
 from tests.support.receivers import WebhookReceiver
+from tests.support.user_pds import StandInPds
 
 pytest_plugins = ["tests.support.postgres", "tests.support.reference", "tests.support.s3"]
 
@@ -113,3 +114,15 @@ async def start_process(config, directory, tmp_path):
     process = HoldProcess(config, directory, tmp_path / "process")
     yield process.start
     await process.stop()
+
+
+@pytest.fixture
+async def pds():
+    async with StandInPds() as pds:
+        yield pds
+
+
+@pytest.fixture
+async def user(hold, pds):
+    """A member whose account is on the stand-in PDS."""
+    return await hold.member(hold.stranger(pds=pds.url))

@@ -4,7 +4,6 @@ from hold.images.manifest_copies import ManifestCopier
 from tests.images.gc.helpers import Bucket
 from tests.support.harness import merged
 from tests.support.s3_proxy import S3Proxy
-from tests.support.user_pds import StandInPds
 
 
 @pytest.fixture
@@ -22,18 +21,6 @@ def _copies_only_when_asked(request, monkeypatch):
 
     if not request.node.get_closest_marker("copies_in_the_background"):
         monkeypatch.setattr(ManifestCopier, "run", idle)
-
-
-@pytest.fixture
-async def pds():
-    async with StandInPds() as pds:
-        yield pds
-
-
-@pytest.fixture
-async def user(hold, pds):
-    """A member whose account is on the stand-in PDS."""
-    return await hold.member(hold.stranger(pds=pds.url))
 
 
 @pytest.fixture

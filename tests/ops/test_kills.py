@@ -6,7 +6,6 @@ import random
 from collections import Counter
 
 import aiohttp
-import pytest
 
 from hold.backends.blob_stores.layout import blob_key
 from hold.backends.db.connect import connect
@@ -15,7 +14,7 @@ from tests.images.gc.helpers import Bucket
 from tests.ops.helpers import faults
 from tests.support.callers import Image, Refused
 from tests.support.harness import eventually
-from tests.support.user_pds import StandInPds, rkey_of
+from tests.support.user_pds import rkey_of
 from tests.support.xrpc import decode_frame
 
 KILLS = int(os.environ.get("HOLD_TEST_KILLS", 3))
@@ -175,12 +174,6 @@ async def kill_at_random(hold, chance, pushers, relay, reports):
 
 def pushes(pushers):
     return sum(pusher.acknowledged["pushes"] for pusher in pushers)
-
-
-@pytest.fixture
-async def pds():
-    async with StandInPds() as pds:
-        yield pds
 
 
 async def test_nothing_acknowledged_is_lost(start_process, storage, pds, request):

@@ -19,7 +19,6 @@ from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.needs import ROOT, free_port
 from tests.support.quota import over_quota, push_bytes
-from tests.support.user_pds import StandInPds
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -52,12 +51,10 @@ async def scrape(hold):
     }
 
 
-async def test_the_trash_takedowns_and_ownership_are_shown(hold):
-    async with StandInPds() as pds:
-        user = await hold.member(hold.stranger(pds=pds.url))
-        trashed, taken_down = await user.push(b"in the trash"), await user.push(b"taken down")
-        await hold.operator.call("takeDown", manifest=user.uri(taken_down.digest))
-        await hold.gc()
+async def test_the_trash_takedowns_and_ownership_are_shown(hold, user):
+    trashed, taken_down = await user.push(b"in the trash"), await user.push(b"taken down")
+    await hold.operator.call("takeDown", manifest=user.uri(taken_down.digest))
+    await hold.gc()
     values = await scrape(hold)
     shown = [values[name] for name in ("trash_bytes", "takedowns", "suspect_manifests", "storage_owned")]
     assert shown == [sum(map(len, trashed.blobs.values())), 1, 0, 1]

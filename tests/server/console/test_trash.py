@@ -1,21 +1,7 @@
 """Removing and restoring images in the console, and what it says when a store is not this database's."""
 
-import pytest
-
 from hold.backends.blob_stores.layout import MARKER
 from tests.server.console.surfer import sign_in
-from tests.support.user_pds import StandInPds
-
-
-@pytest.fixture
-async def pds():
-    async with StandInPds() as pds:
-        yield pds
-
-
-@pytest.fixture
-async def user(hold, pds):
-    return await hold.member(hold.stranger(pds=pds.url))
 
 
 async def test_an_image_from_an_appview_is_deleted_for_good_and_can_be_restored(hold, pds, user):
