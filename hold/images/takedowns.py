@@ -1,8 +1,7 @@
 """Taking down a manifest or an account, and lifting that. Only an admin does either."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
@@ -14,6 +13,7 @@ from hold.base.quantities import NO_BYTES, Duration, Size
 from hold.base.text import without_none
 from hold.images.manifests.push import parse_document
 from hold.images.manifests.putting_back import put_back
+from hold.images.manifests.recorder import child_warnings
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.connection import PdsFinder
@@ -26,6 +26,7 @@ from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.audit import audit
 from hold.records.blob_lifetime.claims import end_claims
 from hold.records.blob_lifetime.queries import stored_sizes
+from hold.records.blob_lifetime.transitions import release_for_trash
 from hold.records.blob_lifetime.unreconciled import is_known
 from hold.records.crew.access import Access, Actor
 from hold.records.ledger.index import load_manifest
@@ -86,8 +87,11 @@ class Takedowns:
                 outcome.warnings.append(f"{user} has no images here, and could not push any")
         for digest in [subject, *children] if subject else await self._everything_of(user):
             await self._withhold(user, digest, outcome)
-        if subject and outcome.changed and not await entries.entries_of(self.db, user, subject):
-            await self._withhold_unreported(user, subject, outcome)
+        if subject and not await entries.entries_of(self.db, user, subject):
+            if await self._add_entry_from_record(user, subject):
+                again = await self.take_down(actor, user, subject, reason)
+                return replace(again, changed=outcome.changed)
+            outcome.warnings.append(f"the hold knows no blobs of {subject}, so it only refuses pushes of it")
         return outcome
 
     async def lift(self, actor: Actor, user: Did, subject: Subject, reason: str) -> Outcome:
@@ -104,13 +108,7 @@ class Takedowns:
                     f"it stays down while {manifest_uri(user, cause) if cause else user} is"
                 )
             held = [entry for entry in await entries.all_entries_of(tx, user) if entry.why.taken_down_until]
-            for entry in held:
-                if (
-                    entry.content["children"]
-                    and entry.why.reason == "taken-down"
-                    and await _is_free_to_go(tx, entry)
-                ):
-                    await free_children(tx, user, entry.content["children"])
+            await _free_shared_children(tx, held)
         await self.restorer.ask_storage(held)
         for entry in sorted(held, key=lambda entry: bool(entry.content["children"])):  # children first
             await self._release(entry, outcome)
@@ -135,25 +133,21 @@ class Takedowns:
             # The blobs now stay for the operator's sake, so they must not count against the user.
             await end_claims(tx, user, await entries.blobs_of(tx, [entry.id for entry in held]))
 
-    async def _withhold_unreported(self, user: Did, digest: Digest, outcome: Outcome) -> None:
+    async def _add_entry_from_record(self, user: Did, digest: Digest) -> bool:
         """An image whose notification was lost can be pulled all the same. Its record says which blobs it has."""
-        push = None
-        if await is_known(self.db, user) and (
-            record := (await self.pdses.current_records(user, [digest])).get(digest)
-        ):
-            with suppress(LexiconError, BadRequest):
-                push = parse_document(
-                    self.lexicons, user, record.value.get("repository"), digest, record.value
-                )
-        if push is None:
-            outcome.warnings.append(f"the hold knows no blobs of {digest}, so it only refuses pushes of it")
-            return
+        records = await self.pdses.current_records(user, [digest]) if await is_known(self.db, user) else {}
+        if (record := records.get(digest)) is None:
+            return False
+        try:
+            push = parse_document(self.lexicons, user, record.value.get("repository"), digest, record.value)
+        except (LexiconError, BadRequest):
+            return False
         async with self.db.write() as tx:
             blobs = await stored_sizes(tx, [digest, *(blob.digest for blob in push.blobs)])
             # It was never admitted, so lifting leaves it for the next reconciliation to record, within the limits.
             place, why = (user, digest, push.repository), entries.Why("deleted", self.clock.now())
             await entries.add_entry(tx, place, why, push.to_content(), blobs, config_known=True)
-        await self._withhold(user, digest, outcome)
+        return True
 
     async def _release(self, entry: entries.Entry, outcome: Outcome) -> None:
         if entry.why.reason == "taken-down":
@@ -161,7 +155,7 @@ class Takedowns:
                 async with self.repo.write() as change:
                     if await _is_free_to_go(change.tx, entry):
                         was_suspect = await is_suspect(change.tx, entry.user, entry.digest)
-                        await put_back(self.writer, change, entry, None)
+                        outcome.warnings += child_warnings(await put_back(self.writer, change, entry, None))
                         await note_suspect(change.tx, entry.user, [entry.digest] if was_suspect else [])
                         outcome.manifests += 1
                 return
@@ -170,6 +164,9 @@ class Takedowns:
         async with self.db.write() as tx:
             if await _is_free_to_go(tx, entry):
                 await entries.set_why(tx, entry.id, entry.why._replace(taken_down_until=None))
+                # With a claim again, its blobs are kept while the user's PDS cannot be read.
+                blobs = await stored_sizes(tx, await entries.blobs_of(tx, [entry.id]))
+                await release_for_trash(tx, entry.user, entry.digest, blobs, self.clock.now())
 
     async def _announce(
         self, tx: Tx, actor: Actor, user: Did, subject: Subject, reason: str, *, lifted: bool
@@ -188,6 +185,15 @@ class Takedowns:
 async def _is_free_to_go(sql: Sql, entry: entries.Entry) -> bool:
     unchanged = entry in await entries.entries_of(sql, entry.user, entry.digest)
     return unchanged and not await causes_of(sql, entry.user, entry.digest)
+
+
+async def _free_shared_children(tx: Tx, held: Sequence[entries.Entry]) -> None:
+    """An index that comes back needs any child that went down after it, along with another index."""
+    numbers = {entry.digest: entry.id for entry in held}
+    for index in held:
+        later = [child for child in index.content["children"] if numbers.get(child, 0) > index.id]
+        if later and index.why.reason == "taken-down" and await _is_free_to_go(tx, index):
+            await free_children(tx, index.user, later)
 
 
 async def _only_its_children(sql: Sql, user: Did, index: Digest) -> list[Digest]:

@@ -170,11 +170,14 @@ async def test_deleting_a_manifest_whose_notification_was_lost_sticks_too(hold, 
     assert await used_after_gc(hold, user) == 0
 
 
-async def test_erasure_keeps_the_cid_that_a_deletion_found(hold, pds, user):
+@pytest.mark.parametrize("seen_by", ["a deletion", "a run"])
+async def test_erasure_ignores_the_cid_that_was_seen_last(hold, pds, user, seen_by):
     pds.put(user, image := await user.push(blob()))
+    await user.notify(image, "other")
     await hold.gc()
+    await user.delete(image, repository="other")
     pds.put(user, image, createdAt=LATER)
-    await user.delete(image)
+    await (hold.gc() if seen_by == "a run" else user.delete(image))
     await user.call("deleteUserData")
     await hold.member(user)
     assert await used_after_gc(hold, user) == 0

@@ -206,15 +206,33 @@ async def test_the_commands(hold):
 
 async def test_an_image_whose_notification_was_lost_is_withheld_too(hold, pds, user):
     pds.publish(user, image := await unreported_push(user, blob()))
+    pds.fail(user=user)
+    unanswered = await hold.operator.call("takeDown", manifest=user.uri(image.digest))
+    assert "only refuses pushes" in unanswered["warnings"][0]
+    pds.heal()
     await hold.operator.call("takeDown", manifest=user.uri(image.digest))
     assert not await hold.operator.can_pull(image)
+
     await daily_runs(hold, 2)
     await hold.operator.call("liftTakedown", manifest=user.uri(image.digest))
+    pds.fail(user=user)
+    await hold.gc()
+    pds.heal()
     await hold.gc()
     assert (await user.can_pull(image), await user.used()) == (True, 100)
 
-    unknown = await hold.operator.call("takeDown", manifest=user.uri(digest_of(b"unknown")))
-    assert "only refuses pushes" in unknown["warnings"][0]
+
+async def test_a_restore_gains_no_withheld_layer_that_the_manifest_only_named(hold, user):
+    taken_down = await hold.operator.push(layer := blob())
+    await hold.operator.call("takeDown", manifest=hold.operator.uri(taken_down.digest))
+    image = Image.of(layer, config=blob())
+    manifest = image.manifest
+    manifest["layers"][0]["urls"] = ["http://127.0.0.1/layer"]
+    await user.upload(image.config)
+    await user.notify(image, manifest=manifest)
+    await user.delete(image)
+    await user.restore(image)
+    assert await refusal(user.download(digest_of(layer)))
 
 
 @each_scope

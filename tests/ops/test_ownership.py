@@ -156,6 +156,8 @@ async def test_a_snapshot_that_takes_over_from_an_idle_hold_goes_quiet_as_well(h
         (Settings.model_validate(twin.config).sqlite_path).write_bytes(live.serialize())
     monkeypatch.setattr(ownership_service, "is_copy", AsyncMock(return_value=False))
     await twin.start()
+    await hold.app.ownership.renew()
+    await hold.restart()
     for each in (hold, twin):
         assert not (await each.app.ownership.renew()).may_act_outside
         assert "real hold" in await halted(each)

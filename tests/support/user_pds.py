@@ -69,9 +69,9 @@ class StandInPds(LoopbackServer):
         self.records[user.did][rkey_of(image)] = manifest_record(image, **fields)
         self.revs[user.did] += 1
 
-    def put_index(self, user, index, *children):
+    def put_index(self, user, index, *children, **fields):
         entries = [{"digest": child.digest, "size": 1, "mediaType": MANIFEST} for child in children]
-        self.put(user, index, mediaType=INDEX, config={}, layers=[], manifests=entries)
+        self.put(user, index, mediaType=INDEX, config={}, layers=[], manifests=entries, **fields)
 
     def publish(self, user, image, *tags, data=None, **fields):
         """As an AppView does: the manifest's bytes, a record that points to them, and a record for each tag."""

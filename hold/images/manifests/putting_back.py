@@ -14,7 +14,7 @@ from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.ledger.gaps import unrecorded
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Change
-from hold.records.removals.entries import Entry, blobs_of, drop_entries, entries_of
+from hold.records.removals.entries import Entry, blobs_of, entries_of
 
 FALLBACK_REPOSITORY = "restored"
 """For a manifest that was known only from its layer records."""
@@ -34,7 +34,7 @@ async def put_back(
 ) -> Draft:
     """Raises BlobUnknown if a blob has gone. A tag that names another manifest by now stays with that one."""
     tx, push = change.tx, Push.of_entry(entry)
-    if gone := await lost_blobs_of(tx, entry):
+    if gone := await _lost_blobs_of(tx, entry):
         raise BadRequest(
             "BlobUnknown", f"{gone[0]} is no longer stored here: push the image again", digest=gone[0]
         )
@@ -42,15 +42,33 @@ async def put_back(
     taken = await tags_in_use(tx, push.user, name, push.tags, push.digest)
     tags = tuple(tag for tag in push.tags if tag not in taken)
     push = replace(push, repository=name, direct=push.direct or direct, tags=tags)
-    draft = await writer.draft(change, push, was_here=True)
+    draft = await writer.draft(change, push, had=await blobs_of(tx, [entry.id]))
     if admit:
         await admit(draft.plan)
-    await drop_entries(tx, [entry.id])
     await writer.record(change, push, draft, cid)
     return draft
 
 
-async def lost_blobs_of(sql: Sql, entry: Entry) -> list[Digest]:
+async def put_children_back(
+    writer: ManifestWriter, change: Change, index: Push, admit: Admit, *, deleted_too: bool
+) -> list[Digest]:
+    """Put back those children of an index that were removed and are still stored. Returns their digests.
+
+    A child that was deleted by name returns only as a part of this index: in its repository, and with no tags.
+    """
+    returned = []
+    missing = await unrecorded(change.tx, index.user, index.children)
+    for entry in await removed_descendants(change.tx, index.user, [(index.repository, missing)]):
+        is_deleted = entry.why.reason == "deleted"
+        if (deleted_too or not is_deleted) and not await _lost_blobs_of(change.tx, entry):
+            as_a_part = entry._replace(repository=index.repository, content={**entry.content, "tags": []})
+            child = as_a_part if is_deleted else entry
+            await put_back(writer, change, child, admit, direct=index.direct, repository=index.repository)
+            returned.append(entry.digest)
+    return returned
+
+
+async def _lost_blobs_of(sql: Sql, entry: Entry) -> list[Digest]:
     """The layers and config that the manifest had when it was removed, and that are not stored now."""
     needed = (await blobs_of(sql, [entry.id])).keys() & {blob.digest for blob in Push.of_entry(entry).blobs}
     return sorted(needed - (await stored_sizes(sql, needed)).keys())

@@ -9,7 +9,7 @@ from hold.base.errors import BadRequest
 from hold.base.quantities import Size
 from hold.images.manifests.edits import renewed, with_layers, without_tag
 from hold.images.manifests.push import Descriptor, Push
-from hold.images.manifests.putting_back import lost_blobs_of, put_back, removed_descendants
+from hold.images.manifests.putting_back import put_children_back
 from hold.images.manifests.stats import count_push
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.policy.metering.partners import Partners
@@ -61,12 +61,10 @@ class ManifestRecorder:
         async def record(require_stored: _BlobCheck) -> Recorded:
             async with self.repo.write_shared() as change:
                 await require_not_taken_down(change.tx, push.user, push.digest)
+                warnings = await self._put_children_back(change, push) if push.children else []
                 for tag in push.tags if push.direct else ():
                     await self._free_tag(change, push, tag)
-                draft, warnings = await self.writer.draft(change, push), []
-                if draft.unrecorded_children:
-                    warnings = await self._put_children_back(change, push, draft.unrecorded_children)
-                    draft = await self.writer.draft(change, push)
+                draft = await self.writer.draft(change, push)
                 require_stored(draft.stored)
                 plan = draft.plan
                 warnings += await self.quota.admit_push(change.tx, plan) + child_warnings(draft)
@@ -119,18 +117,14 @@ class ManifestRecorder:
             await self.finder.discover([*(blob.digest for blob in blobs), *others])
         return await record(lambda stored: _require_stored(blobs, stored))
 
-    async def _put_children_back(self, change: Change, push: Push, children: Sequence[Digest]) -> list[str]:
+    async def _put_children_back(self, change: Change, push: Push) -> list[str]:
         """A client does not push a child again while the AppView still lists it. Returns the quota's warnings."""
         warnings: list[str] = []
 
         async def admit(plan: Plan) -> None:
             warnings.extend(await self.quota.admit_push(change.tx, plan))
 
-        for entry in await removed_descendants(change.tx, push.user, [(push.repository, children)]):
-            if not await lost_blobs_of(change.tx, entry):
-                await put_back(
-                    self.writer, change, entry, admit, direct=push.direct, repository=push.repository
-                )
+        await put_children_back(self.writer, change, push, admit, deleted_too=True)
         return warnings
 
     async def _free_tag(self, change: Change, push: Push, tag: str) -> None:

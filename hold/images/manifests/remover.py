@@ -14,8 +14,8 @@ from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.images.manifests.edits import MAX_TAGS, without_layer, without_placements
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.pds.connection import NO_RECORD, PdsFinder
-from hold.images.pds.ignored import Ignored, find_ignored, ignore
-from hold.images.pds.records import end_suspicion, last_known_cid
+from hold.images.pds.ignored import Ignored, ignore
+from hold.images.pds.records import end_suspicion, last_known_cid, note_cid
 from hold.images.pds.tags import copied_tags, tagged_in
 from hold.records.audit import audit
 from hold.records.blob_lifetime.unreconciled import is_known
@@ -225,9 +225,8 @@ async def _make_it_stick(change: Change, user: Did, digest: Digest, cid_now: str
     """If the record is absent now, the one that was last seen is ignored: a restored PDS may have it again."""
     if is_key_identity(user):
         return
-    was = await find_ignored(change.tx, user, digest)
-    if not cid_now and was and was.reason == "deleted":  # It has not been pushed since that deletion.
-        return
+    if cid_now:
+        await note_cid(change.tx, user, digest, cid_now)
     cid = cid_now or await last_known_cid(change.tx, user, digest) or cid_now
     await ignore(
         change.tx,

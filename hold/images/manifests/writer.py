@@ -1,6 +1,6 @@
 """Planning and writing a manifest inside a caller's transaction. Every way in does it here, so all give the same."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from hold.backends.db.base import Sql
@@ -55,8 +55,8 @@ class ManifestWriter:
         self._pdses = pdses
         self._free_metadata = free_metadata
 
-    async def draft(self, change: Change, push: Push, *, was_here: bool = False) -> Draft:
-        """`was_here` is for a manifest that is put back. It may use blobs that a takedown withholds from new ones."""
+    async def draft(self, change: Change, push: Push, *, had: Collection[Digest] = ()) -> Draft:
+        """A manifest that is put back may use the blobs that it `had`, even if a takedown now withholds them."""
         await _require_no_cycle(change.tx, push)
         before = await load_manifest(change.tx, push.user, push.digest)
         recorded = set(push.children).difference(await unrecorded(change.tx, push.user, push.children))
@@ -64,11 +64,11 @@ class ManifestWriter:
         push = replace(push, layers=tuple(layer for layer in push.layers if layer.digest not in recorded))
         named = with_push(before, push, change.now, change.new_tid)
         media_types = {push.digest: push.media_type} | {blob.digest: blob.media_type for blob in push.blobs}
-        return await self._draft(change, before, named, media_types, None if was_here else push.user)
+        return await self._draft(change, before, named, media_types, had)
 
     async def draft_completion(self, change: Change, manifest: Manifest) -> Draft:
         """Reference whatever the manifest names that has been stored since it was recorded."""
-        return await self._draft(change, manifest, manifest, {}, manifest.user)
+        return await self._draft(change, manifest, manifest, {}, ())
 
     async def complete(self, change: Change, draft: Draft) -> None:
         await self._ledger.apply(change, draft.plan, draft.media_types)
@@ -107,12 +107,12 @@ class ManifestWriter:
         before: Manifest,
         named: Manifest,
         media_types: Mapping[Digest, str],
-        usable_by: Did | None,
+        had: Collection[Digest],
     ) -> Draft:
         tx, waiting = change.tx, {layer.digest: layer.media_type for layer in named.absent}
         children = await unrecorded(tx, named.user, named.children)
         wanted = {*media_types, *waiting, *children, *filter(None, (named.digest, named.config))}
-        stored = await stored_blobs(tx, wanted, usable_by)
+        stored = await stored_blobs(tx, wanted, named.user, had)
         after = with_stored(named, stored.sizes, children, await self._free_room(tx, named), change.new_tid)
         plan = await make_plan(tx, before, after, stored.ids)
         return Draft(plan, stored.sizes, waiting | dict(media_types), children)

@@ -62,6 +62,10 @@ async def note_present(tx: Tx, user: Did, cids: Mapping[Digest, str]) -> None:
     )
 
 
+async def note_cid(tx: Tx, user: Did, digest: Digest, cid: str) -> None:
+    await tx.run("UPDATE pds_records SET cid = $3 WHERE user_did = $1 AND digest = $2", user, digest, cid)
+
+
 async def note_suspect(tx: Tx, user: Did, digests: Collection[Digest]) -> None:
     await tx.run_many(
         f"{_INSERT} ($1, $2, NULL, 1, NULL, 0) ON CONFLICT (user_did, digest) DO UPDATE SET suspect = 1",

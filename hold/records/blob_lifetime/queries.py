@@ -49,14 +49,17 @@ async def blob_row(sql: Sql, digest: Digest) -> BlobRow | None:
     return _row(*row) if row else None
 
 
-async def stored_blobs(sql: Sql, digests: Collection[Digest], usable_by: Did | None = None) -> StoredBlobs:
+async def stored_blobs(
+    sql: Sql, digests: Collection[Digest], usable_by: Did | None = None, exempt: Collection[Digest] = ()
+) -> StoredBlobs:
     """The size and number of each digest whose blob is stored and not damaged. A manifest may reference only those.
 
-    With `usable_by`, blobs that a takedown withholds from that user are left out.
+    With `usable_by`, blobs that a takedown withholds from that user are left out, unless they are `exempt`.
     """
     query = f"SELECT digest, size, digest_id FROM blobs b WHERE digest = ANY($1) AND {_IS_USABLE}"
     if usable_by:
-        rows = await sql.all(f"{query} AND NOT ({_IS_WITHHELD})", list(digests), usable_by)
+        query += f" AND (NOT ({_IS_WITHHELD}) OR digest = ANY($3))"
+        rows = await sql.all(query, list(digests), usable_by, list(exempt))
     else:
         rows = await sql.all(query, list(digests))
     return StoredBlobs({row[0]: row[1] for row in rows}, {row[0]: row[2] for row in rows})

@@ -138,7 +138,7 @@ async def record_dereferences(
 async def release_for_trash(
     tx: Tx, user: Did, manifest: Digest, sizes: Mapping[Digest, Size], now: Instant
 ) -> None:
-    """RELEASE, for the blobs of a manifest that goes to the trash without having been recorded."""
+    """RELEASE, for the blobs of a manifest that is not live, and that enters the trash or leaves a takedown."""
     rows = await tx.all(
         """UPDATE blobs SET uploader = NULL, last_user = $2, last_manifest = $3 WHERE digest = ANY($1)
            AND NOT EXISTS (SELECT 1 FROM blob_refs r WHERE r.digest_id = blobs.digest_id AND r.user_did = $2)

@@ -7,7 +7,7 @@ Three small files in the store say who that is:
              owner has the owner's id, but does not know the leases that were written after it was made.
     visitor  Written again and again by any other database that serves from the store. It may be taking pushes of
              which the owner knows nothing, so the owner stops deleting too, until it is adopted anew.
-             A visitor says if it was the owner until just now. Nobody can then tell which of the two is a snapshot.
+             A visitor says if it lost the store while it ran. Nobody can then tell which of the two is a snapshot.
 
 Replicas share one database, and so are one owner.
 """
@@ -39,6 +39,7 @@ ADOPTED = "storage-adopted"
 _DATABASE_ID = "database_id"
 _LEASE = "storage_lease"
 _DISMISSED_VISITOR = "dismissed_visitor"
+_OVERTAKEN_BY = "overtaken_by"
 _LOCK_POLLS = 600
 _LOCK_POLL_SECONDS = 0.05
 _LONGEST_NAME = 200
@@ -111,10 +112,7 @@ class StorageOwnership:
         ownership, seq = self._note(await self._judge(files)), head.seq if head else 0
         if ownership.standing in (Standing.COPY, Standing.DISPLACED):
             if files.marker:
-                visit = f"on {socket.gethostname()} at {format_instant(self._clock.now())}\n{secrets.token_hex(8)}"
-                await self._store.write_note(
-                    VISITOR, visit + _WAS_THE_OWNER * (files.marker == self._owned_as)
-                )
+                await self._say_we_visit(files.marker)
         elif ownership.may_delete and not files.marker:
             await self._claim(files, new_id=False)
         elif files.marker and seq != self._renewed_at_seq:
@@ -125,6 +123,14 @@ class StorageOwnership:
         if ownership.may_act_outside:
             self._owned_as = await read_fact(self._db, _DATABASE_ID) or ""
         return ownership
+
+    async def _say_we_visit(self, owner_id: str) -> None:
+        if owner_id == self._owned_as:  # The database remembers it through a restart.
+            async with self._db.write() as tx:
+                await write_fact(tx, _OVERTAKEN_BY, owner_id)
+        visit = f"on {socket.gethostname()} at {format_instant(self._clock.now())}\n{secrets.token_hex(8)}"
+        was_overtaken = owner_id == await read_fact(self._db, _OVERTAKEN_BY)
+        await self._store.write_note(VISITOR, visit + _WAS_THE_OWNER * was_overtaken)
 
     async def _claim(self, files: _Files, *, new_id: bool) -> None:
         async with self._db.write() as tx:

@@ -82,16 +82,6 @@ async def removed_digests(sql: Sql, user: Did, *reasons: Reason) -> list[Digest]
     return list(dict.fromkeys(digest for digest, reason in rows if reason in reasons or not reasons))
 
 
-async def absent_children(sql: Sql, user: Did) -> list[Digest]:
-    """The manifests that were removed for having no record, that are not live, and that a live index names."""
-    return await sql.column(
-        """SELECT DISTINCT digest FROM removed_manifests rm WHERE user_did = $1 AND reason = 'absent'
-           AND EXISTS (SELECT 1 FROM manifest_children c WHERE c.user_did = $1 AND c.child = rm.digest)
-           AND NOT EXISTS (SELECT 1 FROM manifests m WHERE m.user_did = $1 AND m.digest = rm.digest)""",
-        user,
-    )
-
-
 async def list_entries(
     sql: Sql, user: Did | None, *, only_trash: bool, after: int, limit: int
 ) -> list[Entry]:

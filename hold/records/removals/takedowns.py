@@ -41,7 +41,7 @@ async def drop_takedown(tx: Tx, user: Did, named: Subject) -> bool:
 
 
 async def free_children(tx: Tx, user: Did, children: Collection[Digest]) -> None:
-    """An index that comes back needs these, so they no longer stay down with another index that also names them."""
+    """These no longer stay down with an index. One that was itself named in a takedown does stay down."""
     statement = "DELETE FROM takedowns WHERE user_did = $1 AND digest = ANY($2) AND named <> digest"
     await tx.run(statement, user, list(children))
 

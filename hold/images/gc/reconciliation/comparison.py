@@ -99,7 +99,6 @@ class Comparison:
                 return
             progress = await _begin(sql, reading, pds, taken_down, may_add=may_add)
         await self._compare_listing(reading, progress)
-        await self.recovery.restore_children(reading)
         doubt = await self._settle_absences(reading, progress, reason_for_doubt(last, pds, rev))
         if reading.dry_run:
             return
@@ -173,6 +172,9 @@ class Comparison:
     ) -> bool:
         """Returns whether anything was recorded."""
         is_ours, known = self.names.named_by(record.value), progress.ours.get(digest) if digest else None
+        if digest in reading.returned_with_an_index:
+            reading.report.reconciled.recorded += 1
+            return True
         if digest and digest in progress.in_trash:
             entries = [
                 each

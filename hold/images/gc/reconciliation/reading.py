@@ -25,6 +25,7 @@ class Reading:
 
     ignored: Mapping[Digest, Ignored] = field(default_factory=dict)
     """As it was before the PDS was read."""
+    returned_with_an_index: set[Digest] = field(default_factory=set)
     left_waiting: bool = False
     """Something must be looked at again, even if the repo does not change."""
     suspects: int = 0

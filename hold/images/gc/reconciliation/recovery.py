@@ -11,14 +11,13 @@ from functools import partial
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
-from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import NO_BYTES
 from hold.base.text import counted
 from hold.images.gc.reconciliation.reading import Reading
 from hold.images.manifests.push import Push
-from hold.images.manifests.putting_back import put_back, removed_descendants
+from hold.images.manifests.putting_back import put_back, put_children_back, removed_descendants
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.ignored import Ignored, find_ignored, ignore
 from hold.images.trash.restorer import Restorer
@@ -29,10 +28,10 @@ from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.audit import audit
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.queries import stored_blobs, were_all_found
-from hold.records.ledger.queries import held_digests, parents_of
+from hold.records.ledger.queries import held_digests
 from hold.records.ledger.totals import Plan
-from hold.records.pds.writer import Change, Repo
-from hold.records.removals.entries import Entry, absent_children, blobs_of, entries_of
+from hold.records.pds.writer import Repo
+from hold.records.removals.entries import Entry, blobs_of, entries_of
 from hold.records.removals.takedowns import causes_of
 
 
@@ -70,12 +69,18 @@ class Recovery:
                 reading.left_waiting |= not is_whole
                 if draft.adds_nothing:
                     return False
-                await self._admit(change.tx, reading, draft.plan, cid)
+                admit = partial(self._admit, change.tx, reading, push.digest, cid)
+                children = await put_children_back(
+                    self.writer, change, push, admit, deleted_too=_was_deleted(reading, push.digest)
+                )
+                draft = await self.writer.draft(change, push) if children else draft
+                await admit(draft.plan)
                 await self.writer.record(change, push, draft, cid)
         except _Skipped:
             return _skip(reading)
         except QuotaExceeded as refusal:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=False)
+        reading.returned_with_an_index.update(children)
         reading.report.reconciled.recorded += 1
         return True
 
@@ -83,51 +88,25 @@ class Recovery:
         """For a manifest that went to the trash because its record was absent. Returns whether it was put back."""
         push = Push.of_entry(entries[0])
         if reading.dry_run:
-            children = await removed_descendants(self.db, push.user, [(push.repository, push.children)])
-            reading.preview.spared.update(
-                await blobs_of(self.db, [entry.id for entry in (*entries, *children)])
-            )
+            reading.preview.spared.update(await blobs_of(self.db, [entry.id for entry in entries]))
             return await self._preview(reading, push, cid, known=False)
         await self.restorer.ask_storage(entries)
         try:
             async with self.repo.write() as change:
                 await _require_unchanged(change.tx, reading, entries[0].digest)
+                admit = partial(self._admit, change.tx, reading, push.digest, cid)
+                children = await put_children_back(self.writer, change, push, admit, deleted_too=False)
                 for entry in entries:
                     if entry not in await entries_of(change.tx, entry.user, entry.digest):
                         raise _Skipped
-                    await put_back(
-                        self.writer,
-                        change,
-                        entry,
-                        lambda plan: self._admit(change.tx, reading, plan, cid),
-                        cid=cid,
-                    )
+                    await put_back(self.writer, change, entry, admit, cid=cid)
         except (_Skipped, BadRequest):
             return _skip(reading)
         except QuotaExceeded as refusal:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=True)
+        reading.returned_with_an_index.update(children)
         reading.report.reconciled.recorded += 1
         return True
-
-    async def restore_children(self, reading: Reading) -> None:
-        """A child may have no record of its own. It went to the trash with its index, and so comes back with it."""
-        user = reading.user
-        for digest in [] if reading.dry_run else await absent_children(self.db, user):
-            try:
-                async with self.repo.write() as change:
-                    await self._restore_child(change, user, digest)
-            except (QuotaExceeded, BadRequest) as error:
-                reading.left_waiting = True
-                reading.report.add_warning(
-                    f"an index of {user} needs {digest}, which stays in the trash: {error.message}"
-                )
-
-    async def _restore_child(self, change: Change, user: Did, digest: Digest) -> None:
-        admit = partial(self.quota.require_fit, change.tx, as_a_push=False)
-        indexes = [(repository, [digest]) for _, repository in await parents_of(change.tx, user, digest)]
-        for entry in await removed_descendants(change.tx, user, indexes):
-            if entry.why.reason == "absent":
-                await put_back(self.writer, change, entry, admit)
 
     async def finish(self, reading: Reading) -> None:
         """Call it after every reading, also one that failed."""
@@ -146,8 +125,9 @@ class Recovery:
                 await self.alerts.to_operator(tx, alert)
             await self.trash.trim(user, reading.added_to_trash)
 
-    async def _admit(self, tx: Tx, reading: Reading, plan: Plan, cid: str) -> None:
-        if _was_over_limit(reading, plan.after.digest, cid):
+    async def _admit(self, tx: Tx, reading: Reading, digest: Digest, cid: str, plan: Plan) -> None:
+        """`digest` and `cid` are of the record. The plan is for its manifest, or for a child of that."""
+        if _was_over_limit(reading, digest, cid):
             await self.quota.require_fit(tx, plan, as_a_push=True)
         elif reading.refused is not None:
             await self.quota.admit_push(tx, plan)
@@ -192,7 +172,13 @@ class Recovery:
             or await self.quota.would_fit(self.db, push.user, total, as_a_push=again)
         )
         if fits or not again:
-            reading.preview.spared.update(stored)
+            children = await removed_descendants(self.db, push.user, [(push.repository, push.children)])
+            returning = [
+                each.id
+                for each in children
+                if each.why.reason != "deleted" or _was_deleted(reading, push.digest)
+            ]
+            reading.preview.spared.update(stored, await blobs_of(self.db, returning))
         if not fits:
             counts.over_limit += not again
             return False
@@ -207,6 +193,11 @@ def _skip(reading: Reading) -> bool:
     reading.report.reconciled.skipped += 1
     reading.left_waiting = True
     return False
+
+
+def _was_deleted(reading: Reading, digest: Digest) -> bool:
+    """If so, the record that is being taken up is newer than that deletion, and so stands for a new push."""
+    return digest in reading.ignored and reading.ignored[digest].reason == "deleted"
 
 
 def _was_over_limit(reading: Reading, digest: Digest, cid: str) -> bool:
