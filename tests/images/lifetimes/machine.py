@@ -345,7 +345,7 @@ class Lifetimes(RuleBasedStateMachine):
         image = self._one_of({*account.trash, *account.deleted} - account.live.keys(), number)
         if image is None:
             return
-        if refused := await refusal_of(self.user.restore(image)):
+        if refused := await refusal_of(self.user.restore(image, repository="app")):
             assert image not in account.trash or not account.fits(image) or account.is_crowded(self.stored), (
                 refused
             )
@@ -418,7 +418,7 @@ class Lifetimes(RuleBasedStateMachine):
             await self.compare()
             if image in account.live:
                 account.live[image].direct = await self._is_direct(image, at_least=False)
-        elif image := self._one_of(account.live, number):
+        elif image := self._one_of(account.whole_images, number):
             await self.hold.operator.call("takeDown", manifest=self.user.uri(image.digest))
             account.taken_down[image] = image in account.suspects
             account.removed(image)

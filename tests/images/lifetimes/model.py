@@ -74,6 +74,11 @@ class Account:
     def layers(self):
         return {digest: size for layers in self.charged.values() for digest, size in layers.items()}
 
+    @property
+    def whole_images(self):
+        """The model knows one repository, and an image that has only layer records would be lifted into another."""
+        return [image for image in self.live if self.needs[image] == image.blobs.keys()]
+
     def fits(self, image):
         return (
             layers_of(image).keys() <= self.layers.keys()
