@@ -30,7 +30,7 @@ async def command(
     """Upload an image, with all of its platforms.
 
     SOURCE is an OCI layout (a directory or a tar), an archive from `docker save`, or - for standard input.
-    A tar may be compressed with gzip, bzip2 or xz. The tag defaults to `latest`.
+    A tar may be compressed with gzip, zstd, bzip2 or xz. The tag defaults to `latest`.
     """
     if source == "-" and sys.stdin.isatty():
         raise click.UsageError("pipe an archive in, as with `docker save app | hold push - app`")

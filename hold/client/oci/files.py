@@ -9,6 +9,7 @@ import gzip
 import io
 import lzma
 import posixpath
+import re
 import tarfile
 import tempfile
 import threading
@@ -31,9 +32,11 @@ MAX_UNPACKED_SIZE = 256 * GB
 GZIP_MAGIC = b"\x1f\x8b\x08"
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
+_ZSTD_SKIPPABLE_FRAME = re.compile(rb"[\x50-\x5f]\x2a\x4d\x18")  # pzstd starts with one
 _MAX_HEADER_SIZE = 64 * KB
 _MAX_NAME_LENGTH = 1024
 _MAX_LINKS = 16
+_MAX_ZSTD_WINDOW = 2 * GB  # what `zstd --long=31` uses
 
 
 @dataclass(frozen=True)
@@ -170,16 +173,37 @@ def _decompressor(file: IO[bytes]) -> io.BufferedIOBase | None:
         return bz2.BZ2File(file)
     if magic.startswith(b"\xfd7zXZ\0"):
         return lzma.LZMAFile(file)
-    if magic.startswith(ZSTD_MAGIC):
-        raise ImageError(
-            "the archive is compressed with zstd; unpack it first, or pipe it through `zstd -dc`"
-        )
+    if magic.startswith(ZSTD_MAGIC) or _ZSTD_SKIPPABLE_FRAME.match(magic):
+        return _ZstdFile(file)
     return None
+
+
+class _ZstdFile(io.BufferedIOBase):
+    """Reports damage as the standard library's readers do. A cut is not reported, but it shows in the tar."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        import zstandard  # here, so that other commands do not load it
+
+        self._damage = zstandard.ZstdError
+        decompressor = zstandard.ZstdDecompressor(max_window_size=_MAX_ZSTD_WINDOW)
+        self._reader = decompressor.stream_reader(file, read_across_frames=True, closefd=False)
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            return self._reader.read(-1 if size is None else size)
+        except self._damage as error:
+            raise OSError(str(error)) from None
+
+    def close(self) -> None:
+        self._reader.close()
+        super().close()
 
 
 def _unpack(source: io.BufferedIOBase, target: IO[bytes]) -> IO[bytes]:
     try:
         header = source.read(tarfile.BLOCKSIZE)
+        if not header:
+            raise EOFError("it is empty or cut short")
         tarfile.TarInfo.frombuf(header, "utf-8", "replace")  # fail before unpacking what is not a tar
         target.write(header)
         return _copy(source, target)

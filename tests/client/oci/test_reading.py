@@ -7,6 +7,7 @@ import lzma
 import tarfile
 
 import pytest
+import zstandard
 
 from hold.client.oci import files
 from hold.client.oci.errors import ImageError
@@ -19,6 +20,7 @@ from tests.support.images import (
     Layout,
     docker_files,
     files_in,
+    noise,
     sha256,
     skopeo,
     tar_of,
@@ -44,7 +46,22 @@ def digests(image):
     return [manifest.digest for manifest in image.manifests]
 
 
-@pytest.mark.parametrize("pack", [None, bytes, gzip.compress, bz2.compress, lzma.compress])
+def in_zstd_frames(data):
+    """As pzstd writes them: each after a frame to be skipped. The first is shorter than a tar header."""
+    skipped = b"\x50\x2a\x4d\x18\x04\0\0\0size"
+    return b"".join(skipped + zstandard.compress(part) for part in (data[:100], data[100:]))
+
+
+def with_a_long_zstd_window(data):
+    parameters = zstandard.ZstdCompressionParameters(window_log=31)
+    stream = zstandard.ZstdCompressor(compression_params=parameters).compressobj()
+    return stream.compress(data) + stream.flush()
+
+
+ZSTD = [zstandard.compress, in_zstd_frames, with_a_long_zstd_window]
+
+
+@pytest.mark.parametrize("pack", [None, bytes, gzip.compress, bz2.compress, lzma.compress, *ZSTD])
 @pytest.mark.parametrize("prefix", ["", "./"])
 def test_a_layout_reads_alike_in_every_wrapping(layout, pack, prefix):
     layer = layout.layer("a", 100_000)
@@ -202,7 +219,9 @@ BAD_ARCHIVES = [
     (tar_of(GOOD)[:1024], "cut short"),
     (gzip.compress(tar_of(GOOD))[:-20], "compressed archive is damaged"),
     (gzip.compress(b"x" * 1000), "does not hold a tar"),
-    (b"\x28\xb5\x2f\xfd" + bytes(100), "zstd"),
+    (b"\x28\xb5\x2f\xfd" + b"\xff" * 100, "compressed archive is damaged: zstd"),
+    (zstandard.compress(tar_of(GOOD))[:-20], "empty or cut short"),
+    (zstandard.compress(tar_of(GOOD | {"large": noise(1, 300_000)}))[:-20_000], "tar archive is damaged"),
     (tar_of({"etc/hosts": b""}), "expected an OCI layout"),
     (tar_of({"index.json": b"[" * 100_000}), "nested too deeply"),
     (tar_of({"index.json": bytes(MAX_JSON_SIZE + 1)}), "larger than 4.0 MB"),
