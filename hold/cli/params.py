@@ -7,7 +7,7 @@ import click
 
 from hold.base.clock import Clock, format_instant
 from hold.base.did import Did, is_did
-from hold.base.digest import PREFIX, Digest, is_digest
+from hold.base.digest import DIGEST_SYNTAX, PREFIXES, Digest, digest_from_hex, is_digest
 from hold.base.units import parse_duration, parse_expiry, parse_size
 from hold.client.oci.reference import parse_reference
 
@@ -35,9 +35,9 @@ def _did(text: str) -> Did:
 
 
 def _digest(text: str) -> Digest:
-    digest = PREFIX + text.removeprefix(PREFIX)
+    digest = text if ":" in text else digest_from_hex(text)
     if not is_digest(digest):
-        raise ValueError(f"{text[:80]!r} is not 'sha256:' and 64 lower-case hex digits")
+        raise ValueError(f"{text[:140]!r} is not {DIGEST_SYNTAX}")
     return digest
 
 
@@ -56,7 +56,7 @@ def image_name(text: str) -> ImageName:
         if not path.startswith(_MANIFESTS):
             raise ValueError(f"{text[:80]!r} is not at://DID/{_MANIFESTS}DIGEST")
         return ImageName(_did(owner), digest=_digest(path.removeprefix(_MANIFESTS)))
-    if text.startswith(PREFIX):
+    if text.startswith(PREFIXES):
         return ImageName(digest=_digest(text))
     reference = parse_reference(text)
     return ImageName(None, reference.repository, reference.tag_or_default, reference.digest)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from rich import progress as bars
 
-from hold.base.digest import PREFIX
+from hold.base.digest import hex_of
 from hold.base.text import printable
 from hold.base.units import format_size
 from hold.cli.output import console
@@ -46,7 +46,7 @@ def transfer_bars() -> Iterator[Watcher]:
 
         @contextmanager
         def watch(digest: str, size: int) -> Iterator[Progress]:
-            task = display.add_task(digest.removeprefix(PREFIX)[:12], total=size, size=format_size(size))
+            task = display.add_task(hex_of(digest)[:12], total=size, size=format_size(size))
             try:
                 yield lambda done: display.update(task, completed=done)
             finally:

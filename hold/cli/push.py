@@ -9,7 +9,7 @@ import click
 from hold.cli.connection import connected
 from hold.cli.params import REFERENCE, TEXT
 from hold.cli.progress import spinner, transfer_bars
-from hold.cli.transfers import report_transfer
+from hold.cli.transfers import no_referrers_option, report_transfer
 from hold.client import HoldClient, XrpcError
 from hold.client.oci.push import push_image
 from hold.client.oci.reference import Reference
@@ -19,15 +19,23 @@ from hold.client.oci.source import open_image
 @click.command("push")
 @click.argument("source", type=click.Path(exists=True, allow_dash=True))
 @click.argument("reference", metavar="REPOSITORY[:TAG]", type=REFERENCE)
-@click.option("--image", "name", metavar="NAME", help="Which image, when SOURCE holds several.")
+@click.option(
+    "--image", "name", metavar="NAME", help="Which of several images in SOURCE: a name or a digest."
+)
 @click.option(
     "--partner", type=TEXT, metavar="ID", help="The partner that a new repository is attributed to."
 )
+@no_referrers_option
 @connected
 async def command(
-    client: HoldClient, source: str, reference: Reference, name: str | None, partner: str | None
+    client: HoldClient,
+    source: str,
+    reference: Reference,
+    name: str | None,
+    partner: str | None,
+    no_referrers: bool,
 ) -> None:
-    """Upload an image, with all of its platforms.
+    """Upload an image, with all of its platforms and its signatures and other referrers.
 
     SOURCE is an OCI layout (a directory or a tar), an archive from `docker save`, or - for standard input.
     A tar may be compressed with gzip, zstd, bzip2 or xz. The tag defaults to `latest`.
@@ -38,7 +46,7 @@ async def command(
     with ExitStack() as stack:
         with spinner("Reading the image"):
             origin = sys.stdin.buffer if source == "-" else Path(source)
-            image = stack.enter_context(open_image(origin, name, [str(reference), reference.version]))
+            image = stack.enter_context(open_image(origin, name, reference, referrers=not no_referrers))
         with transfer_bars() as watcher:
             transfer = await push_image(client, image, reference, partner=partner, watcher=watcher)
     report_transfer(transfer, reference, f"Pushed {reference}")

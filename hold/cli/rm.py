@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 import click
 
 from hold.base.did import Did
-from hold.base.digest import PREFIX
+from hold.base.digest import hex_of
 from hold.base.text import counted, without_none
 from hold.base.units import format_size
 from hold.cli.connection import connected
@@ -49,7 +49,7 @@ async def command(
         freed += result.freed
         if result.record_remains:
             recorded.append(
-                f"at://{user or await client.caller_did()}/io.atcr.manifest/{item.digest.removeprefix(PREFIX)}"
+                f"at://{user or await client.caller_did()}/io.atcr.manifest/{hex_of(item.digest)}"
             )
         if result.kept_by:
             kept.append(f"{item.digest} stays while the index {result.kept_by[0]} names it")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Self
 
-from hold.base.digest import PREFIX, digest_of
+from hold.base.digest import Algorithm, algorithm_of, digest_from_hex, digest_of
 from hold.client.errors import DigestMismatch
 
 CHUNK_SIZE = 1024**2
@@ -28,23 +28,23 @@ class Blob:
     open: Opener
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
-        return cls(digest_of(data), len(data), lambda: io.BytesIO(data))
+    def from_bytes(cls, data: bytes, *, algorithm: Algorithm = "sha256") -> Self:
+        return cls(digest_of(data, algorithm), len(data), lambda: io.BytesIO(data))
 
     @classmethod
-    def from_path(cls, path: str | os.PathLike[str]) -> Self:
+    def from_path(cls, path: str | os.PathLike[str], *, algorithm: Algorithm = "sha256") -> Self:
         """Blocks while it hashes the file."""
-        return cls.from_opener(lambda: Path(path).open("rb"))
+        return cls.from_opener(lambda: Path(path).open("rb"), algorithm=algorithm)
 
     @classmethod
-    def from_opener(cls, opener: Opener) -> Self:
+    def from_opener(cls, opener: Opener, *, algorithm: Algorithm = "sha256") -> Self:
         """Blocks while it hashes the stream."""
-        hasher, size = hashlib.sha256(), 0
+        hasher, size = hashlib.new(algorithm), 0
         with opener() as stream:
             while chunk := stream.read(CHUNK_SIZE):
                 hasher.update(chunk)
                 size += len(chunk)
-        return cls(PREFIX + hasher.hexdigest(), size, opener)
+        return cls(digest_from_hex(hasher.hexdigest()), size, opener)
 
 
 class Verifier:
@@ -52,7 +52,7 @@ class Verifier:
         self.size = 0
         self._digest = digest
         self._max_size = max_size
-        self._hasher = hashlib.sha256()
+        self._hasher = hashlib.new(algorithm_of(digest))
 
     def add(self, chunk: bytes) -> None:
         self.size += len(chunk)
@@ -61,6 +61,6 @@ class Verifier:
         self._hasher.update(chunk)
 
     def finish(self) -> None:
-        actual = PREFIX + self._hasher.hexdigest()
+        actual = digest_from_hex(self._hasher.hexdigest())
         if actual != self._digest:
             raise DigestMismatch(f"{self._digest} is damaged: its {self.size} bytes hash to {actual}")

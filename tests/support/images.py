@@ -124,3 +124,62 @@ def umoci_image(directory, sizes=(5000, 300_000)):
         tool("umoci", "insert", "--rootless", "--image", f"{layout}:v1", file, f"/{file.name}")
     tool("umoci", "gc", "--layout", layout)
     return layout
+
+
+def sha512(data):
+    return "sha512:" + hashlib.sha512(data).hexdigest()
+
+
+def as_sha512(layout, descriptor):
+    """Moves a blob to its SHA-512 name."""
+    old = layout.file(descriptor)
+    renamed = descriptor | {"digest": sha512(old.read_bytes())}
+    layout.file(renamed).parent.mkdir(exist_ok=True)
+    old.rename(layout.file(renamed))
+    return renamed
+
+
+def document(layout, descriptor):
+    return json.loads(layout.file(descriptor).read_bytes())
+
+
+def edited(layout, manifest, **fields):
+    """A manifest like this one, with other values in some fields."""
+    return manifest | layout.json(document(layout, manifest) | fields, manifest["mediaType"])
+
+
+def artifact(layout, name, subject=None):
+    """A signature or the like. Without a subject it is what cosign stores under a tag."""
+    kind = "application/vnd.example.signature"
+    manifest = {
+        "schemaVersion": 2,
+        "mediaType": MANIFEST,
+        "artifactType": kind,
+        "config": layout.blob(b"{}", "application/vnd.oci.empty.v1+json"),
+        "layers": [layout.blob(noise(name, 300), kind)],
+    }
+    if subject:
+        manifest["subject"] = {field: subject[field] for field in ("mediaType", "digest", "size")}
+    return layout.json(manifest, MANIFEST)
+
+
+def cosign_tag(subject, suffix=".sig"):
+    return subject["digest"].replace(":", "-") + suffix
+
+
+def listed_in(directory):
+    """The name, or None, and the digest of each entry in a layout's index.json."""
+    entries = json.loads((Path(directory) / "index.json").read_bytes())["manifests"]
+    return [(entry.get("annotations", {}).get(REF_NAME), entry["digest"]) for entry in entries]
+
+
+def docker_archive(images):
+    """From an older `docker save`. `images` maps each name to the bytes of its only layer."""
+    members, listing = {}, []
+    for number, (name, layer) in enumerate(images.items()):
+        files = docker_files([layer], [name] if name else [])
+        [entry] = json.loads(files.pop("manifest.json"))
+        members[f"{number}/layer.tar"] = files.pop("0/layer.tar")
+        members |= files
+        listing.append(entry | {"Layers": [f"{number}/layer.tar"]})
+    return tar_of(members | {"manifest.json": json.dumps(listing).encode()})

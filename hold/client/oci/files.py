@@ -194,10 +194,6 @@ class _ZstdFile(io.BufferedIOBase):
         except self._damage as error:
             raise OSError(str(error)) from None
 
-    def close(self) -> None:
-        self._reader.close()
-        super().close()
-
 
 def _unpack(source: io.BufferedIOBase, target: IO[bytes]) -> IO[bytes]:
     try:

@@ -1,122 +1,179 @@
-"""Reads an OCI image layout, which is also what `docker save` has written since Docker 25.
+"""Reads the list in an OCI image layout: which entries are images, and which refer to another manifest."""
 
-An index may name children that were not saved. They are left out and reported, and the index keeps its bytes.
-Manifests are verified here; other blobs are checked by size here and by digest as they are uploaded.
-"""
-
-import base64
+import json
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
-from hold.base.digest import digest_of
-from hold.client import Blob
+from hold.client.oci.choice import Entry
 from hold.client.oci.errors import ImageError
 from hold.client.oci.files import Directory, File, Tar
-from hold.client.oci.image import Entry, Image
+from hold.client.oci.image import Image
 from hold.client.oci.manifest import (
-    REF_NAME,
+    MAX_MANIFESTS,
     Descriptor,
     Manifest,
-    check_extent,
     parse_descriptors,
     parse_manifest,
     parse_object,
 )
+from hold.client.oci.names import (
+    CONTAINERD_SUBJECT,
+    PULLED_REPOSITORY,
+    annotation,
+    names_of,
+    parse_name,
+    subject_of_tag,
+)
+from hold.client.oci.walk import Walk, blob_path
 
 INDEX = "index.json"
 
-_NAME_ANNOTATIONS = ("io.containerd.image.name", REF_NAME)
-_REFERRER_ANNOTATION = "io.containerd.manifest.subject"
+# `cosign save` writes no tags. It marks each entry with a kind, from which `cosign load` makes the tag.
+_COSIGN_IMAGES = ("dev.cosignproject.cosign/image", "dev.cosignproject.cosign/imageIndex")
+_COSIGN_SUFFIXES = {"dev.cosignproject.cosign/sigs": ".sig", "dev.cosignproject.cosign/atts": ".att"}
 
 
-def blob_path(digest: str) -> str:
-    return "blobs/" + digest.replace(":", "/")
+class _Outline(NamedTuple):
+    """What is needed of a manifest before an image is chosen."""
+
+    subject: str | None = None
+    config: str | None = None
+    layers: int = 0
+    children: tuple[Descriptor, ...] = ()
 
 
-def layout_entries(files: Directory | Tar, index: File) -> list[Entry]:
-    data = index.read_json_text()
-    listed = parse_descriptors(parse_object(data, INDEX).get("manifests"), f"{INDEX}: manifests")
-    images = [item for item in listed if _REFERRER_ANNOTATION not in item.annotations]
-    if len(images) > 1 and all(item.platform and not _names(item) for item in images):
-        # Some builders make index.json itself the multi-platform index.
-        return [Entry(digest_of(data), (), partial(_load, files, parse_manifest(data)))]
-    return [Entry(item.digest, _names(item), partial(_load, files, item)) for item in images]
+class _Link(NamedTuple):
+    """Why an entry is a referrer. A registry can follow a link that has a tag, or that is in the manifest."""
+
+    item: Descriptor
+    subject: str
+    tag: str | None = None
+    can_travel: bool = True
 
 
-def _names(item: Descriptor) -> list[str]:
-    return [str(item.annotations[key]) for key in _NAME_ANNOTATIONS if item.annotations.get(key)]
-
-
-def _load(files: Directory | Tar, root: Descriptor | Manifest) -> Image:
-    walk = _Walk(files)
-    walk.add(walk.read(root) if isinstance(root, Descriptor) else root, 0)
-    return Image(list(walk.manifests.values()), walk.blobs, walk.left_out)
-
-
-class _Absent(ImageError):
-    """Something is missing or unsupported. That fails the chosen image, but a child of an index is only left out."""
-
-
-class _Walk:
-    def __init__(self, files: Directory | Tar) -> None:
-        self.manifests: dict[str, Manifest] = {}
-        self.blobs: dict[str, Blob] = {}
-        self.left_out: list[str] = []
+class Layout:
+    def __init__(self, files: Directory | Tar, index: File, *, referrers: bool = True) -> None:
         self._files = files
-        self._visited: set[str] = set()
+        self._with_referrers = referrers
+        self._data = index.read_json_text()
+        self._index = parse_object(self._data, INDEX)
+        self._listed = parse_descriptors(self._index.get("manifests"), f"{INDEX}: manifests")
+        self._outlines: dict[str, _Outline] = {}
+        self._cosigned = {item.digest for item in self._listed if annotation(item, "kind") in _COSIGN_IMAGES}
+        self._links = [link for item in self._listed for link in self._links_of(item)]
+        self._referrers = {link.item.digest for link in self._links}
 
-    def read(self, item: Descriptor) -> Manifest:
-        if not item.is_manifest:
-            raise _Absent(f"{item.digest} has the unsupported media type {item.media_type!r}")
-        blob = self._require(item, "manifest")
-        data = File(blob_path(item.digest), blob.size, blob.open).read_json_text()
-        if digest_of(data) != item.digest:
-            raise ImageError(f"manifest {item.digest} is damaged: it hashes to {digest_of(data)}")
-        return parse_manifest(data, item.media_type)
+    def entries(self, *, known_apart: bool = False) -> list[Entry]:
+        """With `known_apart`, unnamed entries are never taken for the platforms of one image."""
+        images = {item.digest for item in self._listed} - self._referrers
+        # A layout may hold signatures alone, to be pushed to where their image already is.
+        images = images or {link.item.digest for link in self._links if link.subject not in self._referrers}
+        whole = None if known_apart else self._as_one_index()
+        # A tag alone is enough while every pulled image is from one repository.
+        qualify = len({annotation(item, PULLED_REPOSITORY) for item in self._listed} - {None}) > 1
+        entries = [
+            Entry(
+                item.digest,
+                _with_pulled_repository(item) if qualify else names_of(item),
+                partial(self._load, item),
+                is_image=whole is None and item.digest in images,
+            )
+            for item in self._listed
+        ]
+        return [Entry(whole.digest, (), partial(self._load, whole)), *entries] if whole else entries
 
-    def add(self, manifest: Manifest, depth: int) -> None:
-        blobs = [self._require(manifest.config, "config")] if manifest.config else []
-        blobs += [self._require(layer, "layer") for layer in manifest.layers if self._travels(layer)]
-        for child in manifest.children:
-            self._add_child(child, depth + 1)
-        images = [child for child in manifest.children if not child.is_attestation]
-        if images and not any(child.digest in self.manifests for child in images):
-            raise _Absent(f"index {manifest.digest} has none of its images here ({self.left_out[-1]})")
-        self.blobs |= {blob.digest: blob for blob in blobs}
-        self.manifests[manifest.digest] = manifest
+    def layer_count(self, digest: str) -> int | None:
+        """None unless this is a listed manifest that has a config."""
+        outline = self._outlines.get(digest)
+        return outline.layers if outline and outline.config else None
 
-    def _add_child(self, child: Descriptor, depth: int) -> None:
-        if child.digest in self._visited:
-            return
-        check_extent(depth, len(self._visited))
-        self._visited.add(child.digest)
-        try:
-            self.add(self.read(child), depth)
-        except _Absent as error:
-            self.left_out.append(f"{child.label} is left out: {error}")
+    def configs_under(self, digest: str) -> set[str]:
+        """The configs of a listed manifest, and of the manifests below it."""
+        seen, queue, configs = {digest}, [self._outlines.get(digest, _Outline())], set()
+        while queue and len(seen) <= MAX_MANIFESTS:
+            outline = queue.pop()
+            configs |= {outline.config} if outline.config else set()
+            queue += [self._outline(child) for child in outline.children if child.digest not in seen]
+            seen |= {child.digest for child in outline.children}
+        return configs
 
-    def _travels(self, layer: Descriptor) -> bool:
-        """Whether to upload the layer. A foreign (non-distributable) layer is uploaded only if it lists no URLs."""
-        if layer.is_foreign and layer.urls:
-            return False
-        return not layer.may_be_absent or self._find(layer) is not None
+    def _outline(self, item: Descriptor) -> _Outline:
+        if item.digest not in self._outlines:
+            try:
+                manifest = Walk(self._files).read(item)
+            except ImageError:  # It is reported if it is chosen. Damage to one image must not block another.
+                return _Outline()
+            self._outlines[item.digest] = _Outline(
+                manifest.subject.digest if manifest.subject else None,
+                manifest.config.digest if manifest.config else None,
+                len(manifest.layers),
+                manifest.children,
+            )
+        return self._outlines[item.digest]
 
-    def _require(self, item: Descriptor, kind: str) -> Blob:
-        blob = self._find(item)
-        if blob is None:
-            raise _Absent(f"{kind} {item.digest} is missing")
-        if blob.size != item.size:
-            raise ImageError(f"{kind} {item.digest} has {blob.size} bytes, and should have {item.size}")
-        return blob
+    def _links_of(self, item: Descriptor) -> list[_Link]:
+        tags = [parse_name(name).tag for name in names_of(item)]
+        if suffix := _COSIGN_SUFFIXES.get(annotation(item, "kind") or ""):
+            tags += [
+                digest.replace(":", "-") + suffix for digest in self._cosigned if len(self._cosigned) == 1
+            ]
+        links = [_Link(item, subject, tag) for tag in tags if (subject := subject_of_tag(tag))]
+        if subject := self._outline(item).subject:
+            links.append(_Link(item, subject))
+        if not links and (subject := annotation(item, CONTAINERD_SUBJECT)):
+            links.append(_Link(item, subject, can_travel=False))
+        return [link for link in links if link.subject != item.digest]
 
-    def _find(self, item: Descriptor) -> Blob | None:
-        if file := self._files.find(blob_path(item.digest)):
-            return Blob(item.digest, file.size, file.open)
-        if item.data is None:
+    def _as_one_index(self) -> Manifest | None:
+        """Some builders make index.json itself the multi-platform index. Then no two images share a platform."""
+        keep = [item.is_attestation or item.digest not in self._referrers for item in self._listed]
+        members = [item for item, kept in zip(self._listed, keep, strict=True) if kept]
+        images = {item.digest: item for item in members if not item.is_attestation}
+        if len({item.digest for item in members}) < 2 or any(names_of(m) or not m.platform for m in members):
             return None
-        try:
-            blob = Blob.from_bytes(base64.b64decode(item.data, validate=True))
-        except ValueError:
-            raise ImageError(f"the inline data of {item.digest} is not base64") from None
-        if blob.digest != item.digest:
-            raise ImageError(f"the inline data of {item.digest} is damaged: it hashes to {blob.digest}")
-        return blob
+        if len({item.runs_on for item in images.values()}) < len(images):
+            return None
+        if all(keep):
+            return parse_manifest(self._data)
+        entries = [fields for fields, kept in zip(self._index["manifests"], keep, strict=True) if kept]
+        return parse_manifest(json.dumps(self._index | {"manifests": entries}).encode())
+
+    def _load(self, root: Descriptor | Manifest) -> Image:
+        walk = Walk(self._files)
+        walk.add(walk.read(root) if isinstance(root, Descriptor) else root)
+        own = len(walk.manifests)
+        tags = self._add_referrers(walk) if self._with_referrers else {}
+        manifests = list(walk.manifests.values())
+        return Image(manifests[:own], walk.blobs, list(dict.fromkeys(walk.left_out)), manifests[own:], tags)
+
+    def _add_referrers(self, walk: Walk) -> dict[str, str]:
+        """Adds those of every manifest in the walk, also of the ones that this adds. Returns their tags."""
+        waiting: dict[str, list[_Link]] = defaultdict(list)
+        for link in self._links:
+            waiting[link.subject].append(link)
+        tags = {}
+        while subjects := [digest for digest in waiting if digest in walk.manifests]:
+            for link in (link for subject in subjects for link in waiting.pop(subject)):
+                label = f"the referrer {link.item.digest}"
+                if link.can_travel:
+                    walk.add_if_here(link.item, label)
+                elif link.item.digest not in walk.manifests:
+                    walk.left_out.append(f"{label} is left out: it has no subject, and no tag that names one")
+                if link.tag and link.item.digest in walk.manifests:
+                    tags[link.tag] = link.item.digest
+        walk.left_out += [
+            f"the referrer {link.item.digest} is left out: its subject {subject} is not here"
+            for subject, links in waiting.items()
+            for link in links
+            if link.can_travel
+            and link.item.digest not in walk.manifests
+            and not self._files.find(blob_path(subject))
+        ]
+        return tags
+
+
+def _with_pulled_repository(item: Descriptor) -> Sequence[str]:
+    repository, names = annotation(item, PULLED_REPOSITORY), names_of(item)
+    return [f"{repository}:{name}" for name in names if repository and ":" not in name] + names

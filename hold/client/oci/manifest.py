@@ -7,7 +7,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from hold.base.digest import digest_of, is_digest
+from hold.base.digest import DIGEST_SYNTAX, Algorithm, digest_of, is_digest
 from hold.base.media_types import is_layer_or_config_type
 from hold.base.quantities import MB
 from hold.base.units import MAX_SIZE
@@ -17,7 +17,6 @@ OCI_INDEX = "application/vnd.oci.image.index.v1+json"
 OCI_MANIFEST = "application/vnd.oci.image.manifest.v1+json"
 OCI_CONFIG = "application/vnd.oci.image.config.v1+json"
 OCI_LAYER = "application/vnd.oci.image.layer.v1.tar"
-REF_NAME = "org.opencontainers.image.ref.name"
 
 MAX_JSON_SIZE = 4 * MB  # what the distribution spec asks registries to accept
 MAX_DESCRIPTORS = 2000
@@ -26,6 +25,9 @@ MAX_DEPTH = 8
 
 _INDEX_TYPES = (OCI_INDEX, "application/vnd.docker.distribution.manifest.list.v2+json")
 _IMAGE_TYPES = (OCI_MANIFEST, "application/vnd.docker.distribution.manifest.v2+json")
+_CONFIG_TYPES = (OCI_CONFIG, "application/vnd.docker.container.image.v1+json")
+_TAR_TYPES = (OCI_LAYER, "application/vnd.docker.image.rootfs.diff.tar")
+_USUAL_VARIANTS = {"amd64": "v1", "arm": "v7", "arm64": "v8"}
 _FOREIGN_TYPES = (
     "application/vnd.oci.image.layer.nondistributable.",
     "application/vnd.docker.image.rootfs.foreign.",
@@ -41,10 +43,19 @@ class Descriptor:
     platform: str | None = None  # os/architecture[/variant]
     annotations: dict[str, Any] = field(default_factory=dict)
     data: str | None = None  # the blob itself, in base64
+    runs_on: str | None = None  # the whole platform, spelled so that equal platforms compare equal
 
     @property
     def is_manifest(self) -> bool:
         return self.media_type in (*_INDEX_TYPES, *_IMAGE_TYPES)
+
+    @property
+    def is_image_config(self) -> bool:
+        return self.media_type in _CONFIG_TYPES
+
+    @property
+    def is_tar(self) -> bool:
+        return self.media_type.startswith(_TAR_TYPES)
 
     @property
     def is_foreign(self) -> bool:
@@ -74,6 +85,8 @@ class Manifest:
     config: Descriptor | None
     layers: tuple[Descriptor, ...]
     children: tuple[Descriptor, ...]
+    subject: Descriptor | None = None  # the manifest that this one signs or describes
+    artifact_type: str | None = None
 
     @property
     def blobs(self) -> tuple[Descriptor, ...]:
@@ -83,7 +96,8 @@ class Manifest:
     def document(self) -> dict[str, Any]:
         """The manifest's descriptors and media type as JSON. The type is filled in, since some tools leave it out."""
         fields = parse_object(self.data, self.digest)
-        kept = ("config", "layers") if self.config else ("manifests",)
+        kept = ["config", "layers"] if self.config else ["manifests"]
+        kept += ["subject"] if self.subject else []
         return {"mediaType": self.media_type} | {name: fields.get(name) for name in kept}
 
 
@@ -126,7 +140,7 @@ def parse_descriptor(value: Any, where: str) -> Descriptor:
     fields = expect_object(value, where)
     media_type, digest, size = fields.get("mediaType"), fields.get("digest"), fields.get("size")
     if not isinstance(digest, str) or not is_digest(digest):
-        raise ImageError(f"{where} has the digest {str(digest)[:80]!r}; a hold stores sha256 digests only")
+        raise ImageError(f"{where} has the digest {str(digest)[:140]!r}, which is not {DIGEST_SYNTAX}")
     if type(size) is not int or not 0 <= size <= MAX_SIZE:
         raise ImageError(f"{where} has no valid size")
     if not (isinstance(media_type, str) and media_type.isascii() and 0 < len(media_type) < 256):
@@ -141,30 +155,41 @@ def parse_descriptor(value: Any, where: str) -> Descriptor:
         platform="/".join(words) or None,
         annotations=expect_object(fields.get("annotations") or {}, f"{where}.annotations"),
         data=fields["data"] if isinstance(fields.get("data"), str) else None,
+        runs_on=_runs_on(platform) if words else None,
     )
+
+
+def _runs_on(platform: dict[str, Any]) -> str:
+    variant = platform.get("variant") or _USUAL_VARIANTS.get(str(platform.get("architecture")))
+    others = (platform.get(name) or None for name in ("os", "architecture", "os.version", "os.features"))
+    return repr((variant, *others))
 
 
 def parse_descriptors(value: Any, where: str) -> tuple[Descriptor, ...]:
     return tuple(parse_descriptor(item, f"{where}[{n}]") for n, item in enumerate(expect_list(value, where)))
 
 
-def parse_manifest(data: bytes, described_as: str | None = None) -> Manifest:
-    digest = digest_of(data)
+def parse_manifest(data: bytes, described_as: str | None = None, algorithm: Algorithm = "sha256") -> Manifest:
+    digest = digest_of(data, algorithm)
     where = f"manifest {digest}"
     fields = parse_object(data, where)
     if fields.get("schemaVersion") != 2:
         raise ImageError(f"{where} is not of schemaVersion 2")
     guess = OCI_INDEX if "manifests" in fields else OCI_MANIFEST
     media_type = fields.get("mediaType") or described_as or guess
+    subject = parse_descriptor(fields["subject"], f"{where}: subject") if fields.get("subject") else None
+    kind = fields["artifactType"] if isinstance(fields.get("artifactType"), str) else None
     if media_type in _INDEX_TYPES:
+        if not fields.get("manifests") and (fields.get("config") or fields.get("layers")):
+            raise ImageError(f"{where} has the media type of an index, and the fields of an image")
         entries = parse_descriptors(fields.get("manifests"), f"{where}: manifests")
         layers = tuple(entry for entry in entries if is_layer_or_config_type(entry.media_type))
         children = tuple(entry for entry in entries if not is_layer_or_config_type(entry.media_type))
-        return Manifest(data, digest, media_type, None, layers, children)
+        return Manifest(data, digest, media_type, None, layers, children, subject, kind)
     if media_type in _IMAGE_TYPES:
         config = parse_descriptor(fields.get("config"), f"{where}: config")
         layers = parse_descriptors(fields.get("layers"), f"{where}: layers")
-        return Manifest(data, digest, media_type, config, layers, ())
+        return Manifest(data, digest, media_type, config, layers, (), subject, kind)
     raise ImageError(f"{where} has the unsupported media type {str(media_type)[:100]!r}")
 
 
@@ -185,8 +210,8 @@ def build_manifest(config: Descriptor, layers: list[Descriptor]) -> Manifest:
 
 
 def check_extent(depth: int, manifests: int) -> None:
-    """Called before each step of a walk from an index to its children."""
+    """Called before each step of a walk from an image to its children and referrers."""
     if depth > MAX_DEPTH:
         raise ImageError(f"the image's indexes are nested more than {MAX_DEPTH} deep")
     if manifests >= MAX_MANIFESTS:
-        raise ImageError(f"the image has more than {MAX_MANIFESTS} manifests")
+        raise ImageError(f"the image has more than {MAX_MANIFESTS} manifests, counting its referrers")

@@ -3,12 +3,13 @@
 import asyncio
 from pathlib import Path
 
+from hold.base.digest import algorithm_of
 from hold.client import HoldClient, ManifestInfo, Progress, XrpcError
 from hold.client.oci.errors import ImageError
 from hold.client.oci.manifest import MAX_JSON_SIZE, Descriptor, Manifest, check_extent, parse_manifest
 from hold.client.oci.reference import Reference
 from hold.client.oci.transfer import Transfer, Watcher, unwatched
-from hold.client.oci.writer import LayoutWriter
+from hold.client.oci.writer import LayoutWriter, Listing
 
 
 async def pull_image(
@@ -26,12 +27,15 @@ async def pull_image(
         raise ImageError(f"the hold answered with {info.digest} when asked for {reference.digest}")
     root = await pull.walk(info, None, 0)
     blobs = {blob.digest: blob for manifest in pull.manifests for blob in manifest.blobs}
-    layout.create()
+    await asyncio.to_thread(layout.create)
     transfer = Transfer(root.digest, len(pull.manifests))
     await transfer.move([blob for blob in blobs.values() if await pull.is_here(blob)], pull.download, watcher)
     for manifest in pull.manifests:
         layout.add_manifest(manifest)
-    layout.publish(root, reference.tag_or_default)
+    listings = [Listing(root, reference.tag_or_default)]
+    pull.warnings += await asyncio.to_thread(
+        layout.publish, owner or await client.caller_did(), reference.repository, listings
+    )
     await pull.count(root)
     transfer.warnings = tuple(pull.warnings)
     return transfer
@@ -48,7 +52,7 @@ class _Pull:
         self._visited: set[str] = set()
 
     async def walk(self, info: ManifestInfo, described_as: str | None, depth: int) -> Manifest:
-        manifest = parse_manifest(await self._read(info), described_as)
+        manifest = parse_manifest(await self._read(info), described_as, algorithm_of(info.digest))
         for child in manifest.children:
             if child.digest not in self._visited:
                 check_extent(depth + 1, len(self._visited))
@@ -68,7 +72,7 @@ class _Pull:
             return False
         await self._client.download_blob(
             blob.digest,
-            self._layout.path_of(blob.digest),
+            self._layout.place_for(blob.digest),
             owner=self._owner,
             repository=self._repository,
             max_size=blob.size,

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from hold.base.digest import is_digest
+from hold.base.digest import DIGEST_SYNTAX, is_digest
 
 _COMPONENT = r"[a-z0-9]+(?:(?:\.|__?|-+)[a-z0-9]+)*"
 _REPOSITORY = re.compile(rf"{_COMPONENT}(?:/{_COMPONENT})*")
@@ -41,5 +41,5 @@ def parse_reference(text: str) -> Reference:
     if colon and not _TAG.fullmatch(tag):
         raise ValueError(f"{tag[:80]!r} is not a tag: up to 128 letters, digits and . _ -, such as v1.2")
     if at and not is_digest(digest):
-        raise ValueError(f"{digest[:80]!r} is not 'sha256:' and 64 lower-case hex digits")
+        raise ValueError(f"{digest[:140]!r} is not {DIGEST_SYNTAX}")
     return Reference(repository, tag or None, digest or None)

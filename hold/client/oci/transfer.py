@@ -31,6 +31,7 @@ class Transfer:
     moved_blobs: int = 0
     moved_bytes: int = 0
     warnings: tuple[str, ...] = ()
+    referrers: int = 0  # These count among the manifests too.
 
     async def move(
         self, blobs: Iterable[B], move_one: Callable[[B, Progress | None], Awaitable[bool]], watcher: Watcher

@@ -60,7 +60,9 @@ def test_damaged_bytes(tmp_path):
             offsets = [member.offset for member in tar]
         for _ in range(400):
             seen[outcome(mutate_header(rng, archive, offsets))] += 1
-            data = bytearray(rng.choice([archive, gzip.compress(archive, mtime=0), zstandard.compress(archive)]))
+            data = bytearray(
+                rng.choice([archive, gzip.compress(archive, mtime=0), zstandard.compress(archive)])
+            )
             data[rng.randrange(len(data))] = rng.randrange(256)
             seen[outcome(data[: rng.choice([None, rng.randrange(len(data))])])] += 1
     assert min(seen["read"], seen["refused"]) > 100

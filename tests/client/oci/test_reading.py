@@ -33,9 +33,10 @@ def layout(tmp_path):
     return Layout(tmp_path / "layout")
 
 
-def load(source, name=None, hints=()):
+def load(source, name=None, target=None):
     """The image, after checking that each blob reads as its digest."""
-    with open_image(io.BytesIO(source) if isinstance(source, bytes) else source, name, hints) as image:
+    source = io.BytesIO(source) if isinstance(source, bytes) else source
+    with open_image(source, name, target and parse_reference(target)) as image:
         for digest, blob in image.blobs.items():
             with blob.open() as stream:
                 assert sha256(stream.read()) == digest
@@ -128,14 +129,14 @@ def test_inline_data_stands_in_for_a_file(layout):
 def test_choosing_among_several_images(layout):
     one = layout.list(layout.image([layout.layer("a")]), "docker.io/library/app:v1")
     two = layout.list(layout.image([layout.layer("b")]), "v2")
-    for name, hints, expected in [
-        ("app:v1", ["v2"], one),
-        (None, ["x", "v2"], two),
-        (two["digest"], [], two),
+    for name, target, expected in [
+        ("app:v1", "x:v2", one),
+        (None, "x:v2", two),
+        (two["digest"], None, two),
     ]:
-        assert load(layout.path, name, hints).root.digest == expected["digest"]
+        assert load(layout.path, name, target).root.digest == expected["digest"]
     with pytest.raises(ImageError, match=r"several images.*app:v1, v2"):
-        load(layout.path, None, ["latest"])
+        load(layout.path, None, "x")
     with pytest.raises(ImageError, match="'v3' does not name"):
         load(layout.path, "v3")
 
@@ -192,7 +193,10 @@ def test_skopeo_archives(tmp_path):
         (lambda layout, layer, root: layout.file(layer).write_bytes(b"short"), "has 5 bytes, and should"),
         (lambda layout, layer, root: layout.file(root).write_bytes(bytes(root["size"])), "is damaged"),
         (lambda layout, layer, root: (layout.path / "index.json").unlink(), "expected an OCI layout"),
-        (lambda layout, layer, root: layout.list(root | {"digest": "sha256:../../x"}), "sha256 digests only"),
+        (
+            lambda layout, layer, root: layout.list(root | {"digest": "sha256:../../x"}),
+            "is not 'sha256:' and",
+        ),
         (lambda layout, layer, root: layout.list(root | {"size": -1}), "no valid size"),
     ],
 )
