@@ -24,7 +24,12 @@ class StorageSettings(Section):
     secret_key: Secret | None = None
     public_endpoint: BaseUrl | None = None
     pull_zone: Annotated[BaseUrl, BeforeValidator(_assume_https)] | None = None
+    pass_through: bool = False
     root_dir: LocalPath | None = None
+
+    @property
+    def is_served_by_the_hold(self) -> bool:
+        return self.bucket is None or self.pass_through
 
     @field_validator("bucket")
     @classmethod

@@ -1,5 +1,7 @@
 """Choosing the blob store from the settings."""
 
+from dataclasses import replace
+
 from hold.backends.blob_stores.disk import DiskStore
 from hold.backends.blob_stores.signed_urls import UrlSigner
 from hold.backends.blob_stores.store import BlobStore
@@ -30,4 +32,7 @@ def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore
         access_key=storage.access_key.get_secret_value() if storage.access_key else None,
         secret_key=storage.secret_key.get_secret_value() if storage.secret_key else None,
     )
-    return S3Store(options, clock)
+    if not storage.pass_through:
+        return S3Store(options, clock)
+    # A download keeps its connection for as long as its client takes, so slow clients could use up any limit.
+    return S3Store(replace(options, connections=0), clock, signer)

@@ -16,7 +16,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 from hold.backends.blob_stores import layout
 from hold.backends.blob_stores.disk_files import (
@@ -24,6 +24,7 @@ from hold.backends.blob_stores.disk_files import (
     Draft,
     modified_at,
     open_directory,
+    read_blocks,
     remove_tree,
     sync_directory,
 )
@@ -41,9 +42,9 @@ from hold.backends.blob_stores.store import (
     StoredBlob,
 )
 from hold.base.clock import MINUTE, Clock
-from hold.base.digest import PREFIX, Digest, is_digest, parse_digest
+from hold.base.digest import ALGORITHMS, Algorithm, Digest, is_digest
 from hold.base.errors import SetupError
-from hold.base.quantities import Instant, Size
+from hold.base.quantities import MB, Instant, Size
 
 T = TypeVar("T")
 
@@ -57,6 +58,7 @@ _ABSENT = (FileNotFoundError, NotADirectoryError)
 class DiskStore(BlobStore):
     # The deadline is checked before each unlink. This allows for a stall between the check and the unlink.
     request_lifetime = MINUTE
+    segment_size = 256 * MB
 
     def __init__(self, root: Path, signer: UrlSigner, clock: Clock) -> None:
         self.location = str(root)
@@ -94,17 +96,24 @@ class DiskStore(BlobStore):
         status = await self._run(path.stat)
         return Size(status.st_size) if status and stat.S_ISREG(status.st_mode) else None
 
-    async def read(self, digest: Digest) -> AsyncGenerator[bytes, None]:
+    async def open_file(self, digest: Digest) -> BinaryIO:
+        """The caller closes it. Raises NotFound."""
         path = self.path(digest)
         file = await self._run(lambda: path.open("rb", buffering=0))
         if file is None:
             raise layout.missing_blob(digest)
-        with file:
-            while block := await off_loop(lambda: file.read(BLOCK)):
+        return file
+
+    async def read(self, digest: Digest, span: range | None = None) -> AsyncGenerator[bytes, None]:
+        with await self.open_file(digest) as file:
+            blocks = (
+                read_blocks(file, span.start, len(span)) if span else iter(partial(file.read, BLOCK), b"")
+            )
+            while block := await off_loop(lambda: next(blocks, b"")):
                 yield block
 
     async def download_url(self, digest: Digest, method: DownloadMethod) -> str:
-        return self._signer.sign(method, f"/blobs/{parse_digest(digest)}")
+        return self._signer.download_url(digest, method)
 
     async def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
         pages = self._pages()
@@ -127,8 +136,7 @@ class DiskStore(BlobStore):
         return upload
 
     async def part_url(self, upload: Staging, number: int) -> str:
-        layout.upload_key(upload.id)
-        return self._signer.sign("PUT", f"/uploads/{upload.id}/{layout.check_part_number(number)}")
+        return self._signer.part_url(upload, number)
 
     async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
         layout.check_part_number(number)
@@ -155,9 +163,34 @@ class DiskStore(BlobStore):
     async def list_parts(self, upload: Staging) -> list[Part]:
         return await self._run(self._staging(upload).parts) or []
 
-    async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
+    async def assemble(
+        self, upload: Staging, parts: Sequence[tuple[int, str]], algorithm: Algorithm = "sha256"
+    ) -> Assembled:
         directory = self._staging(upload)
-        return await self._run_staged(lambda: directory.assemble(parts), self._joiners)
+        return await self._run_staged(lambda: directory.assemble(parts, algorithm), self._joiners)
+
+    async def append(
+        self, upload: Staging, earlier: Sequence[Part], chunks: AsyncIterable[bytes]
+    ) -> tuple[Staging, Part]:
+        if not earlier:
+            upload = await self.begin_upload(upload.id)
+        return upload, await self.write_part(upload, len(earlier) + 1, chunks)
+
+    async def assemble_appended(
+        self, upload: Staging, parts: Sequence[Part], algorithm: Algorithm
+    ) -> Assembled:
+        return await self.assemble(upload, [(part.number, part.etag) for part in parts], algorithm)
+
+    async def put(self, digest: Digest, data: bytes, *, replace: bool = False) -> None:
+        final = self.path(digest)
+
+        def write() -> None:
+            with closing(Draft(self._uploads)) as draft:
+                draft.write(data)
+                draft.sync()
+                self._link(draft.path, final, replace=replace)
+
+        await off_loop(write)
 
     async def publish(self, upload: Staging, blob: Assembled, *, replace: bool = False) -> None:
         final = self.path(blob.digest)
@@ -227,21 +260,21 @@ class DiskStore(BlobStore):
             raise layout.storage_fault("its directory has gone; is the volume mounted?")
 
     def _create_layout(self) -> None:
-        for directory in (self._blobs, self._uploads):
+        for directory in (self._blobs, self._root / layout.SHA512_BLOBS, self._uploads):
             directory.mkdir(parents=True, exist_ok=True)
         for directory in self._blobs.relative_to(self._root).parents:
             sync_directory(self._root / directory)
 
     def _link(self, joined: Path, final: Path, *, replace: bool) -> Path:
         if replace and final.is_file():
-            second_name = joined.with_name("replacement")
+            second_name = joined.with_name(f"replacement-{joined.name}")
             second_name.unlink(missing_ok=True)
             os.link(joined, second_name)
             second_name.replace(final)
         elif not final.is_file():
             joined.stat()  # if the upload was discarded, fail here so that it is not taken for a disk fault
-            final.parent.parent.mkdir(exist_ok=True)
-            final.parent.mkdir(exist_ok=True)
+            for directory in reversed(final.parents[:2]):
+                directory.mkdir(exist_ok=True)
             try:
                 os.link(joined, final)
             except OSError as error:
@@ -257,15 +290,20 @@ class DiskStore(BlobStore):
     def _pages(self) -> Iterator[BlobPage]:
         after = ""
         blobs: list[StoredBlob] = []
-        for shard in sorted(os.listdir(self._blobs)):
-            for blob in _scan_shard(self._blobs / shard):
-                if len(blobs) == _PAGE:
-                    self._require_layout()
-                    yield BlobPage(after, blobs[-1].digest, blobs)
-                    after, blobs = blobs[-1].digest, []
-                blobs.append(blob)
+        for blob in self._scan():
+            if len(blobs) == _PAGE:
+                self._require_layout()
+                yield BlobPage(after, blobs[-1].digest, blobs)
+                after, blobs = blobs[-1].digest, []
+            blobs.append(blob)
         self._require_layout()
         yield BlobPage(after, layout.LAST_DIGEST, blobs)
+
+    def _scan(self) -> Iterator[StoredBlob]:
+        for algorithm in ALGORITHMS:
+            directory = self._blobs.with_name(algorithm)
+            for shard in sorted(os.listdir(directory)):
+                yield from _scan_shard(directory / shard, f"{algorithm}:")
 
     def _delete(self, paths: Sequence[tuple[Digest, str]], start_by: Instant) -> dict[Digest, str]:
         """Returns the failures. Nothing is synced: a blob that a power cut brings back is collected again."""
@@ -284,14 +322,14 @@ class DiskStore(BlobStore):
         return failed
 
 
-def _scan_shard(path: Path) -> list[StoredBlob]:
+def _scan_shard(path: Path, prefix: str) -> list[StoredBlob]:
     shard = path.name
     if len(shard) != 2 or not path.is_dir():
         return []
     blobs = []
     with open_directory(path) as directory:
         for name in sorted(os.listdir(directory)):
-            if name.startswith(shard) and is_digest(digest := PREFIX + name):
+            if name.startswith(shard) and is_digest(digest := prefix + name):
                 try:
                     status = os.stat(name + "/data", dir_fd=directory)
                 except _ABSENT:

@@ -73,18 +73,18 @@ class Draft(_Writer):
     """A new file that gets its name only once it is whole and on disk."""
 
     def __init__(self, directory: Path) -> None:
-        self._path = directory / f"draft-{secrets.token_hex(8)}"
-        super().__init__(self._path.open("xb", buffering=0), 0)
+        self.path = directory / f"draft-{secrets.token_hex(8)}"
+        super().__init__(self.path.open("xb", buffering=0), 0)
 
     def rename(self, name: str) -> None:
         """The caller syncs the draft before this, and the directory after."""
-        self._path.replace(self._path.with_name(name))
+        self.path.replace(self.path.with_name(name))
 
     def close(self) -> None:
         """Leaves nothing behind unless the draft was renamed."""
         with suppress(OSError):
             self._file.close()
-        self._path.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
 
 
 class Extension(_Writer):

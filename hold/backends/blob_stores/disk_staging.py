@@ -29,7 +29,7 @@ from hold.backends.blob_stores.disk_files import (
 from hold.backends.blob_stores.disk_parts import PartFiles, StoredPart
 from hold.backends.blob_stores.layout import missing_part, unknown_upload
 from hold.backends.blob_stores.store import Assembled, Part
-from hold.base.digest import PREFIX, Digest, digest_from_hex
+from hold.base.digest import Algorithm, Digest, algorithm_of, digest_from_hex, hex_of
 from hold.base.quantities import Instant, Size
 
 _NOTHING = hashlib.sha256().hexdigest()
@@ -75,12 +75,14 @@ class StagingDirectory:
         return [stored.part for _, stored in sorted(self._parts.by_number().items())]
 
     def joined_path(self, digest: Digest) -> Path:
-        return self.path / (_JOINED + digest.removeprefix(PREFIX))
+        return self.path / (_JOINED + hex_of(digest))
 
-    def assemble(self, wanted: Sequence[tuple[int, str]]) -> Assembled:
+    def assemble(self, wanted: Sequence[tuple[int, str]], algorithm: Algorithm) -> Assembled:
         with self._locked():
             if not self._joined():
                 self._join(self._select(wanted))
+            if (blob := self._joined()) and algorithm_of(blob.digest) != algorithm:
+                self._hash_again(self.joined_path(blob.digest), algorithm)
             sync_directory(self.path)
             remove_tree(self._parts.path)
             blob = self._joined()
@@ -99,6 +101,10 @@ class StagingDirectory:
             if path.name.startswith(_JOINED):
                 return Assembled(digest_from_hex(path.name.removeprefix(_JOINED)), Size(path.stat().st_size))
         return None
+
+    def _hash_again(self, joined: Path, algorithm: Algorithm) -> None:
+        with joined.open("rb", buffering=0) as file:
+            joined.rename(joined.with_name(_JOINED + hashlib.file_digest(file, algorithm).hexdigest()))
 
     def _select(self, wanted: Sequence[tuple[int, str]]) -> list[StoredPart]:
         stored = self._parts.by_number()

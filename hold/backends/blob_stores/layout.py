@@ -2,32 +2,34 @@
 
 import re
 
-from hold.base.digest import PREFIX, Digest, digest_from_hex, parse_digest
+from hold.base.digest import Digest, algorithm_of, hex_of, is_digest, parse_digest
 from hold.base.errors import BadRequest, NotFound, Unavailable
 
-BLOBS = "docker/registry/v2/blobs/sha256/"
+ALL_BLOBS = "docker/registry/v2/blobs/"
+BLOBS = ALL_BLOBS + "sha256/"
+SHA512_BLOBS = ALL_BLOBS + "sha512/"
 UPLOADS = "docker/registry/v2/uploads/"
 MARKER = "docker/registry/v2/hold-marker"
 LEASE = "docker/registry/v2/hold-lease"
 VISITOR = "docker/registry/v2/hold-visitor"
 
 MAX_PART_NUMBER = 10_000
-LAST_DIGEST = PREFIX + "f" * 64
+LAST_DIGEST = "sha512:" + "f" * 128
 TOO_LATE = "the time allowed for deleting it had passed"
 
-_BLOB_KEY = re.compile(re.escape(BLOBS) + r"([0-9a-f]{2})/(\1[0-9a-f]{62})/data")
+_BLOB_KEY = re.compile(re.escape(ALL_BLOBS) + r"(\w+)/(..)/(\2.+)/data")
 _UPLOAD_ID = re.compile(r"[0-9a-f]{1,128}")
 
 
 def blob_key(digest: Digest) -> str:
-    hex_digits = parse_digest(digest).removeprefix(PREFIX)
-    return f"{BLOBS}{hex_digits[:2]}/{hex_digits}/data"
+    hex_digits = hex_of(parse_digest(digest))
+    return f"{ALL_BLOBS}{algorithm_of(digest)}/{hex_digits[:2]}/{hex_digits}/data"
 
 
 def digest_at(key: str) -> Digest | None:
     """The digest whose blob has this key, or None for any other key."""
     match = _BLOB_KEY.fullmatch(key)
-    return digest_from_hex(match[2]) if match else None
+    return digest if match and is_digest(digest := f"{match[1]}:{match[3]}") else None
 
 
 def upload_key(upload_id: str) -> str:

@@ -39,7 +39,6 @@ _SLOW_OPERATIONS = ("CompleteMultipartUpload", "CopyObject", "UploadPartCopy")
 _UNPARSED_OPERATIONS = ("ListObjectsV2", "DeleteObjects")
 _FAILURES = (BotoCoreError, ClientError, ResponseParserError, aiohttp.ClientError, OSError)
 _NEVER_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
-_CONNECTIONS = 100
 
 
 class S3Fault(Unavailable):
@@ -146,7 +145,7 @@ class S3Client:
             response_checksum_validation="when_required",
             connect_timeout=options.connect_timeout / SECOND,
             read_timeout=options.read_timeout / SECOND,
-            max_pool_connections=_CONNECTIONS,
+            max_pool_connections=options.connections,
         )
         client = session.create_client(
             "s3",

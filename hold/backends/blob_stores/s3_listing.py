@@ -10,10 +10,15 @@ from hold.backends.blob_stores import layout
 from hold.backends.blob_stores.s3_client import Reply, S3Client, malformed, parse_xml
 from hold.backends.blob_stores.store import BlobPage, StoredBlob
 from hold.base.clock import parse_instant
-from hold.base.digest import PREFIX, Digest
+from hold.base.digest import Digest
 from hold.base.quantities import Instant, Size
 
 _OPERATION = "list_objects_v2"
+# The parts of a large bucket that are listed in parallel: the prefix of their keys, and their last digest.
+_SHARES = (
+    *((layout.BLOBS + digit, f"sha256:{digit}" + "f" * 63) for digit in "0123456789abcdef"),
+    (layout.SHA512_BLOBS, layout.LAST_DIGEST),
+)
 
 
 class StoredObject(NamedTuple):
@@ -50,27 +55,27 @@ async def list_objects(
 
 async def list_blobs(client: S3Client) -> AsyncGenerator[BlobPage, None]:
     """One request lists a small bucket. In a larger one, the remaining keys are listed in parallel by first digit."""
-    async with aclosing(list_objects(client, layout.BLOBS)) as pages:
+    async with aclosing(list_objects(client, layout.ALL_BLOBS)) as pages:
         first = await anext(pages)
     head = _blob_page(first, "", layout.LAST_DIGEST)
     if head.through:
         yield head
     ranges = []
     after = head.through
-    for digit in "0123456789abcdef":
-        if (through := PREFIX + digit + "f" * 63) > after:
-            ranges.append(_list_digit(client, digit, after, through))
+    for prefix, through in _SHARES:
+        if through > after:
+            ranges.append(_list_share(client, prefix, after, through))
             after = through
     async with aclosing(_merge(ranges, client.options.list_concurrency)) as merged:
         async for page in merged:
             yield page
 
 
-async def _list_digit(
-    client: S3Client, digit: str, after: str, through: str
+async def _list_share(
+    client: S3Client, prefix: str, after: str, through: str
 ) -> AsyncGenerator[BlobPage, None]:
-    start_after = layout.blob_key(Digest(after)) if after.startswith(PREFIX + digit) else ""
-    async for objects in list_objects(client, layout.BLOBS + digit, start_after):
+    last_key = layout.blob_key(Digest(after)) if after else ""
+    async for objects in list_objects(client, prefix, last_key if last_key.startswith(prefix) else ""):
         page = _blob_page(objects, after, through)
         if page.through > after:
             yield page

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from hold.base.clock import MINUTE, SECOND
-from hold.base.quantities import GB, Duration, Size
+from hold.base.quantities import GB, MB, Duration, Size
 
 _FIRST_BACKOFF = Duration(200)
 
@@ -18,6 +18,8 @@ class S3Options:
     access_key: str | None = field(default=None, repr=False)  # None: the SDK's usual chain
     secret_key: str | None = field(default=None, repr=False)
 
+    part_size: Size = 16 * MB  # for uploads that the hold cuts into parts itself
+    connections: int = 100  # 0 for no limit
     copy_limit: Size = 5 * GB  # the most that one copy request may carry
     connect_timeout: Duration = 5 * SECOND
     read_timeout: Duration = 30 * SECOND  # how long the store may send nothing

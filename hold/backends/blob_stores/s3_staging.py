@@ -11,19 +11,18 @@ key and id.
 import asyncio
 import hashlib
 import secrets
-import tempfile
 from collections.abc import AsyncGenerator, AsyncIterable, Sequence
-from contextlib import aclosing, suppress
+from contextlib import aclosing, closing, suppress
 from typing import Any
 
 from hold.backends.blob_stores import layout
-from hold.backends.blob_stores.disk_files import BLOCK
-from hold.backends.blob_stores.off_loop import consume, off_loop
-from hold.backends.blob_stores.s3_client import Reply, S3Client, S3Fault, content_md5, malformed, stream
+from hold.backends.blob_stores.off_loop import consume
+from hold.backends.blob_stores.s3_client import Reply, S3Client, S3Fault, malformed, stream
 from hold.backends.blob_stores.s3_listing import list_objects
+from hold.backends.blob_stores.s3_spool import Spool
 from hold.backends.blob_stores.store import Assembled, Part, Staging
 from hold.base.clock import SECOND
-from hold.base.digest import digest_from_hex
+from hold.base.digest import Algorithm, digest_from_hex
 from hold.base.errors import BadRequest
 from hold.base.quantities import MB, Instant, Size
 
@@ -37,49 +36,57 @@ class S3Staging:
         self._client = client
 
     async def begin(self, upload_id: str) -> Staging:
-        return Staging(upload_id, await self._create_multipart(_data_key(upload_id)))
+        return Staging(upload_id, await self._create_multipart(data_key(upload_id)))
 
     async def part_url(self, upload: Staging, number: int) -> str:
         layout.check_part_number(number)
         return await self._client.presign("upload_part", **_multipart(upload), PartNumber=number)
 
     async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
-        """The bytes go to a temporary file first, because S3 needs their length and a retry needs them again."""
-        target = _multipart(upload) | {"PartNumber": layout.check_part_number(number)}
-        hasher = hashlib.md5(usedforsecurity=False)
-        with tempfile.SpooledTemporaryFile(BLOCK) as spool:
-            await consume(chunks, hasher.update, spool.write)
-            size = Size(spool.tell())
+        layout.check_part_number(number)
+        with closing(Spool()) as spool:
+            await consume(chunks, spool.write)
+            return await self.send_part(upload, number, spool)
 
-            async def send() -> Reply:
-                await off_loop(lambda: spool.seek(0))
-                return await self._client.attempt(
-                    "upload_part", **target, Body=spool, ContentLength=size, ContentMD5=content_md5(hasher)
-                )
-
-            try:
-                reply = await self._client.retry(send)
-            except S3Fault as fault:
-                raise _blame_caller(fault) from None
-        return Part(number, size, reply["ETag"].strip('"'))
+    async def send_part(self, upload: Staging, number: int, spool: Spool) -> Part:
+        try:
+            etag = await spool.send(self._client, "upload_part", **_multipart(upload), PartNumber=number)
+        except S3Fault as fault:
+            raise _blame_caller(fault) from None
+        return Part(number, spool.size, etag)
 
     async def list_parts(self, upload: Staging) -> list[Part]:
         latest = {part.number: part for part in await self._part_versions(upload) or []}
         return list(latest.values())
 
-    async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
+    async def assemble(
+        self, upload: Staging, parts: Sequence[tuple[int, str]], algorithm: Algorithm
+    ) -> Assembled:
         if (stored := await self._part_versions(upload)) is not None:
             await self._join(upload, [(number, etag.strip('"')) for number, etag in parts], stored)
-        reply = await self._client.call_if_present("get_object", Key=_data_key(upload.id))
+        return await self.hash_staged(data_key(upload.id), algorithm)
+
+    async def hash_staged(self, key: str, algorithm: Algorithm) -> Assembled:
+        reply = await self._client.call_if_present("get_object", Key=key)
         if reply is None:
             raise layout.unknown_upload()
-        hasher = hashlib.sha256()
+        hasher = hashlib.new(algorithm)
         async with aclosing(stream(reply)) as chunks:
             size = await consume(chunks, hasher.update)
-        return Assembled(digest_from_hex(hasher.hexdigest()), Size(size), reply["ETag"])
+        return Assembled(digest_from_hex(hasher.hexdigest()), Size(size), reply["ETag"], key)
+
+    async def join(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> str | None:
+        """Returns the ETag of the whole, or None if an earlier attempt has joined the parts."""
+        try:
+            return await self._complete(parts, **_multipart(upload))
+        except S3Fault as fault:
+            if fault.code == "NoSuchUpload":
+                return None
+            raise _blame_caller(fault) from None
 
     async def copy_to(self, key: str, upload: Staging, blob: Assembled) -> None:
-        source: Reply = {"CopySource": {"Bucket": self._client.options.bucket, "Key": _data_key(upload.id)}}
+        staged = blob.place or data_key(upload.id)
+        source: Reply = {"CopySource": {"Bucket": self._client.options.bucket, "Key": staged}}
         if blob.version:
             source["CopySourceIfMatch"] = blob.version
         try:
@@ -88,12 +95,16 @@ class S3Staging:
             else:
                 await self._copy_in_parts(key, upload, blob.size, source)
         except S3Fault:
-            if await self._client.call_if_present("head_object", Key=_data_key(upload.id)) is None:
+            if await self._client.call_if_present("head_object", Key=staged) is None:
                 raise layout.unknown_upload() from None
             raise
 
+    async def abort(self, upload: Staging) -> None:
+        if upload.handle:
+            await self._abort(**_multipart(upload))
+
     async def discard(self, upload: Staging) -> None:
-        await self._abort(**_multipart(upload))
+        await self.abort(upload)
         async for page in list_objects(self._client, layout.upload_key(upload.id) + "/"):
             for staged in page.objects:
                 await self._remove(staged.key)
@@ -146,10 +157,11 @@ class S3Staging:
             if not parts:  # S3 completes no upload without a part
                 empty = await self._client.call("upload_part", **_multipart(upload), PartNumber=1, Body=b"")
                 parts = [(1, empty["ETag"].strip('"'))]
-            await self._complete(parts, **_multipart(upload))
         except S3Fault as fault:
             if fault.code != "NoSuchUpload":  # S3 answers that if an earlier attempt completed the upload
                 raise _blame_caller(fault) from None
+        else:
+            await self.join(upload, parts)
 
     async def _copy_in_parts(self, key: str, upload: Staging, size: Size, source: Reply) -> None:
         target = {"Key": key, "UploadId": await self._create_multipart(key)}
@@ -187,9 +199,12 @@ class S3Staging:
             raise malformed("create_multipart_upload")
         return str(reply["UploadId"])
 
-    async def _complete(self, parts: Sequence[tuple[int, str]], **target: str) -> None:
+    async def _complete(self, parts: Sequence[tuple[int, str]], **target: str) -> str | None:
         listed = [{"PartNumber": number, "ETag": f'"{etag}"'} for number, etag in parts]
-        await self._client.call("complete_multipart_upload", **target, MultipartUpload={"Parts": listed})
+        reply = await self._client.call(
+            "complete_multipart_upload", **target, MultipartUpload={"Parts": listed}
+        )
+        return reply.get("ETag")
 
     async def _abort(self, **target: str) -> None:
         await self._client.call_if_present("abort_multipart_upload", **target)
@@ -221,12 +236,12 @@ class S3Staging:
             position = following
 
 
-def _data_key(upload_id: str) -> str:
+def data_key(upload_id: str) -> str:
     return layout.upload_key(upload_id) + "/data"
 
 
 def _multipart(upload: Staging) -> dict[str, Any]:
-    return {"Key": _data_key(upload.id), "UploadId": upload.handle}
+    return {"Key": data_key(upload.id), "UploadId": upload.handle}
 
 
 def _blame_caller(fault: S3Fault) -> Exception:

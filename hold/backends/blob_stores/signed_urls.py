@@ -4,8 +4,10 @@ import hmac
 import json
 from collections.abc import Mapping
 
-from hold.backends.blob_stores.store import URL_LIFETIME
+from hold.backends.blob_stores import layout
+from hold.backends.blob_stores.store import URL_LIFETIME, DownloadMethod, Staging
 from hold.base.clock import Clock
+from hold.base.digest import Digest, parse_digest
 from hold.base.errors import Forbidden
 
 
@@ -21,6 +23,13 @@ class UrlSigner:
         expires = str(self._clock.now() + URL_LIFETIME)
         signature = self._signature(method, path, expires)
         return f"{self._public_url}{path}?expires={expires}&signature={signature}"
+
+    def download_url(self, digest: Digest, method: DownloadMethod) -> str:
+        return self.sign(method, f"/blobs/{parse_digest(digest)}")
+
+    def part_url(self, upload: Staging, number: int) -> str:
+        layout.upload_key(upload.id)
+        return self.sign("PUT", f"/uploads/{upload.id}/{layout.check_part_number(number)}")
 
     def verify(self, method: str, path: str, query: Mapping[str, str]) -> None:
         expires, signature = query.get("expires", ""), query.get("signature", "")

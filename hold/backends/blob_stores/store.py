@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from hold.base.clock import MINUTE
-from hold.base.digest import Digest, digest_from_hex
+from hold.base.digest import Algorithm, Digest, algorithm_of, digest_from_hex
 from hold.base.quantities import Duration, Instant, Size
 
 URL_LIFETIME = 15 * MINUTE
@@ -56,6 +56,7 @@ class Assembled:
     digest: Digest
     size: Size
     version: str = field(default="", compare=False)  # the store's own name for the bytes that it hashed
+    place: str = field(default="", compare=False)  # where it has staged them, if it has a choice
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class BlobStore(ABC):
 
     request_lifetime: Duration
     """How long after it was signed a delete request can still take effect."""
+    segment_size: Size
+    """The bytes of one call to `append` do not cross a multiple of this."""
 
     @abstractmethod
     async def open(self) -> None:
@@ -86,8 +89,8 @@ class BlobStore(ABC):
         """The stored size, or None if the blob is absent."""
 
     @abstractmethod
-    def read(self, digest: Digest) -> AsyncGenerator[bytes, None]:
-        """Stream a blob. Raises NotFound if it is absent."""
+    def read(self, digest: Digest, span: range | None = None) -> AsyncGenerator[bytes, None]:
+        """Stream a blob, or a span of it that is not empty. Raises NotFound if it is absent."""
 
     @abstractmethod
     async def download_url(self, digest: Digest, method: DownloadMethod) -> str:
@@ -121,13 +124,35 @@ class BlobStore(ABC):
         """The parts stored so far, by number. Empty once the store has joined or discarded them."""
 
     @abstractmethod
-    async def assemble(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> Assembled:
+    async def assemble(
+        self, upload: Staging, parts: Sequence[tuple[int, str]], algorithm: Algorithm = "sha256"
+    ) -> Assembled:
         """Join the (number, etag) parts, given in ascending order, and hash the result where it is staged.
 
         No parts make the empty blob. Parts that are absent or have another etag raise
         BadRequest("MissingParts") and change nothing. It can be repeated, also after a crash. Nothing a
         client does afterwards, such as a PUT to an old part URL, changes the bytes that were hashed.
         """
+
+    @abstractmethod
+    async def append(
+        self, upload: Staging, earlier: Sequence[Part], chunks: AsyncIterable[bytes]
+    ) -> tuple[Staging, Part]:
+        """Durably add bytes to an upload that arrives in order, in segments of any size. It needs no `begin_upload`.
+
+        `earlier` has what earlier calls returned, and its handle is empty at first. The caller stores both results,
+        so another process can go on. If it does not, the next call replaces these bytes.
+        """
+
+    @abstractmethod
+    async def assemble_appended(
+        self, upload: Staging, parts: Sequence[Part], algorithm: Algorithm
+    ) -> Assembled:
+        """Like `assemble`, for one or more segments. If this process got them all, SHA-256 reads nothing back."""
+
+    @abstractmethod
+    async def put(self, digest: Digest, data: bytes, *, replace: bool = False) -> None:
+        """Like `publish`, for a small blob that the caller has hashed. Nothing is staged."""
 
     @abstractmethod
     async def publish(self, upload: Staging, blob: Assembled, *, replace: bool = False) -> None:
@@ -154,9 +179,14 @@ class BlobStore(ABC):
     @abstractmethod
     async def write_note(self, key: str, text: str) -> None: ...
 
+    async def read_whole(self, digest: Digest) -> bytes:
+        """For a blob that is known to be small. Raises NotFound."""
+        async with aclosing(self.read(digest)) as chunks:
+            return b"".join([chunk async for chunk in chunks])
+
     async def rehash(self, digest: Digest) -> StoredBlob:
         """Read a blob, and return the digest and size that its bytes really have. Raises NotFound."""
-        hasher, size = hashlib.sha256(), 0
+        hasher, size = hashlib.new(algorithm_of(digest)), 0
         async with aclosing(self.read(digest)) as chunks:
             async for chunk in chunks:
                 await asyncio.to_thread(hasher.update, chunk)
