@@ -3,10 +3,13 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from hold.accounts.access_tokens import AccessTokens
+from hold.accounts.owner_names import OwnerNames
 from hold.accounts.signin.authority import Authorities
 from hold.accounts.signin.known_handles import KnownHandles
 from hold.accounts.signin.oauth import OAuth, client_at
 from hold.accounts.signin.sessions import Sessions
+from hold.accounts.token_scopes import TokenScopes
 from hold.accounts.user_data import Accounts, PrivateData
 from hold.backends.blob_stores.connect import make_signer, make_store
 from hold.backends.db.base import Database, Tx
@@ -34,12 +37,18 @@ from hold.images.manifests.stats import RepositoryStats
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.connection import PdsFinder
 from hold.images.record_deletion import RecordDeletion
+from hold.images.repositories.documents import Documents
+from hold.images.repositories.reading import RepositoryReader
+from hold.images.repositories.writing import RepositoryWriter
+from hold.images.tag_copies import TagCopier
 from hold.images.takedowns import Takedowns
 from hold.images.trash.listing import TrashListing
 from hold.images.trash.restorer import Restorer
 from hold.images.trash.service import Trash
 from hold.images.trash.user_data import RemovalData
+from hold.images.uploads.admission import UploadAdmission
 from hold.images.uploads.service import Uploads
+from hold.images.uploads.sessions import UploadSessions
 from hold.policy.alerts.contacts import Contacts
 from hold.policy.alerts.delivery_worker import DeliveryWorker
 from hold.policy.alerts.mail import MailSender
@@ -88,6 +97,7 @@ from hold.records.audit import AuditLog
 from hold.records.blob_lifetime.deletion import BlobDeleter
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.crew.access import Access
+from hold.records.crew.names import bind_members_names
 from hold.records.crew.service import Crew
 from hold.records.crew.tiers import Tiers
 from hold.records.ledger.service import Ledger
@@ -124,6 +134,7 @@ class Hold:
         self._wire_billing()
         self._wire_manifests()
         self._wire_transfers()
+        self._wire_repositories()
         self._wire_gc()
         self._wire_accounts()
         self.scheduler = Scheduler(db, clock, self._jobs())
@@ -139,6 +150,7 @@ class Hold:
         self.outbound = Outbound(allow_private=settings.identity.allow_private)
         self.resolver = DidResolver(self.outbound, settings.identity.plc_url, clock)
         self.verifier = TokenVerifier(self.resolver, clock, audiences=audiences_of(self.did))
+        self.access_tokens = AccessTokens(self.db, clock, self.access)
 
     def _wire_storage(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
@@ -216,6 +228,7 @@ class Hold:
             self.access,
             self.tiers,
             [self.quota.admit_member, self.usage_tracker.on_member_change],
+            self.access_tokens.revoke_all_within,
             open_to_all=settings.registration.allow_all_crew,
         )
 
@@ -281,9 +294,12 @@ class Hold:
 
     def _wire_transfers(self) -> None:
         settings, db, clock, repo = self.settings, self.db, self.clock, self.repo
+        admission = UploadAdmission(db, clock, self.quota, self.trash)
         self.uploads = uploads = Uploads(
-            db, self.store, self.ownership, self.quota, self.trash, self.completer, clock, settings.uploads
+            db, self.store, self.ownership, admission, self.completer, clock, settings.uploads
         )
+        self.upload_sessions = UploadSessions(db, clock, self.store, self.finder, admission, uploads)
+        self.tag_copier = TagCopier(db, clock, repo, self.ledger, self.pdses)
         self.downloads = Downloads(
             db, self.access, self.store, self.finder, self.pulls, self.download_meter, self.bounds
         )
@@ -296,6 +312,7 @@ class Hold:
             self.writer,
             self.quota,
             uploads,
+            self.tag_copier,
             self.ownership,
             settings.gc.reconcile_concurrency,
         )
@@ -312,6 +329,14 @@ class Hold:
             uploads,
             self.alerts,
             settings.gc.takedown_window,
+        )
+
+    def _wire_repositories(self) -> None:
+        db, tags = self.db, self.tag_copier
+        self.documents = Documents(db, self.clock, self.store, self.finder, self.copier)
+        self.repository_reader = RepositoryReader(db, self.documents, tags, self.downloads, self.stats)
+        self.repository_writer = RepositoryWriter(
+            db, self.repo, self.ledger, self.lexicons, self.uploads, self.recorder, self.remover, tags
         )
 
     def _wire_gc(self) -> None:
@@ -358,6 +383,8 @@ class Hold:
             self.outbound, self.resolver, service_url=self.settings.identity.handle_resolver
         )
         self.known_handles = KnownHandles(db, handles)
+        self.owner_names = OwnerNames(db, clock, self.access, handles, self.resolver)
+        self.token_scopes = TokenScopes(db, self.store, self.finder, self.access, self.owner_names)
         self.sessions = Sessions(db, clock, self.url)
         authorities = Authorities(self.outbound, self.resolver, clock)
         self.oauth = OAuth(db, clock, authorities, self.known_handles, self.sessions, client_at(self.url))
@@ -373,6 +400,9 @@ class Hold:
             "metering": self.metering_data,
             "consoleSessions": self.sessions,
             "knownHandles": self.known_handles,
+            "accessTokens": self.access_tokens,
+            "imageNames": self.owner_names,
+            "repositoryBlobs": self.repository_writer,
             "auditLog": self.audit_log,  # It is erased last, since erasing the others may write entries.
         }
         self.accounts = Accounts(
@@ -402,6 +432,7 @@ class Hold:
         yield Job("pull-passes", DAY, self.passes.prune)
         yield Job("monthly-downloads", DAY, self.metering_data.prune)
         yield Job("deletion-records", DAY, self.removal_data.prune)
+        yield Job("repository-blobs", DAY, self.repository_writer.prune)
         yield Job("console-sessions", HOUR, self.sessions.prune)
         yield Job("oauth-attempts", HOUR, self.oauth.prune)
         if settings.gc.enabled:
@@ -421,9 +452,10 @@ class Hold:
             yield self.payments.inbox.run
 
     async def after_rebuild(self, tx: Tx) -> None:
-        """Update usage history, pools and metering after an import or a repair has recomputed the ledger's totals."""
+        """Update usage history, pools, metering and names after an import or a repair has recomputed the indexes."""
         await self.usage_tracker.after_rebuild(tx)
         await self.storage_meter.follow_ledger(tx)
+        await bind_members_names(tx, self.clock.now())
 
 
 def _make_redis_counters(url: str, key: PrivateKey, clock: Clock) -> Counters:
@@ -445,4 +477,6 @@ async def wire_hold(settings: Settings, db: Database, clock: Clock) -> AsyncIter
             stack.push_async_callback(hold.payments.stripe.close)
         await hold.store.open()
         stack.push_async_callback(hold.store.close)
+        for lookups in (hold.owner_names.lookups, hold.tag_copier.readings, hold.documents.copies):
+            stack.push_async_callback(lookups.close)
         yield hold

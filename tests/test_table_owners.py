@@ -10,12 +10,13 @@ from hold.ops.tables import declared_tables
 from tests.support.needs import ROOT
 
 OWNERS = {
+    "accounts/access_tokens.py": "access_tokens",
     "accounts/signin": "console_secrets known_handles oauth_attempts",
     "backends/db": "facts schema_migrations",
     "backends/scheduler.py": "jobs",
     "images/gc": "gc_runs",
     "images/manifests": "stats",
-    "images/pds": "ignored_records pds_readings pds_records pds_tags",
+    "images/pds": "ignored_records pds_readings pds_records pds_tag_readings pds_tags",
     "policy/alerts": "alert_contacts alert_counters alert_deliveries",
     "policy/billing": """billing_benefits billing_invoices billing_packages_taken credit_ledger credit_purchases
         stripe_customers stripe_events""",
@@ -25,9 +26,9 @@ OWNERS = {
     "policy/replicas.py": "replicas",
     "records/audit.py": "audit_log",
     "records/blob_lifetime": "blobs claims deleted_blobs digests gc_unreconciled upload_parts uploads",
-    "records/crew": "crew crew_restrictions",
+    "records/crew": "crew crew_restrictions owner_names",
     "records/ledger": """absent_layers blob_refs holdings manifest_children manifest_tags manifests repositories
-        usage""",
+        repository_blobs usage""",
     "records/pds": "repo_events repo_head repo_nodes repo_records",
     "records/removals": "removed_blobs removed_manifests takedowns",
 }

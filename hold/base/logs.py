@@ -29,6 +29,8 @@ _REDACTIONS = tuple(
         r"(\?)[\w.%&-]+=[^\s\"<>]*",
         r"(?<![\w-])()eyJ[\w-]*\.[\w-]*\.[\w-]*",
         r"(\b(?:Bearer|DPoP|Basic) )[\w.~+/=-]{16,}",
+        r"(hold_)[0-9a-f]{40,}",
+        r"(holdb\.)[\w.-]+",
         r"\b((?:whsec|[sr]k_(?:live|test))_)[\w+/=]+",
         rf"(?i)({_SECRET_WORD}(?:=|['\"]: ?)b?['\"])[^'\"\n]+",
         rf"(?i)({_SECRET_WORD}=)[^\s'\"&,;]+",

@@ -56,6 +56,7 @@ COMMANDS = MappingProxyType(
             "quota": "Show usage against the limit.",
         },
         "Identity": {
+            "access-token": "Make, list and revoke passwords for `docker login`.",
             "key": "Make or show a key.",
             "token": "Print a token for curl.",
         },

@@ -51,8 +51,8 @@ def connected(function: Callable[..., Awaitable[None]]) -> Callable[..., None]:
         else:
             refuse_options(arguments, f"with `{click.get_current_context().invoked_subcommand}` after it")
 
-    token_help = "A service token to use in place of a key. Default: HOLD_TOKEN"
-    with_token = shared_option("--token", metavar="JWT", help=token_help)
+    token_help = "An access token or service token to use in place of a key. Default: HOLD_TOKEN"
+    with_token = shared_option("--token", metavar="TOKEN", help=token_help)
     return key_option(with_token(hold_options(json_option(callback))))
 
 

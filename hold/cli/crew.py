@@ -30,6 +30,9 @@ def _parse_permissions(text: str) -> list[str]:
 def _member_options(function: F) -> F:
     for decorate in (
         click.option("--role", type=TEXT, help="A label. It grants nothing."),
+        click.option(
+            "--name", type=TEXT, help="What their images' names start with, such as ci. '' for none."
+        ),
         click.option("--tier", type=TEXT, help="The quota tier, or '' for the default one."),
         click.option(
             "--permissions",
@@ -50,7 +53,7 @@ async def command(client: HoldClient) -> None:
 
 
 @command.command("list")
-@click.option("--search", type=TEXT, help="Part of a DID, role or tier.")
+@click.option("--search", type=TEXT, help="Part of a DID, name, role or tier.")
 @limit_option
 @connected
 async def list_members(client: HoldClient, search: str | None, limit: int | None) -> None:
@@ -70,9 +73,9 @@ async def add(client: HoldClient, member: Did, **fields: Any) -> None:
 @_member_options
 @connected
 async def change(client: HoldClient, member: Did, **fields: Any) -> None:
-    """Change a member's permissions, tier or role."""
+    """Change a member's permissions, tier, name or role."""
     if all(value is None for value in fields.values()):
-        raise click.UsageError("give --permissions, --tier or --role")
+        raise click.UsageError("give --permissions, --tier, --name or --role")
     # Check first that the member exists. Otherwise putCrew would add a mistyped DID, with the right to write.
     similar = await collect(client.list_crew(search=member[:_MAX_SEARCH_LENGTH]))
     if member not in (found.member for found in similar):
@@ -84,9 +87,18 @@ async def change(client: HoldClient, member: Did, **fields: Any) -> None:
 @click.argument("member", metavar="DID", type=DID)
 @connected
 async def remove(client: HoldClient, member: Did) -> None:
-    """Remove a member. Their images stay, and only `hold crew add` lets them back in."""
+    """Remove a member. Their images stay, and their access tokens go. Only `hold crew add` lets them back in."""
     removed = await client.remove_crew(member)
     report({"removed": removed}, f"Removed {member}" if removed else f"{member} was not a member")
+
+
+@command.command("free-name")
+@click.argument("name", type=TEXT)
+@connected
+async def free_name(client: HoldClient, name: str) -> None:
+    """Let another DID have a handle or a member's name. Whoever gets it supplies the images of that name."""
+    freed = await client.free_name(name)
+    report({"freed": freed}, f"Freed {name}" if freed else f"{name} was not bound")
 
 
 def _report_crew(crew: Sequence[Member]) -> None:
@@ -106,7 +118,8 @@ def _print_crew(crew: Sequence[Member]) -> None:
             ",".join(short.get(name, name) for name in item.permissions),
             item.tier,
             format_time(item.added_at),
+            item.name,
         )
         for item in crew
     )
-    print_table(("Member", "Role", "Permissions", "Tier", "Added"), rows, empty="No members match.")
+    print_table(("Member", "Role", "Permissions", "Tier", "Added", "Name"), rows, empty="No members match.")

@@ -7,6 +7,8 @@ from hold.client.api import HoldClient
 from hold.client.blob import Blob, Progress
 from hold.client.errors import ClientError, DigestMismatch, TransportError, XrpcError
 from hold.client.results import (
+    AccessToken,
+    Caller,
     Deletion,
     EmptiedTrash,
     GcReport,
@@ -15,6 +17,7 @@ from hold.client.results import (
     Lifted,
     ManifestInfo,
     Member,
+    NewAccessToken,
     Notified,
     PoolRoom,
     PullStatus,
@@ -35,8 +38,10 @@ from hold.client.tokens import CallbackTokens, FixedToken, KeyTokens, TokenSourc
 from hold.protocol.repo.keys import PrivateKey, PublicKey
 
 __all__ = [
+    "AccessToken",
     "Blob",
     "CallbackTokens",
+    "Caller",
     "ClientError",
     "Deletion",
     "DigestMismatch",
@@ -50,6 +55,7 @@ __all__ = [
     "Lifted",
     "ManifestInfo",
     "Member",
+    "NewAccessToken",
     "Notified",
     "PoolRoom",
     "PrivateKey",

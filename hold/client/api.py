@@ -8,6 +8,7 @@ import os
 import secrets
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,12 +16,14 @@ import aiohttp
 from yarl import URL
 
 from hold import __version__
-from hold.base.digest import PREFIX
+from hold.base.digest import hex_of
 from hold.client import download
 from hold.client.blob import Blob, Progress, Verifier
 from hold.client.errors import ClientError, TransportError, XrpcError
 from hold.client.http import parse_url
 from hold.client.results import (
+    AccessToken,
+    Caller,
     Deletion,
     EmptiedTrash,
     GcReport,
@@ -28,6 +31,7 @@ from hold.client.results import (
     Lifted,
     ManifestInfo,
     Member,
+    NewAccessToken,
     Notified,
     PullStatus,
     Quota,
@@ -41,7 +45,7 @@ from hold.client.results import (
     Trash,
 )
 from hold.client.retry import Retry
-from hold.client.tokens import TokenSource
+from hold.client.tokens import FixedToken, TokenSource
 from hold.client.upload import MIN_PART_SIZE, PART_SIZE, PARTS_AT_ONCE, Upload
 from hold.client.xrpc import PATIENCE, Xrpc
 
@@ -114,8 +118,16 @@ class HoldClient:
         return await self._xrpc.did()
 
     async def caller_did(self) -> str | None:
-        """The issuer of this client's tokens, or None if it has none."""
+        """The user whom this client's tokens stand for, or None if it has none."""
         return await self._xrpc.caller()
+
+    @property
+    def uses_access_token(self) -> bool:
+        return isinstance(self._tokens, FixedToken) and self._tokens.is_access_token
+
+    async def get_caller(self) -> Caller:
+        """The caller's images are named `registry/name/repository`."""
+        return Caller.parse(await self.query("getCaller"))
 
     async def query(self, method: str, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """GET a method. A name without dots is one of io.atcr.hold, and values of None are left out."""
@@ -250,7 +262,7 @@ class HoldClient:
     async def get_manifest(
         self, repository: str, reference: str, *, owner: str | None = None
     ) -> ManifestInfo:
-        """Look up a manifest by digest or tag. Only a manifest that was pushed with `direct` can be found by tag."""
+        """Look up a manifest by digest or tag."""
         params = {"userDid": await self._user(owner), "repository": repository, "reference": reference}
         return ManifestInfo.parse(await self.query("getManifest", params))
 
@@ -262,11 +274,22 @@ class HoldClient:
             yield ManifestInfo.parse(item)
 
     async def delete_manifest(
-        self, digest: str, *, repository: str | None = None, owner: str | None = None, children: bool = False
+        self,
+        digest: str,
+        *,
+        repository: str | None = None,
+        owner: str | None = None,
+        children: bool = False,
+        referrers: bool = False,
     ) -> Deletion:
-        """Remove a manifest from one repository, or from all. With `children`, an index's children go too."""
+        """Remove a manifest from one repository, or from all.
+
+        With `children`, an index's children go too. With `referrers`, so do signatures and the like.
+        """
         body = {"manifest": await self._uri(digest, owner), "repository": repository, "children": children}
-        return Deletion.parse(await self.procedure("deleteLayerRecords", body))
+        return Deletion.parse(
+            await self.procedure("deleteLayerRecords", body | {"referrers": referrers or None})
+        )
 
     # The trash and takedowns
 
@@ -384,14 +407,42 @@ class HoldClient:
         role: str | None = None,
         permissions: Sequence[str] | None = None,
         tier: str | None = None,
+        name: str | None = None,
     ) -> Member:
-        """Add or change a member. None leaves a field as it is; an empty `tier` is the default tier."""
-        body = {"member": member, "role": role, "permissions": permissions, "tier": tier}
+        """Add or change a member. None leaves a field as it is; an empty `tier` or `name` removes it."""
+        body = {"member": member, "role": role, "permissions": permissions, "tier": tier, "name": name}
         return Member.parse((await self.procedure("putCrew", body)).get("crew"))
 
     async def remove_crew(self, member: str) -> bool:
         """Returns whether that DID was a member."""
         return bool((await self.procedure("removeCrew", {"member": member})).get("removed"))
+
+    async def free_name(self, name: str) -> bool:
+        """Let another DID have a handle or a member's name. Returns whether it was bound."""
+        return bool((await self.procedure("freeName", {"name": name})).get("freed"))
+
+    # Access tokens
+
+    async def create_access_token(
+        self,
+        name: str,
+        access: str,
+        *,
+        repositories: Sequence[str] | None = None,
+        expires_at: datetime | str | None = None,
+    ) -> NewAccessToken:
+        """`access` is read, write or delete. `repositories` has globs of full names, such as ci/*."""
+        expiry = expires_at.astimezone(UTC).isoformat() if isinstance(expires_at, datetime) else expires_at
+        body = {"name": name, "access": access, "repositories": repositories, "expiresAt": expiry}
+        return NewAccessToken.parse(await self.procedure("createAccessToken", body))
+
+    async def list_access_tokens(self, *, user: str | None = None) -> list[AccessToken]:
+        answer = await self.query("listAccessTokens", {"userDid": user})
+        return [AccessToken.parse(item) for item in _list_in(answer, "tokens")]
+
+    async def revoke_access_token(self, token_id: str) -> bool:
+        """Returns whether there was such a token."""
+        return bool((await self.procedure("revokeAccessToken", {"id": token_id})).get("revoked"))
 
     # Garbage collection
 
@@ -406,7 +457,7 @@ class HoldClient:
         return GcRuns.parse(await self.query("listGcRuns", {"limit": limit}))
 
     async def _uri(self, digest: str, owner: str | None) -> str:
-        return f"at://{await self._user(owner)}/io.atcr.manifest/{digest.removeprefix(PREFIX)}"
+        return f"at://{await self._user(owner)}/io.atcr.manifest/{hex_of(digest)}"
 
     async def _user(self, named: str | None) -> str:
         user = named or await self.caller_did()
@@ -433,8 +484,7 @@ def _summary(manifest: Mapping[str, Any]) -> dict[str, Any]:
         for name in ("layers", "manifests")
         if manifest.get(name)
     }
-    if manifest.get("config"):
-        summary["config"] = brief(manifest["config"])
+    summary |= {name: brief(manifest[name]) for name in ("config", "subject") if manifest.get(name)}
     if manifest.get("mediaType"):
         summary["mediaType"] = manifest["mediaType"]
     return summary

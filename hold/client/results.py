@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 from pydantic.functional_validators import ModelWrapValidatorHandler
 
@@ -103,6 +103,8 @@ class ManifestInfo(Result):
     size: int
     exclusive_size: int
     created_at: datetime
+    subject: str | None = None
+    referrers: tuple[str, ...] = ()
 
 
 class Deletion(Result):
@@ -167,6 +169,29 @@ class Member(Result):
     permissions: tuple[str, ...]
     added_at: datetime
     tier: str | None = None
+    name: str | None = None
+
+
+class Caller(Result):
+    did: str
+    is_member: bool
+    name: str | None = None
+    registry: str | None = None
+
+
+class AccessToken(Result):
+    id: str
+    name: str
+    access: str
+    repositories: tuple[str, ...] | None = None
+    created_at: datetime
+    expires_at: datetime | None = None
+    last_used_at: datetime | None = None
+
+
+class NewAccessToken(Result):
+    id: str
+    token: str = Field(repr=False)
 
 
 class KeptBlobs(Result):

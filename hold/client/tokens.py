@@ -8,7 +8,7 @@ from typing import Protocol
 from hold.base.clock import MINUTE, SECOND
 from hold.base.did import Did
 from hold.base.quantities import Instant
-from hold.protocol.identity.tokens import mint_token
+from hold.protocol.identity.tokens import ACCESS_TOKEN_PREFIX, mint_token
 from hold.protocol.repo.keys import PrivateKey
 
 _LIFETIME = 5 * MINUTE  # room for a clock that runs behind the hold's
@@ -37,10 +37,11 @@ class KeyTokens:
 
 
 class FixedToken:
-    """One token for every call, as an AppView has for each user."""
+    """One token for every call, as an AppView has for each user. It may also be an access token."""
 
     def __init__(self, token: str) -> None:
         self._token = token.strip()
+        self.is_access_token = self._token.startswith(ACCESS_TOKEN_PREFIX)
 
     async def token(self, audience: str, method: str) -> str:
         return self._token

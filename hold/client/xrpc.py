@@ -16,7 +16,7 @@ from hold.client.errors import ClientError, TransportError, XrpcError
 from hold.client.http import exchange, read_json, read_some
 from hold.client.retry import Retry, retrying
 from hold.client.tokens import TokenSource
-from hold.protocol.identity.tokens import parse_token
+from hold.protocol.identity.tokens import ACCESS_TOKEN_PREFIX, parse_token
 from hold.protocol.repo.syntax import is_nsid
 
 PATIENCE = 120  # seconds; a hold may delay a download by a minute
@@ -44,6 +44,7 @@ class Xrpc:
         self._url = url
         self._tokens = tokens
         self._did = did
+        self._users_of_access_tokens: dict[str, str] = {}
 
     async def did(self) -> str:
         if self._did is None:
@@ -52,6 +53,10 @@ class Xrpc:
 
     async def caller(self) -> str | None:
         token = await self._token(full_name("requestCrew"))
+        if token and token.startswith(ACCESS_TOKEN_PREFIX):
+            if token not in self._users_of_access_tokens:
+                self._users_of_access_tokens[token] = str((await self.call("getCaller")).get("did"))
+            return self._users_of_access_tokens[token]
         try:
             return None if token is None else parse_token(token).claims.issuer
         except Unauthenticated as error:

@@ -1,4 +1,4 @@
-"""Handing out URLs for blobs. Every API gets them here, so the same pull limits and metering apply to all."""
+"""Downloads of blobs. Every API asks here, so the same pull limits and metering apply to all."""
 
 import asyncio
 from collections.abc import Sequence
@@ -53,15 +53,20 @@ class Downloads:
         A writer who finds a blob will not upload it, so their check keeps the blob from GC for a while. Only a writer
         finds a blob that is in the trash.
         """
+        size = await self.size_for(digest, reader)
+        return BlobLink(await self.store.download_url(digest, "HEAD"), size)
+
+    async def size_for(self, digest: Digest, reader: Actor | None) -> Size:
+        """As `check`. With no reader, only a blob that may be downloaded is found."""
         if reader and reader.is_writer:
             size = await self.finder.check_for(
                 reader.did, digest, partial(self.bounds.has_room_for, reader.did, digest)
             )
         else:
-            size = await self._served_size(digest)
+            size = None if await is_hidden(self.db, digest) else await self.finder.locate(digest)
         if size is None:
-            raise _not_stored(digest)
-        return BlobLink(await self.store.download_url(digest, "HEAD"), size)
+            raise not_stored(digest)
+        return size
 
     async def issue(
         self, digest: Digest, puller: Puller, *, owner: Did, repository: str | None, closing: asyncio.Event
@@ -70,20 +75,20 @@ class Downloads:
 
         `owner` and `repository` say whose image the caller is pulling. Setting `closing` ends a delay.
         """
-        size = await self._served_size(digest)
-        if size is None:
-            raise _not_stored(digest)
-        download, admission = Download(digest, size, owner, repository, puller.did), None
-        if await self.pulls.counts_as_pull(owner, digest, size):
-            # This comes first, so that a download which will be refused does not use up a pull.
-            await self.meter.require_room(download)
-            admission = await self.pulls.admit(puller, closing)
+        size = await self.size_for(digest, None)
+        download = Download(digest, size, owner, repository, puller.did)
+        is_pull = await self.pulls.counts_as_pull(owner, digest, size)
+        admission = await self.admit_pull(download, puller, closing) if is_pull else None
         url = await self.store.download_url(digest, "GET")
         return BlobLink(url, size, await self.meter.record(download), admission)
 
-    async def _served_size(self, digest: Digest) -> Size | None:
-        return None if await is_hidden(self.db, digest) else await self.finder.locate(digest)
+    async def admit_pull(
+        self, download: Download, puller: Puller, closing: asyncio.Event
+    ) -> Admission | None:
+        # This comes first, so that a download which will be refused does not use up a pull.
+        await self.meter.require_room(download)
+        return await self.pulls.admit(puller, closing)
 
 
-def _not_stored(digest: Digest) -> NotFound:
+def not_stored(digest: Digest) -> NotFound:
     return NotFound("BlobNotFound", f"{digest} is not stored here")

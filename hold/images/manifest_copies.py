@@ -9,30 +9,29 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import orjson
 import structlog
 
 from hold.backends.db.base import Database
 from hold.backends.scheduler import logging_faults
 from hold.base.clock import HOUR, MINUTE, SECOND, Clock
 from hold.base.did import Did
-from hold.base.digest import PREFIX, Digest, digest_of
+from hold.base.digest import Digest, has_digest, hex_of
 from hold.base.errors import BadRequest, HoldError, RateLimited, Unavailable
 from hold.base.quantities import Duration, Size
-from hold.images.manifests.push import digests_in, parse_document
+from hold.images.manifests.document import load_object
+from hold.images.manifests.push import digests_in, parse_document, subject_of
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds import records
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds, UserRecord
 from hold.images.pds.readings import note_sighting
-from hold.images.pds.tags import copy_tags
+from hold.images.tag_copies import TagCopier
 from hold.images.uploads.service import Uploads
 from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.blob_lifetime.states import LARGEST_METADATA
-from hold.records.ledger.gaps import named_by
 from hold.records.ledger.index import load_manifest
-from hold.records.ledger.model import NO_REPOSITORY
+from hold.records.ledger.model import NO_REPOSITORY, Manifest
 from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.writer import Repo
 
@@ -65,6 +64,7 @@ class ManifestCopier:
     writer: ManifestWriter
     quota: QuotaEnforcer
     uploads: Uploads
+    tags: TagCopier
     ownership: StorageOwnership
     concurrency: int
 
@@ -92,14 +92,39 @@ class ManifestCopier:
             return
         data = await pds.blob(link)
         try:
-            if len(data) > LARGEST_METADATA or digest_of(data) != digest:
+            if len(data) > LARGEST_METADATA or not has_digest(data, digest):
                 raise BadRequest("InvalidManifest", "the blob in the PDS is not the manifest")
-            if await self._reference_what_it_names(user, digest, data):
+            if await self.reference_what_it_names(user, digest, data):
                 await self._store(user, digest, data)
         except (BadRequest, QuotaExceeded, LexiconError) as error:
             log.warning("a manifest's bytes are not kept", user=user, digest=digest, cause=str(error))
         except (RateLimited, Unavailable) as error:  # A full store must not stop the run that would free it.
             raise PdsError(error.message) from None
+
+    async def copy_now(self, user: Did, digest: Digest) -> None:
+        """For a pull that comes before the background copy."""
+        try:
+            pds = await self.pdses.find(user, fresh=False)
+            if record := await pds.record(hex_of(digest)):
+                await self.copy_bytes(pds, digest, record)
+        except PdsError as error:
+            raise Unavailable("PdsUnavailable", f"its owner's PDS cannot be read: {error}") from None
+
+    async def reference_what_it_names(self, user: Did, digest: Digest, data: bytes) -> bool:
+        """A notification proves nothing, but these bytes do. Returns False if the manifest is in no repository."""
+        document = load_object(data)
+        if not _lacks(manifest := await load_manifest(self.db, user, digest), document):
+            return bool(manifest.placements.keys() - {NO_REPOSITORY})
+        async with self.repo.write_shared() as change:
+            manifest = await load_manifest(change.tx, user, digest)
+            repository = min(manifest.placements, default=NO_REPOSITORY)
+            if repository != NO_REPOSITORY:
+                draft = await self.writer.draft(
+                    change, parse_document(self.lexicons, user, repository, digest, document)
+                )
+                await self.quota.require_fit(change.tx, draft.plan, as_a_push=False)
+                await self.writer.complete(change, draft)
+        return repository != NO_REPOSITORY
 
     async def _due_users(self) -> list[Did]:
         return await records.users_with_due_copies(self.db, self.clock.now(), self.concurrency)
@@ -116,13 +141,13 @@ class ManifestCopier:
                 async with self.db.write() as tx:
                     await note_sighting(tx, user, pds.url, rev)
                 for copy in due:
-                    if record := await pds.record(copy.digest.removeprefix(PREFIX)):
+                    if record := await pds.record(hex_of(copy.digest)):
                         with suppress(PdsError):
                             await self.copy_bytes(pds, copy.digest, record)
                             copied[copy.digest] = record.cid
                 # Tags are listed all at once, so a long backlog lists them only with its last manifests.
                 if len(due) < _MANIFESTS_AT_A_TIME:
-                    await copy_tags(self.db, pds)
+                    await self.tags.copy(pds, rev)
                 tags_copied = True
         except (PdsError, TimeoutError, HoldError) as error:
             log.info(
@@ -140,30 +165,20 @@ class ManifestCopier:
                 retry_at = None if is_over else self.clock.now() + RETRY_WAITS[copy.attempts]
                 await records.note_attempt(tx, user, copy, copied.get(copy.digest), retry_at)
 
-    async def _reference_what_it_names(self, user: Did, digest: Digest, data: bytes) -> bool:
-        """A notification proves nothing, but these bytes do. Returns False if the manifest is in no repository."""
-        try:
-            document = orjson.loads(data)
-        except orjson.JSONDecodeError:
-            document = None
-        if not isinstance(document, dict):
-            raise BadRequest("InvalidManifest", "it is not a JSON object")
-        is_known = digests_in(document) <= (await named_by(self.db, user, [digest]))[digest]
-        async with self.repo.write_shared() as change:
-            manifest = await load_manifest(change.tx, user, digest)
-            repository = min(manifest.placements, default=NO_REPOSITORY)
-            if repository != NO_REPOSITORY and not is_known:
-                draft = await self.writer.draft(
-                    change, parse_document(self.lexicons, user, repository, digest, document)
-                )
-                await self.quota.require_fit(change.tx, draft.plan, as_a_push=False)
-                await self.writer.complete(change, draft)
-        return repository != NO_REPOSITORY
-
     async def _store(self, user: Did, digest: Digest, data: bytes) -> None:
         if digest in (await load_manifest(self.db, user, digest)).referenced:
             return
         # Asked first, so that the user is not alerted to the refusal of an upload that they did not make.
         if not await self.quota.upload_fits(self.db, user, "", Size(len(data)), digest):
             raise BadRequest("QuotaExceeded", "the user has no room for an upload")
-        await self.uploads.store_for(user, data)
+        await self.uploads.store_for(user, digest, data)
+
+
+def _lacks(manifest: Manifest, document: Mapping[str, Any]) -> bool:
+    named = {
+        *manifest.referenced,
+        *manifest.children,
+        manifest.config,
+        *(each.digest for each in manifest.absent),
+    }
+    return not digests_in(document) <= named or subject_of(document) not in (None, manifest.subject)

@@ -21,8 +21,8 @@ from hold.records.ledger.recount import recount_user
 DERIVED_TABLES: Mapping[str, tuple[Kind, str]] = {
     "repo_nodes": ("tree", "block"),
     "digests": ("index", "digest"),
-    "crew": ("index", "rkey role permissions tier added_at"),
-    "manifests": ("index", "rkey config config_known direct"),
+    "crew": ("index", "rkey role permissions tier added_at name"),
+    "manifests": ("index", "rkey config config_known direct subject"),
     "manifest_children": ("index", ""),
     "manifest_tags": ("index", "digest"),
     "absent_layers": ("index", "media_type is_foreign"),

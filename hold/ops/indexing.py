@@ -25,7 +25,9 @@ from hold.records.ledger.model import LAYERS, MANIFESTS, NO_REPOSITORY, UNNAMED_
 
 _LARGEST_BLOB = 2**44
 _UNKNOWN_TIME = format_instant(EPOCH)
-_MANIFEST_COLUMNS = "user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at"
+_MANIFEST_COLUMNS = (
+    "user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at, subject"
+)
 # Blob references are gathered in the unindexed table `found`, and these statements sort them into `blob_refs` in
 # one go. That is far quicker than inserting each into the index as its record is read.
 _FROM_REFERENCES = (
@@ -92,8 +94,8 @@ class Indexer:
         if self._prevails(members.COLLECTION, rkey, hashed_key(did), "crew WHERE did = ?", did):
             permissions = orjson.dumps(crew["permissions"]).decode()
             self._run(
-                "REPLACE INTO crew (did, rkey, role, permissions, tier, added_at) VALUES (?, ?, ?, ?, ?, ?)",
-                (did, rkey, crew["role"], permissions, crew.get("tier"), crew["addedAt"]),
+                "REPLACE INTO crew (did, rkey, role, permissions, tier, added_at, name) VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (did, rkey, crew["role"], permissions, crew.get("tier"), crew["addedAt"], crew.get("name")),
             )
 
     def _layer(self, rkey: str, record: dict[str, Any]) -> None:
@@ -103,7 +105,7 @@ class Indexer:
             manifest = _manifest_named(uri)
             self._latest_layer = (user, uri, manifest)
             self._run(
-                f"INSERT OR IGNORE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, '', NULL, 0, 0, ?, ?)",
+                f"INSERT OR IGNORE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, '', NULL, 0, 0, ?, ?, NULL)",
                 (user, manifest, NO_REPOSITORY, self._instant(record.get("createdAt")), self._now),
             )
         self._references.append((user, self._latest_layer[2], digest, rkey, size))
@@ -114,7 +116,7 @@ class Indexer:
         )
         user, digest = parse_manifest_uri(record["manifest"])
         repository, config, children = record["repository"], record.get("config"), record["children"]
-        _require(all(map(is_digest, [config or digest, *children])))
+        _require(all(map(is_digest, [config or digest, record.get("subject", digest), *children])))
         _require(all(_is_blob(blob["digest"], blob["size"]) for blob in record["uncharged"]))
         absent = [(layer["digest"], layer["mediaType"], layer["foreign"]) for layer in record["absentLayers"]]
         _require(all(is_digest(blob) and "\0" not in media_type for blob, media_type, _ in absent))
@@ -123,7 +125,7 @@ class Indexer:
         self._run(f"DELETE FROM {place}", (user, digest, NO_REPOSITORY))
         times = self._instant(record["createdAt"]), self._now
         self._run(
-            f"REPLACE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            f"REPLACE INTO manifests ({_MANIFEST_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (
                 user,
                 digest,
@@ -133,6 +135,7 @@ class Indexer:
                 bool(config or children),
                 record.get("direct", False),
                 *times,
+                record.get("subject"),
             ),
         )
         self._references += [(user, digest, blob["digest"], "", blob["size"]) for blob in record["uncharged"]]
@@ -224,6 +227,6 @@ def _checked(collection: str, record: dict[str, Any], defaults: Mapping[str, Any
     fields = {**defaults, **fields, "$type": collection}
     Lexicons.bundled().check_record(collection, fields)
     # PostgreSQL cannot store a NUL.
-    texts = (fields.get("role"), fields.get("tier"), fields.get("repository"))
+    texts = map(fields.get, ("role", "tier", "name", "repository"))
     _require("\0" not in "".join(map(str, (*texts, *(fields["tags"] if "tags" in defaults else ())))))
     return fields

@@ -8,20 +8,24 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from hold.app import Hold
-from hold.backends.blob_stores.disk import DiskStore
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
 from hold.base.quantities import KB
 from hold.protocol.identity.keyfiles import derive_secret
 from hold.server.authenticator import Authenticator
+from hold.server.blob_responses import BlobSender
 from hold.server.console.cookies import Cookies
 from hold.server.console.site import add_console
 from hold.server.console.visit import Site
 from hold.server.monitoring.readiness import Readiness
+from hold.server.registry.bearer_tokens import BearerTokens
+from hold.server.registry.gate import Gate
+from hold.server.registry.routes import add_registry
 from hold.server.services import Services
 from hold.server.startup import open_hold, prepare, working
 from hold.server.traffic import Observer, Traffic, log_request
 from hold.server.xrpc import (
+    access_tokens,
     alerts,
     audit,
     billing,
@@ -48,6 +52,7 @@ if TYPE_CHECKING:
     from hold.server.monitoring.metrics import Metrics
 
 _XRPC_MODULES = (
+    access_tokens,
     alerts,
     audit,
     billing,
@@ -72,24 +77,23 @@ _READ_BUFFER = 512 * KB
 def make_application(hold: Hold, traffic: Traffic, readiness: Readiness) -> web.Application:
     application = web.Application(middlewares=[traffic.handle], client_max_size=MAX_BODY_BYTES)
     setting_sections = vars(hold.settings).values()
-    services = Services([*vars(hold).values(), *setting_sections, traffic])
+    authenticator = _authenticator(hold)
+    sender = BlobSender(hold.store, hold.settings.registry.stall_timeout)
+    gate = Gate(
+        hold.clock, authenticator, hold.owner_names, BearerTokens(derive_secret(hold.key, "bearer tokens"))
+    )
+    services = Services([*vars(hold).values(), *setting_sections, traffic, sender, gate])
     application.router.add_get("/xrpc/_ready", readiness.handle)
     application.add_routes(repo.identity_routes(hold.identity))
     add_console(application, _site(hold), services)
     if hold.payments:
         application.add_routes(billing.stripe_routes(hold.payments.inbox))
-    authenticator = Authenticator(
-        hold.db,
-        hold.verifier,
-        hold.access,
-        hold.addresses,
-        hold.request_rates,
-        hold.settings.server.strict_lxm,
-    )
     for module in _XRPC_MODULES:
         application.add_routes(module.methods.routes(authenticator, services))
-    if isinstance(hold.store, DiskStore):
-        application.add_routes(uploads.signed_url_routes(hold.store, hold.signer, hold.uploads))
+    if hold.settings.storage.is_served_by_the_hold:
+        application.add_routes(uploads.signed_url_routes(sender, hold.signer, hold.uploads))
+    if hold.settings.registry.enabled:
+        add_registry(application, gate, services, hold.settings.server)
     return application
 
 
@@ -123,6 +127,19 @@ async def running(settings: Settings, clock: Clock | None = None) -> AsyncIterat
                     await traffic.drain(patience)
         finally:
             await runner.cleanup()
+
+
+def _authenticator(hold: Hold) -> Authenticator:
+    return Authenticator(
+        hold.db,
+        hold.verifier,
+        hold.access,
+        hold.addresses,
+        hold.request_rates,
+        hold.settings.server.strict_lxm,
+        hold.access_tokens,
+        hold.token_scopes,
+    )
 
 
 def _site(hold: Hold) -> Site:
@@ -159,6 +176,7 @@ def _metrics(hold: Hold) -> "Metrics":
             hold.collector,
             hold.settings.gc,
             hold.ownership,
+            hold.access_tokens,
         )
     )
 

@@ -22,7 +22,9 @@ This is a new hold: {did}
 Its keys are in {data_dir}. Back them up: the signing key is the hold's identity.
 
 Next, in another terminal:
-  hold push IMAGE myapp:latest    push an OCI layout or a `docker save` archive
+  hold access-token create laptop | docker login {host} -u me --password-stdin
+  docker push {host}/app:v1
+  hold push IMAGE app:v1          push an OCI layout or a `docker save` archive, without Docker
   hold quota                      see what it uses
   hold login                      get a link to the web console
   hold crew add DID               let someone else push
@@ -78,5 +80,7 @@ def _report_start(hold: Hold, *, is_new: bool) -> None:
     )
     if is_new:
         # On standard output, so that the log on standard error stays JSON.
-        sys.stdout.write(_FIRST_STEPS.format(did=hold.did, data_dir=settings.data_dir))
+        sys.stdout.write(
+            _FIRST_STEPS.format(did=hold.did, data_dir=settings.data_dir, host=settings.server.authority)
+        )
         sys.stdout.flush()

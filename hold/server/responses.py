@@ -14,6 +14,7 @@ BLOB_HEADERS = {
     "Content-Type": "application/octet-stream",
     "Content-Disposition": "attachment",
     "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": "sandbox",
 }
 
 
@@ -23,3 +24,8 @@ def json_response(
     return web.Response(
         body=orjson.dumps(body), status=status, headers=headers, content_type="application/json"
     )
+
+
+def encodable(message: str) -> str:
+    """A message may quote input that is not valid Unicode."""
+    return message.encode(errors="replace").decode()

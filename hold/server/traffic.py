@@ -11,7 +11,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable, UnknownMethod
-from hold.server.responses import CORS, json_response
+from hold.server.responses import CORS, encodable, json_response
 
 log = structlog.get_logger()
 
@@ -64,6 +64,8 @@ class Traffic:
 
 ERROR = web.RequestKey("error", HoldError)
 """The key under which a failed request keeps its error, so that observers can read it."""
+ERROR_FORMAT: web.RequestKey[Callable[[HoldError], web.Response]] = web.RequestKey("error format")
+"""The key under which a route that is not XRPC leaves the function that makes its error answers."""
 
 
 def log_request(request: web.Request, status: int, seconds: float) -> None:
@@ -80,13 +82,18 @@ def _answer_error(request: web.Request, error: Exception) -> web.StreamResponse:
             request.transport.abort()
         return web.Response(status=_CLIENT_WENT_AWAY)
     request[ERROR] = known
-    headers = {**(CORS if request.method in ("GET", "HEAD") else {}), **known.headers}
+    response: web.Response = request.get(ERROR_FORMAT, _xrpc_error)(known)
+    response.headers.update({**(CORS if request.method in ("GET", "HEAD") else {}), **known.headers})
     if isinstance(known, Unavailable):
-        headers.setdefault("Retry-After", "1")
+        response.headers.setdefault("Retry-After", "1")
         log.warning("a request must be tried again", path=request.path, error=known.name, cause=known.message)
-    # A message may quote input that is not valid Unicode.
-    message = known.message.encode(errors="replace").decode()
-    return json_response({"error": known.name, "message": message, **known.fields}, known.status, headers)
+    return response
+
+
+def _xrpc_error(error: HoldError) -> web.Response:
+    return json_response(
+        {"error": error.name, "message": encodable(error.message), **error.fields}, error.status
+    )
 
 
 def _name_error(request: web.Request, error: Exception) -> HoldError:

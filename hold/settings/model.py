@@ -54,6 +54,11 @@ class UploadSettings(Section):
     expiry: IntervalField = 24 * HOUR
 
 
+class RegistrySettings(Section):
+    enabled: bool = True
+    stall_timeout: IntervalField = 2 * MINUTE
+
+
 class StatsSettings(Section):
     flush_interval: IntervalField = 5 * MINUTE
 
@@ -80,6 +85,7 @@ class Settings(Section):
     identity: IdentitySettings = IdentitySettings()
     firehose: FirehoseSettings = FirehoseSettings()
     uploads: UploadSettings = UploadSettings()
+    registry: RegistrySettings = RegistrySettings()
     quota: QuotaSettings = QuotaSettings()
     pulls: PullSettings = PullSettings()
     rate_limit: RateLimitSettings = RateLimitSettings()

@@ -53,6 +53,7 @@ class RateLimitSettings(Section):
     exports: Count = 120
     firehose: Count = 1000
     lookups: Count = 300
+    failed_logins: Count = 30
 
 
 def _names_a_server(url: str) -> bool:

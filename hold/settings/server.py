@@ -70,3 +70,8 @@ class ServerSettings(Section):
     @property
     def url(self) -> str:
         return self.public_url or f"http://localhost:{self.port}"
+
+    @property
+    def authority(self) -> str:
+        """The host and any port, with which the names of images start."""
+        return urlsplit(self.url).netloc

@@ -60,7 +60,7 @@ def with_push(before: Manifest, push: Push, now: Instant, new_key: Callable[[], 
     after = replace(
         before, placements=placements, config=config, children=children, absent=tuple(absent.values())
     )
-    return renewed(after, now)
+    return renewed(replace(after, subject=push.subject or before.subject), now)
 
 
 def with_stored(

@@ -10,6 +10,7 @@ from hold.base.errors import BadRequest
 from hold.base.media_types import is_layer_or_config_type, is_manifest_type
 from hold.base.quantities import Size
 from hold.protocol.lexicon import Lexicons
+from hold.records.ledger.repository_blobs import Place
 from hold.records.removals.entries import Entry
 
 
@@ -34,6 +35,11 @@ class Push:
     tags: tuple[str, ...] = ()
     direct: bool = False
     partner: str | None = None
+    subject: Digest | None = None
+
+    @property
+    def place(self) -> Place:
+        return Place(self.user, self.repository)
 
     @property
     def blobs(self) -> tuple[Descriptor, ...]:
@@ -51,7 +57,12 @@ class Push:
     def to_content(self) -> dict[str, Any]:
         """What a removed manifest's entry keeps of it."""
         fields = {"config": self.config and list(self.config), "layers": list(map(list, self.layers))}
-        return fields | {"children": self.children, "tags": self.tags, "direct": self.direct}
+        return fields | {
+            "children": self.children,
+            "tags": self.tags,
+            "direct": self.direct,
+            "subject": self.subject,
+        }
 
     @classmethod
     def of_entry(cls, entry: Entry) -> "Push":
@@ -66,6 +77,7 @@ class Push:
             tuple(content["children"]),
             tuple(content["tags"]),
             content["direct"],
+            subject=content.get("subject"),
         )
 
 
@@ -83,6 +95,13 @@ def _entries_that_are_layers(entries: Iterable[Mapping[str, Any]]) -> Iterator[D
         if not is_manifest_type(media_type := entry.get("mediaType", "")):
             layer = _descriptor(entry, layer=True)
             yield layer._replace(foreign=layer.foreign or not is_layer_or_config_type(media_type))
+
+
+def subject_of(document: Mapping[str, Any]) -> Digest | None:
+    """The first release ignored this field, so a malformed one is no reason to refuse a notification."""
+    subject = document.get("subject")
+    digest = str(subject.get("digest")) if isinstance(subject, dict) else ""
+    return digest if is_digest(digest) else None
 
 
 def parse_push(notification: Mapping[str, Any]) -> Push:
@@ -104,6 +123,7 @@ def parse_push(notification: Mapping[str, Any]) -> Push:
         tags=tuple(filter(None, [notification.get("tag")])),
         direct=notification.get("direct", False),
         partner=notification.get("partner") or None,
+        subject=subject_of(manifest),
     )
 
 

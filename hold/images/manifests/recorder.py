@@ -7,10 +7,11 @@ from typing import TypeVar
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
-from hold.images.manifests.edits import renewed, with_layers, without_tag
+from hold.images.manifests.edits import renewed, with_layers
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.putting_back import put_children_back
 from hold.images.manifests.stats import count_push
+from hold.images.manifests.tags import remove_own_tag
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.policy.metering.partners import Partners
 from hold.policy.quota.enforcement import QuotaEnforcer
@@ -19,7 +20,6 @@ from hold.records.blob_lifetime.queries import stored_blobs
 from hold.records.crew.access import Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, NO_REPOSITORY
-from hold.records.ledger.queries import tagged_digest
 from hold.records.ledger.service import Ledger
 from hold.records.ledger.totals import Plan, make_plan
 from hold.records.pds.writer import Change, Repo
@@ -63,7 +63,7 @@ class ManifestRecorder:
                 await require_not_taken_down(change.tx, push.user, push.digest)
                 warnings = await self._put_children_back(change, push) if push.children else []
                 for tag in push.tags if push.direct else ():
-                    await self._free_tag(change, push, tag)
+                    await remove_own_tag(self.ledger, change, push.place, tag, unless=push.digest)
                 draft = await self.writer.draft(change, push)
                 require_stored(draft.stored)
                 plan = draft.plan
@@ -126,13 +126,6 @@ class ManifestRecorder:
 
         await put_children_back(self.writer, change, push, admit, deleted_too=True)
         return warnings
-
-    async def _free_tag(self, change: Change, push: Push, tag: str) -> None:
-        holder = await tagged_digest(change.tx, push.user, push.repository, tag)
-        if holder and holder != push.digest:
-            tagged = await load_manifest(change.tx, push.user, holder)
-            plan = await make_plan(change.tx, tagged, without_tag(tagged, push.repository, tag))
-            await self.ledger.apply(change, plan)
 
 
 def child_warnings(draft: Draft) -> list[str]:

@@ -10,19 +10,22 @@ from hold.backends.db.base import Database, Sql
 from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
+from hold.base.image_names import is_referrer_tag
 from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.images.manifests.edits import MAX_TAGS, without_layer, without_placements
 from hold.images.manifests.push import Descriptor, Push
+from hold.images.manifests.tags import referrers_of, tags_of
 from hold.images.pds.connection import NO_RECORD, PdsFinder
 from hold.images.pds.ignored import Ignored, ignore
 from hold.images.pds.records import end_suspicion, last_known_cid, note_cid
-from hold.images.pds.tags import copied_tags, tagged_in
+from hold.images.pds.tags import copied_tags
 from hold.records.audit import audit
 from hold.records.blob_lifetime.unreconciled import is_known
 from hold.records.crew.access import Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import NO_REPOSITORY, Manifest
 from hold.records.ledger.queries import all_manifest_digests, descendants, layer_records, parents_of
+from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.service import Ledger
 from hold.records.ledger.totals import make_plan
 from hold.records.pds.writer import Change, Repo
@@ -54,14 +57,23 @@ class ManifestRemover:
     trash_time: Duration
 
     async def remove(
-        self, actor: Actor, user: Did, digest: Digest, repository: str | None, *, children: bool = False
+        self,
+        actor: Actor,
+        user: Did,
+        digest: Digest,
+        repository: str | None,
+        *,
+        children: bool = False,
+        referrers: bool = False,
     ) -> Removal:
         """Delete a manifest by name. Only its owner or an admin may."""
         if actor.did != user:
             actor.require_admin()
         cids = await self.look_up_records(user, digest, children=children)
         async with self.repo.write() as change:
-            removal = await self.remove_within(change, user, digest, repository, cids, children=children)
+            removal = await self.remove_within(
+                change, user, digest, repository, cids, children=children, referrers=referrers
+            )
             if actor.did != user and removal.digests:
                 await audit(
                     change.tx,
@@ -91,10 +103,12 @@ class ManifestRemover:
         cids: RecordCids,
         *,
         children: bool = False,
+        referrers: bool = False,
     ) -> Removal:
         """Delete a manifest by name from one repository, or from all of them if `repository` is None.
 
-        With `children`, its untagged children are deleted too, unless another index names them.
+        With `children`, its untagged children are deleted too, unless another index names them. With `referrers`, so
+        is whatever refers to a manifest that goes, unless it has an ordinary tag.
         """
         removal, why = Removal(), Why("deleted", change.now)
         manifest = await load_manifest(change.tx, user, digest)
@@ -103,14 +117,18 @@ class ManifestRemover:
         removed, removal.kept_by = await self._remove_unless_in_an_index(
             change, manifest, asked, why, removal
         )
-        orphans = [(child, removed) for child in manifest.children] if children and removed else []
+        orphans = await _dependents(change.tx, manifest, removed, children=children, referrers=referrers)
         while orphans:
-            child_digest, repositories = orphans.pop()
-            child = await load_manifest(change.tx, user, child_digest)
-            untagged = (repositories & child.placements.keys()) - await tagged_in(change.tx, child)
-            removed, _ = await self._remove_unless_in_an_index(change, child, untagged, why, removal)
-            if removed:
-                orphans.extend((grandchild, removed) for grandchild in child.children)
+            each, repository_of_each = orphans.pop()
+            orphan = await load_manifest(change.tx, user, each)
+            tags = await tags_of(change.tx, Place(user, repository_of_each), each)
+            if repository_of_each in orphan.placements and all(
+                referrers and is_referrer_tag(tag) for tag in tags
+            ):
+                removed, _ = await self._remove_unless_in_an_index(
+                    change, orphan, {repository_of_each}, why, removal
+                )
+                orphans += await _dependents(change.tx, orphan, removed, children=True, referrers=referrers)
         for entry in await entries_of(change.tx, user, digest):  # It may be in the trash, or taken down.
             if entry.why.reason != "deleted" and entry.repository in (
                 repository or entry.repository,
@@ -221,6 +239,18 @@ class ManifestRemover:
         removal.freed += sum(plan.lost.values(), NO_BYTES)
 
 
+async def _dependents(
+    sql: Sql, manifest: Manifest, left: Collection[str], *, children: bool, referrers: bool
+) -> list[tuple[Digest, str]]:
+    """What may go with a manifest from each repository that it has `left`."""
+    found = [(child, name) for name in left for child in manifest.children] if children else []
+    for name in left if referrers else ():
+        found += [
+            (each, name) for each in await referrers_of(sql, Place(manifest.user, name), manifest.digest)
+        ]
+    return found
+
+
 async def _make_it_stick(change: Change, user: Did, digest: Digest, cid_now: str | None) -> None:
     """If the record is absent now, the one that was last seen is ignored: a restored PDS may have it again."""
     if is_key_identity(user):
@@ -260,4 +290,5 @@ async def _as_push(sql: Sql, manifest: Manifest, repository: str) -> Push:
         manifest.children,
         tuple(tags)[:MAX_TAGS],
         place.direct,
+        subject=manifest.subject,
     )

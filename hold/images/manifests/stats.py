@@ -74,6 +74,10 @@ async def counts_of(sql: Sql, owner: Did) -> list[Counts]:
     return [Counts(*row) for row in rows]
 
 
+async def pushes_of(sql: Sql, owner: Did) -> int:
+    return int(await sql.value("SELECT COALESCE(SUM(pushes), 0) FROM stats WHERE owner_did = $1", owner))
+
+
 async def delete_counts(change: Change, owner: Did, rkey: str) -> None:
     change.delete(COLLECTION, rkey)
     await change.tx.run("DELETE FROM stats WHERE owner_did = $1 AND rkey = $2", owner, rkey)

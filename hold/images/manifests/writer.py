@@ -14,6 +14,7 @@ from hold.images.pds.connection import PdsFinder
 from hold.images.pds.ignored import stop_ignoring
 from hold.images.pds.readings import note_sighting
 from hold.images.pds.records import end_suspicion, expect_record
+from hold.images.pds.tags import hide_tags
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.blob_lifetime.queries import stored_blobs
 from hold.records.ledger.gaps import unrecorded
@@ -45,6 +46,7 @@ def _what_is_named(manifest: Manifest) -> object:
         manifest.absent,
         manifest.config,
         manifest.children,
+        manifest.subject,
         manifest.placements.keys(),
     )
 
@@ -77,6 +79,8 @@ class ManifestWriter:
         """`cid` is that of the PDS record, if it has just been read."""
         await self._ledger.apply(change, draft.plan, draft.media_types)
         await self.note_push(change, push.user, push.digest, push.repository, direct=push.direct, cid=cid)
+        if push.direct and push.tags and not is_key_identity(push.user):
+            await hide_tags(change.tx, *push.place, push.tags)
 
     async def note_push(
         self,

@@ -11,7 +11,7 @@ from typing import Any
 
 from hold.base.clock import MINUTE, SECOND, Clock
 from hold.base.did import Did, is_key_identity
-from hold.base.digest import PREFIX, Digest
+from hold.base.digest import Digest, hex_of
 from hold.base.quantities import EPOCH, MB, Duration
 from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
@@ -80,7 +80,7 @@ class PdsFinder:
         async def ask(pds: UserPds) -> None:
             with suppress(PdsError):
                 for digest in waiting:
-                    records[digest] = await pds.record(digest.removeprefix(PREFIX))
+                    records[digest] = await pds.record(hex_of(digest))
 
         with suppress(PdsError, TimeoutError):
             async with asyncio.timeout(_PATIENCE_SECONDS):

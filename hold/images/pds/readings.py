@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from hold.backends.db.base import Sql, Tx
 from hold.base.did import Did
+from hold.images.pds.connection import UserPds
 
 
 class LastReading(NamedTuple):
@@ -17,6 +18,14 @@ class LastReading(NamedTuple):
 async def last_reading(sql: Sql, user: Did) -> LastReading | None:
     row = await sql.one("SELECT pds_url, rev, settled FROM pds_readings WHERE user_did = $1", user)
     return LastReading(*row) if row else None
+
+
+def reason_for_doubt(last: LastReading | None, pds: UserPds, rev: str) -> str | None:
+    if last and last.pds_url != pds.url:
+        return "the account has moved to another PDS"
+    if last and rev and rev < last.rev:
+        return "the repo has gone back to an earlier revision"
+    return None
 
 
 async def note_reading(tx: Tx, user: Did, reading: LastReading) -> None:

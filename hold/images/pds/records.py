@@ -46,6 +46,11 @@ async def has_unseen_records(sql: Sql, user: Did) -> bool:
     return bool(await sql.one(query, user))
 
 
+async def has_records(sql: Sql, user: Did, *, uncopied: bool = False) -> bool:
+    query = "SELECT 1 FROM pds_records WHERE user_did = $1" + " AND copy_due_at IS NOT NULL" * uncopied
+    return bool(await sql.one(f"{query} LIMIT 1", user))
+
+
 async def expect_record(tx: Tx, user: Did, digest: Digest, now: Instant, cid: str | None = None) -> None:
     """The manifest has just been recorded, so its bytes and tags are to be copied."""
     await tx.run(
@@ -148,3 +153,4 @@ async def forget_unless_needed(tx: Tx, user: Did, digests: Collection[Digest]) -
 async def forget_records(tx: Tx, user: Did) -> None:
     await tx.run("DELETE FROM pds_records WHERE user_did = $1", user)
     await tx.run("DELETE FROM pds_tags WHERE user_did = $1", user)
+    await tx.run("DELETE FROM pds_tag_readings WHERE user_did = $1", user)

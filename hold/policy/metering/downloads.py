@@ -1,15 +1,12 @@
 """Metering downloads. Bytes are counted per repository and day, and for a signed-in caller also per month."""
 
-import asyncio
 from typing import NamedTuple
 
-import structlog
-
 from hold.backends.db.base import Database, Sql
+from hold.backends.db.optional import write_if_possible
 from hold.base.clock import DAY, Clock, format_instant
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.base.errors import Unavailable
 from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.policy.quota.demands import Demand
 from hold.policy.quota.enforcement import QuotaEnforcer
@@ -20,12 +17,9 @@ from hold.policy.quota.resources import DOWNLOADS
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.ledger.model import NO_REPOSITORY
 
-log = structlog.get_logger()
-
 NO_OWNER = Did("")
 """Stands in for the owner of a blob that no manifest references."""
 
-_PATIENCE_SECONDS = 5
 
 _NAMED_OR_OLDEST = "ORDER BY CASE WHEN r.name = $3 THEN 0 ELSE 1 END, r.seniority LIMIT 1"
 _REPOSITORY_OF_LAYER = f"""SELECT r.name FROM holdings h
@@ -71,7 +65,6 @@ class DownloadMeter:
         self._limit_reader = limit_reader
         self._quota = quota
         self._alerts = alerts
-        self._writing: set[asyncio.Task[list[str]]] = set()
 
     async def this_month(self, sql: Sql, caller: Did) -> Size:
         query = "SELECT bytes FROM monthly_downloads WHERE caller_did = $1 AND month = $2"
@@ -92,20 +85,11 @@ class DownloadMeter:
         if limit and limit.mode == "hard":
             warnings = await self._write(download, limit)
         else:
-            # With no hard limit to enforce, the download goes ahead even if the database is full or locked for repair.
-            self._writing.add(writing := asyncio.create_task(self._write_if_possible(download, limit)))
-            writing.add_done_callback(self._writing.discard)
-            await asyncio.wait([writing], timeout=_PATIENCE_SECONDS)
-            warnings = writing.result() if writing.done() else []
+            warnings = (
+                await write_if_possible(self._write(download, limit), "a download was not metered") or []
+            )
         self.bytes_issued += download.size
         return warnings
-
-    async def _write_if_possible(self, download: Download, limit: Limit | None) -> list[str]:
-        try:
-            return await self._write(download, limit)
-        except Unavailable as fault:
-            log.warning("a download was not metered", cause=fault.message)
-            return []
 
     async def _write(self, download: Download, limit: Limit | None) -> list[str]:
         source, caller, warnings = await self._source(download), download.caller, []

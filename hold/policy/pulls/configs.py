@@ -5,7 +5,6 @@ Nobody must be able to make another user's layer cost a pull, or their config fr
 blob's own bytes decide.
 """
 
-from contextlib import aclosing
 from enum import Enum, auto
 
 import orjson
@@ -61,8 +60,7 @@ class Configs:
 
     async def _content(self, digest: Digest) -> _Content:
         if digest not in self._contents:
-            async with aclosing(self._store.read(digest)) as chunks:
-                content = _content_of(b"".join([chunk async for chunk in chunks]))
+            content = _content_of(await self._store.read_whole(digest))
             if len(self._contents) >= _REMEMBERED_BLOBS:
                 self._contents.clear()
             self._contents[digest] = content

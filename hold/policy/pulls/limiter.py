@@ -1,4 +1,7 @@
-"""Counting pulls, and refusing or delaying those past the limit. A pull is a GET of an image's config blob."""
+"""Counting pulls, and refusing or delaying those past the limit.
+
+A pull is a GET of an image's config through XRPC, or of its manifest through the registry API.
+"""
 
 import asyncio
 import collections

@@ -15,6 +15,8 @@ from hold.settings.pulls import RateLimitSettings
 EXPORTS = "repo exports"
 FIREHOSE = "firehose connections"
 LOOKUPS = "DID look-ups for tokens that do not verify"
+FAILED_LOGINS = "failed logins"
+NAME_LOOKUPS = "look-ups of handles that own no image here"
 
 CAPACITY = 50_000
 """How many counts are remembered. Past that, the one that was used longest ago is forgotten."""
@@ -24,7 +26,13 @@ class RequestRates:
     def __init__(self, settings: RateLimitSettings, clock: Clock) -> None:
         self._settings = settings
         self._clock = clock
-        self._most = {EXPORTS: settings.exports, FIREHOSE: settings.firehose, LOOKUPS: settings.lookups}
+        self._most = {
+            EXPORTS: settings.exports,
+            FIREHOSE: settings.firehose,
+            LOOKUPS: settings.lookups,
+            NAME_LOOKUPS: settings.lookups,
+            FAILED_LOGINS: settings.failed_logins,
+        }
         # The instant at which each client will have earned back all its requests, multiplied by the limit. One
         # request is earned back in window / limit, and multiplying by the limit keeps that a whole number.
         self._paid_off: ExpiringCache[int] = ExpiringCache(CAPACITY)

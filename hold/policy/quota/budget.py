@@ -75,4 +75,6 @@ class QuotaExceeded(Forbidden):
         message = f"quota exceeded for {budget.title}: {budget.describe(impact)}{note}"
         super().__init__("QuotaExceeded", message, **budget.fields(), impact=min(impact, MAX_SIZE), **fields)
         self.user = user
+        self.budget = budget
         self.resource = budget.resource
+        self.note = note

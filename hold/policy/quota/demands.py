@@ -1,7 +1,7 @@
 """What a push asks of each of a user's limits and pools. A real push and a forecast of one use the same list."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from hold.backends.db.base import Sql
@@ -13,6 +13,7 @@ from hold.policy.quota.budget import Budget
 from hold.policy.quota.limit_reader import LimitReader, budget
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import BLOB_SIZE, MANIFESTS, REPOSITORIES, REPOSITORY_STORAGE, STORAGE
+from hold.records.ledger.queries import held_digests
 from hold.records.ledger.totals import Plan, Usage
 
 Demand = tuple[Budget | None, int]
@@ -55,6 +56,19 @@ class Growth:
     @property
     def added(self) -> Size:
         return self.unnamed_bytes + sum(self.layers.values(), NO_BYTES)
+
+
+async def into_repository(sql: Sql, growth: Growth, layers: Mapping[Digest, Size], name: str) -> Growth:
+    size = await sql.value(
+        "SELECT size FROM repositories WHERE user_did = $1 AND name = $2", growth.user, name
+    )
+    held = await held_digests(sql, growth.user, layers, name)
+    added = sum((size for digest, size in layers.items() if digest not in held), growth.unnamed_bytes)
+    return replace(
+        growth,
+        repositories=int(size is None),
+        by_repository={name: RepositoryGrowth(size or NO_BYTES, added)},
+    )
 
 
 async def demands_of(sql: Sql, limit_reader: LimitReader, growth: Growth) -> list[Demand]:

@@ -19,12 +19,14 @@ from hold.policy.alerts.service import Alert, Alerts
 from hold.policy.quota import pools
 from hold.policy.quota.bounds import Bound, Bounds, must_be_collected
 from hold.policy.quota.budget import Budget, QuotaExceeded
-from hold.policy.quota.demands import Demand, Growth, demands_of
+from hold.policy.quota.demands import Demand, Growth, demands_of, into_repository
 from hold.policy.quota.limit_reader import LimitReader, budget, largest_blob
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import (
     CREW,
     PHYSICAL_STORAGE,
+    REPOSITORIES,
+    REPOSITORY_RESOURCES,
     STORAGE,
 )
 from hold.records.audit import audit
@@ -33,11 +35,14 @@ from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.blob_lifetime.uncollected import freed_by_all_trash, freed_by_own_trash, uncollected_bytes
 from hold.records.crew.members import Member, count_members
+from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.totals import Plan, read_usage
 from hold.records.pds.writer import Change
 from hold.settings import Settings
 
 log = structlog.get_logger()
+
+_NOT_KNOWN_YET = Digest("")
 
 
 class TrashInTheWay(Exception):
@@ -141,6 +146,23 @@ class QuotaEnforcer:
             await self.refuse(sql, refusal)
         if in_the_way:
             raise in_the_way
+
+    async def admit_to_repository(self, sql: Sql, place: Place, size: Size, digest: Digest | None) -> None:
+        """Refuse a layer now if a hard limit of its repository would refuse every manifest that names it."""
+        if not self._settings.check_uploads:
+            return
+        user, name = place
+        layers = {digest or _NOT_KNOWN_YET: size}
+        growth = await into_repository(sql, Growth(user, await read_usage(sql, user), layers), layers, name)
+        for allowed, impact in await demands_of(sql, self._limit_reader, growth):
+            is_decided = allowed and allowed.resource in (REPOSITORIES, *REPOSITORY_RESOURCES)
+            if (
+                allowed
+                and is_decided
+                and allowed.mode == "hard"
+                and not allowed.fits(impact, self._clock.now())
+            ):
+                await self.refuse(sql, QuotaExceeded(user, allowed, impact))
 
     async def upload_fits(
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None

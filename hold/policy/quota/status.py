@@ -1,7 +1,7 @@
 """How much of each limit a user or a pool has used, and how the limit was worked out. Nothing here writes."""
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
@@ -11,7 +11,7 @@ from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.base.units import MAX_SIZE
 from hold.policy.quota import pools
 from hold.policy.quota.budget import Budget, State
-from hold.policy.quota.demands import Growth, RepositoryGrowth, demands_of
+from hold.policy.quota.demands import Growth, demands_of, into_repository
 from hold.policy.quota.limit_reader import LimitReader, largest_blob
 from hold.policy.quota.policy import Limit, resolve
 from hold.policy.quota.resources import (
@@ -175,7 +175,7 @@ class QuotaStatusReader:
             new_manifests = len(await unrecorded(sql, user, manifests))
             growth = Growth(user, await read_usage(sql, user), new, additional, new_manifests)
             if repository is not None:
-                growth = await _into_repository(sql, growth, sizes, repository)
+                growth = await into_repository(sql, growth, sizes, repository)
             entitlement = await self._limit_reader.entitlement(sql, user)
             demands = await demands_of(sql, self._limit_reader, growth)
             demands.append((largest_blob(entitlement), max(new.values(), default=0)))
@@ -204,16 +204,3 @@ class QuotaStatusReader:
         return StorageLevel(
             used, Size(allowed.limit), Size(allowed.ceiling(now)), state, allowed.grace_ends_at
         )
-
-
-async def _into_repository(sql: Sql, growth: Growth, layers: Mapping[Digest, Size], name: str) -> Growth:
-    size = await sql.value(
-        "SELECT size FROM repositories WHERE user_did = $1 AND name = $2", growth.user, name
-    )
-    held = await held_digests(sql, growth.user, layers, name)
-    added = sum((size for digest, size in layers.items() if digest not in held), growth.unnamed_bytes)
-    return replace(
-        growth,
-        repositories=int(size is None),
-        by_repository={name: RepositoryGrowth(size or NO_BYTES, added)},
-    )

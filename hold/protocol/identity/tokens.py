@@ -16,6 +16,8 @@ from hold.base.errors import Unauthenticated
 from hold.base.quantities import Duration, Instant
 from hold.protocol.repo.keys import PrivateKey
 
+ACCESS_TOKEN_PREFIX = "hold_"
+"""No JWT starts with this."""
 MAX_TOKEN_LENGTH = 4096
 PULL_PASS_TYPE = "pull-pass+jwt"
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hold.backends.blob_stores.store import Staging
+from hold.backends.blob_stores.store import Part, Staging
 from hold.backends.db.base import Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
@@ -11,7 +11,7 @@ from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.claims import claimed_bytes
 from hold.records.blob_lifetime.numbering import id_of
 
-_COLUMNS = "id, user_did, handle, digest, touched_at"
+_COLUMNS = "id, user_did, handle, digest, touched_at, repository"
 
 
 class Upload(NamedTuple):
@@ -20,6 +20,8 @@ class Upload(NamedTuple):
     handle: str
     digest: Digest | None
     touched_at: Instant
+    repository: str | None = None
+    """Set for an upload through the registry API, whose parts are segments that arrive in order."""
 
     @property
     def staging(self) -> Staging:
@@ -27,7 +29,7 @@ class Upload(NamedTuple):
 
 
 async def add_upload(tx: Tx, upload: Upload) -> None:
-    await tx.run(f"INSERT INTO uploads ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5)", *upload)
+    await tx.run(f"INSERT INTO uploads ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6)", *upload)
 
 
 async def find_upload(sql: Sql, upload_id: str) -> Upload | None:
@@ -50,10 +52,18 @@ async def touch_upload(tx: Tx, upload_id: str, now: Instant) -> bool:
 
 
 async def mark_publishing(tx: Tx, upload_id: str, digest: Digest, size: Size) -> None:
-    """Only for `transitions.begin_publishing`. The upload's parts have been joined, so they count as one part."""
+    """Only for `transitions.begin_publishing`. The upload's parts have been joined, so they count as one part.
+
+    Segments stay as they are, because another attempt to publish needs them.
+    """
     await tx.run("UPDATE uploads SET publishing = $2, digest = $2 WHERE id = $1", upload_id, digest)
-    await tx.run("DELETE FROM upload_parts WHERE upload_id = $1", upload_id)
-    await set_part_sizes(tx, upload_id, {1: size})
+    await end_reservation(tx, upload_id)
+    await tx.run(
+        """INSERT INTO upload_parts (upload_id, number, size) SELECT id, 1, $2 FROM uploads WHERE id = $1
+           ON CONFLICT (upload_id, number) DO NOTHING""",
+        upload_id,
+        size,
+    )
 
 
 async def drop_upload(tx: Tx, upload_id: str) -> bool:
@@ -72,6 +82,22 @@ async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, Size]) -> N
            ON CONFLICT (upload_id, number) DO UPDATE SET size = $3""",
         [(upload_id, number, size) for number, size in sizes.items()],
     )
+
+
+async def segments_of(sql: Sql, upload_id: str) -> list[Part]:
+    """Those that storage has. A part with no receipt only reserves room."""
+    query = "SELECT number, size, receipt FROM upload_parts WHERE upload_id = $1 AND receipt IS NOT NULL ORDER BY 1"
+    return [Part(*row) for row in await sql.all(query, upload_id)]
+
+
+async def confirm_segment(tx: Tx, upload: Upload, segment: Part) -> None:
+    await tx.run("UPDATE uploads SET handle = $2 WHERE id = $1", upload.id, upload.handle)
+    statement = "UPDATE upload_parts SET receipt = $3 WHERE upload_id = $1 AND number = $2"
+    await tx.run(statement, upload.id, segment.number, segment.etag)
+
+
+async def end_reservation(tx: Tx, upload_id: str) -> None:
+    await tx.run("DELETE FROM upload_parts WHERE upload_id = $1 AND receipt IS NULL", upload_id)
 
 
 async def size_already_had(sql: Sql, user: Did, digest: Digest | None) -> Size | None:

@@ -7,7 +7,7 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.claims import claim_kind, put_claims
-from hold.records.blob_lifetime.numbering import assign_ids
+from hold.records.blob_lifetime.numbering import assign_ids, id_of
 from hold.records.blob_lifetime.open_uploads import mark_publishing
 from hold.records.blob_lifetime.queries import BlobRow, blob_row, is_referenced
 from hold.records.blob_lifetime.states import ALLOWED_IN, LAPSED, Event, is_lapsed_at, state_of
@@ -102,6 +102,14 @@ async def record_check(tx: Tx, writer: Did, digest: Digest, size: Size, now: Ins
     return True
 
 
+async def record_mount(tx: Tx, user: Did, digest: Digest, size: Size, now: Instant) -> bool:
+    """CHECK, by a user who is charged as if they had uploaded the blob. Returns whether it is stored."""
+    is_stored = await record_check(tx, user, digest, size, now)
+    if is_stored and not await is_referenced(tx, digest, user):
+        await put_claims(tx, user, {digest: size}, "pending", now)
+    return is_stored
+
+
 async def record_references(tx: Tx, user: Did, digest_ids: list[int]) -> None:
     """REFERENCE, for blobs that `stored_blobs` returned in this transaction.
 
@@ -161,6 +169,16 @@ async def release_pending(
     )
     await put_claims(tx, user, {digest: size for digest, size in rows if digest in keep}, "pending", now)
     return {digest: size for digest, size in rows if digest not in keep}
+
+
+async def release_one(tx: Tx, user: Did, digest: Digest) -> None:
+    """RELEASE, if the blob is pending for the user."""
+    await tx.run(
+        f"""UPDATE claims SET state = 'released'
+            WHERE user_did = $1 AND digest_id = {id_of("$2")} AND state = 'pending'""",
+        user,
+        digest,
+    )
 
 
 async def forget(tx: Tx, digests: list[Digest]) -> None:

@@ -16,7 +16,7 @@ WRITE = "blob:write"
 ADMIN = "crew:admin"
 PERMISSIONS = (READ, WRITE, ADMIN)
 
-_COLUMNS = "did, rkey, role, permissions, tier, added_at"
+_COLUMNS = "did, rkey, role, permissions, tier, added_at, name"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Member:
     permissions: tuple[str, ...]
     tier: str | None
     added_at: str
+    name: str | None = None
+    """The first segment of their images' names."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -35,12 +37,13 @@ class Member:
             "permissions": list(self.permissions),
             "addedAt": self.added_at,
             **({"tier": self.tier} if self.tier else {}),
+            **({"name": self.name} if self.name else {}),
         }
 
 
 def _member(row: Row) -> Member:
-    did, rkey, role, permissions, tier, added_at = row
-    return Member(did, rkey, role, tuple(orjson.loads(permissions)), tier, added_at)
+    did, rkey, role, permissions, tier, added_at, name = row
+    return Member(did, rkey, role, tuple(orjson.loads(permissions)), tier, added_at, name)
 
 
 async def find_member(sql: Sql, did: Did) -> Member | None:
@@ -51,7 +54,8 @@ async def find_member(sql: Sql, did: Did) -> Member | None:
 async def list_members(sql: Sql, *, limit: int, after: str = "", search: str = "") -> list[Member]:
     rows = await sql.all(
         f"""SELECT {_COLUMNS} FROM crew
-            WHERE did > $1 AND LOWER(did || ' ' || role || ' ' || COALESCE(tier, '')) LIKE $2 ESCAPE '!'
+            WHERE did > $1
+            AND LOWER(did || ' ' || role || ' ' || COALESCE(tier, '') || ' ' || COALESCE(name, '')) LIKE $2 ESCAPE '!'
             ORDER BY did LIMIT $3""",
         after,
         containing(search),
@@ -66,14 +70,16 @@ async def count_members(sql: Sql) -> int:
 
 async def index_member(tx: Tx, member: Member) -> None:
     await tx.run(
-        f"""INSERT INTO crew ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6)
-            ON CONFLICT (did) DO UPDATE SET rkey = $2, role = $3, permissions = $4, tier = $5, added_at = $6""",
+        f"""INSERT INTO crew ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7)
+            ON CONFLICT (did) DO UPDATE
+            SET rkey = $2, role = $3, permissions = $4, tier = $5, added_at = $6, name = $7""",
         member.did,
         member.rkey,
         member.role,
         orjson.dumps(member.permissions).decode(),
         member.tier,
         member.added_at,
+        member.name,
     )
 
 

@@ -13,6 +13,7 @@ import orjson
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.did import Did
 from hold.base.errors import BadRequest, Forbidden, Unavailable
+from hold.base.image_names import check_member_name
 from hold.protocol.repo.syntax import hashed_key
 from hold.records.audit import audit
 from hold.records.crew.access import Access, Actor
@@ -27,6 +28,7 @@ from hold.records.crew.members import (
     find_member,
     save_member,
 )
+from hold.records.crew.names import bind_name, bound_to, unbind_name
 from hold.records.crew.tiers import Tiers
 from hold.records.pds.records import get_record
 from hold.records.pds.writer import Change, Repo
@@ -35,6 +37,8 @@ _ORDINARY = (READ, WRITE)
 
 MemberListener = Callable[[Change, Member | None, Member], Awaitable[None]]
 """Called inside the transaction with a member's old and new record. It may refuse the change by raising."""
+DepartureListener = Callable[[Change, Did], Awaitable[None]]
+"""Called inside the transaction in which a member is removed, or leaves."""
 
 
 class Crew:
@@ -45,9 +49,11 @@ class Crew:
         access: Access,
         tiers: Tiers,
         listeners: Sequence[MemberListener],
+        on_departure: DepartureListener,
         *,
         open_to_all: bool,
     ) -> None:
+        self._on_departure = on_departure
         self._listeners = listeners
         self._db = db
         self._repo = repo
@@ -90,8 +96,9 @@ class Crew:
         role: str | None = None,
         permissions: Sequence[str] | None = None,
         tier: str | None = None,
+        name: str | None = None,
     ) -> Member:
-        """Add or change a member. None leaves a field as it is; an empty tier is the default one."""
+        """Add or change a member. None leaves a field as it is; an empty tier or name removes it."""
         if unknown := sorted(set(permissions or ()) - set(PERMISSIONS)):
             raise BadRequest("UnknownPermission", f"{unknown[0]!r} is not one of {', '.join(PERMISSIONS)}")
         if ADMIN in (permissions or ()) and not actor.is_captain:
@@ -106,8 +113,25 @@ class Crew:
                 member = replace(member, permissions=tuple(dict.fromkeys(permissions)))
             if tier is not None:
                 member = replace(member, tier=self._tiers.named(tier).name if tier else None)
+            if name:
+                await bind_name(change.tx, check_member_name(name), did, change.now, actor.did)
+            if name is not None:
+                member = replace(member, name=name or None)
             await self._save(change, actor.did, before, member)
             return member
+
+    async def free_name(self, actor: Actor, name: str) -> Did | None:
+        """Let another DID have a handle or a member's name. Returns the DID that had it."""
+        actor.require_admin()
+        async with self._repo.write() as change:
+            if (did := await bound_to(change.tx, name)) is None:
+                return None
+            await self._access.require_authority(change.tx, actor, did)
+            await unbind_name(change.tx, name)
+            if (member := await find_member(change.tx, did)) and member.name == name:
+                await save_member(change, replace(member, name=None))
+            await audit(change.tx, change.now, actor.did, "name.freed", did, name=name)
+            return did
 
     async def move_to_rank(self, appview: Did, did: Did, rank: int) -> str:
         tier = self._tiers.ranked(rank).name
@@ -132,6 +156,7 @@ class Crew:
         member = await find_member(change.tx, did)
         if member:
             await delete_member(change, member)
+        await self._on_departure(change, did)
         await _restrict(change.tx, did, (), None)
         await audit(change.tx, change.now, actor.did, "crew.removed", did)
         return member is not None
@@ -143,6 +168,7 @@ class Crew:
             if member is None or did == self._access.captain:
                 return False
             await delete_member(change, member)
+            await self._on_departure(change, did)
             held, _ = await _restriction(change.tx, did) or (member.permissions, None)
             allowed = _ORDINARY if WRITE in held else tuple({READ} & set(held))
             tier = member.tier if self._tiers.is_restriction(member.tier) else None
@@ -181,6 +207,7 @@ class Crew:
             role=member.role,
             permissions=member.permissions,
             tier=member.tier,
+            name=member.name,
         )
         for listener in self._listeners:
             await listener(change, before, member)

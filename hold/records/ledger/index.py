@@ -12,7 +12,7 @@ from hold.records.ledger.model import AbsentLayer, Layer, Manifest, Placement
 
 async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
     rows = await sql.all(
-        """SELECT repository, rkey, created_at, renewed_at, direct, config FROM manifests
+        """SELECT repository, rkey, created_at, renewed_at, direct, config, subject FROM manifests
            WHERE digest = $2 AND user_did = $1""",
         user,
         digest,
@@ -43,11 +43,12 @@ async def load_manifest(sql: Sql, user: Did, digest: Digest) -> Manifest:
         digest,
         placements={
             repository: Placement(rkey, created_at, renewed_at, bool(direct), tuple(sorted(tags[repository])))
-            for repository, rkey, created_at, renewed_at, direct, _ in rows
+            for repository, rkey, created_at, renewed_at, direct, *_ in rows
         },
         layers=tuple(sorted(Layer(*ref) for ref in refs if ref[0])),
         uncharged={blob: size for rkey, blob, size in refs if not rkey},
         config=rows[0][5],
+        subject=rows[0][6],
         children=tuple(sorted(children)),
         absent=tuple(sorted(AbsentLayer(blob, kind, bool(foreign)) for blob, kind, foreign in absent)),
     )
@@ -71,8 +72,8 @@ _TABLES = (
     _Table(
         3,
         """INSERT INTO manifests
-               (user_did, digest, repository, rkey, config, config_known, direct, created_at, renewed_at)
-           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)""",
+               (user_did, digest, repository, rkey, config, config_known, subject, direct, created_at, renewed_at)
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)""",
         "DELETE FROM manifests WHERE user_did = $1 AND digest = $2 AND repository = $3",
     ),
     _Table(
@@ -101,10 +102,10 @@ _TABLES = (
 def _rows(manifest: Manifest, ids: Mapping[Digest, int]) -> tuple[set[tuple[Any, ...]], ...]:
     """One set for each of _TABLES."""
     user, digest, places = manifest.user, manifest.digest, manifest.placements.items()
-    config = (manifest.config, int(manifest.config_known))
+    named = (manifest.config, int(manifest.config_known), manifest.subject)
     return (
         {
-            (user, digest, name, p.rkey, *config, int(p.direct), p.created_at, p.renewed_at)
+            (user, digest, name, p.rkey, *named, int(p.direct), p.created_at, p.renewed_at)
             for name, p in places
         },
         {(user, digest, ids[layer.digest], layer.rkey, layer.size) for layer in manifest.layers}

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from hold.base.did import Did, is_did
-from hold.base.digest import PREFIX, Digest, digest_from_hex, is_digest
+from hold.base.digest import Digest, digest_from_hex, hex_of, is_digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Instant, Size
 
@@ -64,6 +64,8 @@ class Manifest:
     children: tuple[Digest, ...] = ()
     """Every entry of an index. One that is not a manifest is also among the layers."""
     absent: tuple[AbsentLayer, ...] = ()
+    subject: Digest | None = None
+    """The manifest that this one refers to, as a signature does. That one need not be here."""
 
     @property
     def uri(self) -> str:
@@ -83,7 +85,7 @@ class Manifest:
 
 
 def manifest_uri(user: Did, digest: Digest) -> str:
-    return f"at://{user}/{USER_MANIFESTS}/{digest.removeprefix(PREFIX)}"
+    return f"at://{user}/{USER_MANIFESTS}/{hex_of(digest)}"
 
 
 def parse_manifest_uri(uri: str) -> tuple[Did, Digest]:
@@ -93,7 +95,7 @@ def parse_manifest_uri(uri: str) -> tuple[Did, Digest]:
         len(parts) != 3
         or not is_did(parts[0])
         or parts[1] != USER_MANIFESTS
-        or not is_digest(PREFIX + parts[2])
+        or not is_digest(digest_from_hex(parts[2]))
     ):
         raise BadRequest("InvalidManifest", f"{uri[:200]!r} is not at://<did>/{USER_MANIFESTS}/<digest hex>")
     return parts[0], digest_from_hex(parts[2])

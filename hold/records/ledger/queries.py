@@ -7,11 +7,9 @@ from hold.backends.db.base import Sql
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
 from hold.base.did import Did
-from hold.base.digest import PREFIX, Digest, parse_digest
-from hold.base.errors import NotFound
+from hold.base.digest import Digest
 from hold.base.quantities import NO_BYTES, Size
 from hold.records.blob_lifetime.numbering import find_ids, id_of
-from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest, manifest_uri
 from hold.records.pds.records import get_records
 
@@ -134,17 +132,6 @@ async def tagged_digest(sql: Sql, user: Did, repository: str, tag: str) -> Diges
     return digest
 
 
-async def find_manifest(sql: Sql, user: Did, repository: str, reference: str) -> Manifest:
-    """The manifest that a tag or a digest names in a repository. Raises NotFound."""
-    if reference.startswith(PREFIX):
-        digest: Digest | None = parse_digest(reference)
-    else:
-        digest = await tagged_digest(sql, user, repository, reference)
-    if digest and repository in (manifest := await load_manifest(sql, user, digest)).placements:
-        return manifest
-    raise NotFound("ManifestNotFound", f"{user} has no manifest {reference!r} in {repository!r}")
-
-
 async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> dict[str, Any]:
     """As `io.atcr.hold.defs#manifest`."""
     placement = manifest.placements[repository]
@@ -166,16 +153,8 @@ async def describe_manifest(sql: Sql, manifest: Manifest, repository: str) -> di
         "exclusiveSize": exclusive,
         "createdAt": format_instant(placement.created_at),
         **({"config": manifest.config} if manifest.config else {}),
+        **({"subject": manifest.subject} if manifest.subject else {}),
     }
-
-
-async def list_manifests(
-    sql: Sql, user: Did, repository: str, *, after: str, limit: int
-) -> list[dict[str, Any]]:
-    digests = await manifest_digests(sql, user, repository, after=after, limit=limit)
-    return [
-        await describe_manifest(sql, await load_manifest(sql, user, digest), repository) for digest in digests
-    ]
 
 
 async def layer_records(sql: Sql, manifest: Manifest) -> list[Any]:

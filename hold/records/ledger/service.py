@@ -61,6 +61,7 @@ def _manifest_records(manifest: Manifest) -> dict[str, dict[str, Any]]:
             "userDid": manifest.user,
             "repository": repository,
             "config": manifest.config,
+            "subject": manifest.subject,
             "children": list(manifest.children) or None,
             "uncharged": uncharged or None,
             "absentLayers": absent or None,

@@ -96,6 +96,14 @@ async def all_entries_of(sql: Sql, user: Did) -> list[Entry]:
     return list(map(_entry, await sql.all(f"{_SELECT} WHERE user_did = $1 ORDER BY id", user)))
 
 
+async def removed_with(sql: Sql, entry: Entry) -> list[Entry]:
+    """The entries that left the same repository at the same instant, and are not taken down."""
+    query = (
+        f"{_SELECT} WHERE user_did = $1 AND repository = $2 AND removed_at = $3 AND taken_down_until IS NULL"
+    )
+    return list(map(_entry, await sql.all(query, entry.user, entry.repository, entry.why.removed_at)))
+
+
 async def blobs_of(sql: Sql, ids: Collection[int]) -> dict[Digest, Size]:
     rows = await sql.all("SELECT digest, size FROM removed_blobs WHERE entry = ANY($1)", list(ids))
     return {row[0]: row[1] for row in rows}

@@ -19,6 +19,13 @@ from hold.server.console.visit import PAGE_SIZE, Visit
 
 pages = Pages()
 
+_FIELD_OF = {
+    "UnknownTier": "tier",
+    "UnknownPermission": "permissions",
+    "InvalidName": "name",
+    "NameTaken": "name",
+}
+
 
 @pages("/admin/crew", admin)
 async def crew_list(
@@ -35,7 +42,7 @@ async def crew_list(
     return visit.show("admin/crew.html", listing=listing, levels=levels, total=total)
 
 
-@crew_list.action("add", UnknownTier="tier", UnknownPermission="permissions")
+@crew_list.action("add", **_FIELD_OF)
 async def add_member(visit: Visit, known_handles: KnownHandles, db: Database, crew: Crew) -> web.Response:
     form, did = visit.form, ""
     with form.about("member"):
@@ -61,7 +68,7 @@ async def member(visit: Visit, db: Database, clock: Clock, quota_status: QuotaSt
     )
 
 
-@member.action("save", UnknownTier="tier", UnknownPermission="permissions")
+@member.action("save", **_FIELD_OF)
 async def save_member(visit: Visit, crew: Crew) -> web.Response:
     await _put(visit, crew, _member_did(visit))
     return visit.done("Saved. It applies to the member's next request.")
@@ -73,7 +80,8 @@ async def remove_member(visit: Visit, crew: Crew) -> web.Response:
     await visit.load_handles([did])
     visit.confirm(
         f"Remove {visit.name_of(did)} from the crew?",
-        "They lose their permissions at once, and cannot join again until they are added. Their images stay.",
+        "They lose their permissions and access tokens at once, and cannot join again until they are added. "
+        "Their images stay.",
         "Remove member",
     )
     await crew.remove(visit.actor, did)
@@ -94,5 +102,6 @@ async def _put(visit: Visit, crew: Crew, did: Did) -> None:
         form.raw("tier"),
         list(form.ticked("permissions")),
     )
-    form.check("putCrew", member=did, role=role, tier=tier, permissions=permissions)
-    await crew.put(visit.actor, did, role=role, permissions=permissions, tier=tier)
+    name = form.text("name")
+    form.check("putCrew", member=did, role=role, tier=tier, permissions=permissions, name=name)
+    await crew.put(visit.actor, did, role=role, permissions=permissions, tier=tier, name=name)

@@ -5,6 +5,7 @@ from functools import partial
 from aiohttp import web
 
 from hold.server.console import (
+    access_tokens,
     account,
     alerts,
     billing,
@@ -24,7 +25,21 @@ from hold.server.console.visit import Site
 from hold.server.services import Services
 
 # `public` is last, because its "no such page" routes match every path under /account/ and /admin/.
-_MODULES = (account, trash, alerts, billing, overview, crew, overrides, pools, gc, passes, partners, public)
+_MODULES = (
+    account,
+    trash,
+    access_tokens,
+    alerts,
+    billing,
+    overview,
+    crew,
+    overrides,
+    pools,
+    gc,
+    passes,
+    partners,
+    public,
+)
 PAGES = tuple(page for module in _MODULES for page in module.pages)
 
 _STATIC_HEADERS = {

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hold import __version__
+from hold.accounts.access_tokens import AccessTokens
 from hold.backends.db.base import Database
 from hold.backends.scheduler import Scheduler
 from hold.base.clock import SECOND, Clock, parse_instant
@@ -49,6 +50,7 @@ class StateMetrics(Collector):
     collector: GarbageCollector
     gc_settings: GcSettings
     ownership: StorageOwnership
+    access_tokens: AccessTokens
 
     def __post_init__(self) -> None:
         self._metrics: list[Metric] = []
@@ -65,6 +67,11 @@ class StateMetrics(Collector):
                     *await self._queues(),
                     *await self._gc(),
                     *await self._removals(),
+                    _gauge(
+                        "access_tokens",
+                        "Access tokens that have not expired.",
+                        await self.access_tokens.count(self.db),
+                    ),
                 ]
         except (Unavailable, TimeoutError):
             stored = []
@@ -91,7 +98,7 @@ class StateMetrics(Collector):
             pulls,
             _gauge("pulls_waiting", "Pulls that are being delayed.", self.pulls.waiting.count),
             CounterMetricFamily(
-                "hold_download_bytes", "Blobs given a URL.", self.download_meter.bytes_issued
+                "hold_download_bytes", "Blobs sent, or given a URL.", self.download_meter.bytes_issued
             ),
         ]
 

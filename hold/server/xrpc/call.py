@@ -2,7 +2,7 @@
 
 An AppView reuses one token per user for every method, so that token is enough for what a user does with their own
 data. Acting as an admin, reaching another user's data and spending money need the method's "own token": a token
-whose `lxm` claim names this very method.
+whose `lxm` claim names this very method. An access token is never that: see `token_rights.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,24 +10,25 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
+from hold.accounts.access_tokens import AccessToken
 from hold.backends.db.newest_first import parse_cursor
 from hold.base.clock import parse_instant
 from hold.base.did import Did
 from hold.base.errors import BadRequest, Unauthenticated
 from hold.base.quantities import Instant
 from hold.policy.pulls.limiter import Puller
-from hold.protocol.identity.tokens import Claims
+from hold.protocol.identity.tokens import ACCESS_TOKEN_PREFIX, Claims
 from hold.records.crew.access import Actor
 from hold.server.authenticator import Authenticator
+from hold.server.xrpc import token_rights
 
 T = TypeVar("T")
 
-_APPVIEW_METHODS = (None, "com.atproto.repo.getRecord")
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 
 class Call:
-    __slots__ = ("_auth", "_claims", "input", "nsid", "request")
+    __slots__ = ("_auth", "_claims", "access_token", "input", "nsid", "request")
 
     def __init__(self, authenticator: Authenticator, request: web.Request, nsid: str) -> None:
         self._auth = authenticator
@@ -36,6 +37,8 @@ class Call:
         self.input: dict[str, Any] = {}
         """A query's parameters or a procedure's body, checked against its lexicon."""
         self._claims: Claims | None = None
+        self.access_token: AccessToken | None = None
+        """Set once the caller has been identified by one."""
 
     @property
     def client(self) -> str:
@@ -45,22 +48,45 @@ class Call:
     def has_token(self) -> bool:
         return "Authorization" in self.request.headers
 
+    async def authenticate(self) -> None:
+        """Check the token, whichever kind it is. The input need not have been read."""
+        if self._claims or self.access_token:
+            return
+        token = self._bearer()
+        if not token.startswith(ACCESS_TOKEN_PREFIX):
+            await self.claims()
+            return
+        with self._auth.counting_failures(self.request):
+            access_token = await self._auth.access_tokens.verify(token)
+        if self.nsid not in token_rights.LEVEL_NEEDED:
+            raise token_rights.refusal_of(self.nsid)
+        self.access_token = access_token
+
     async def claims(self, *, any_p256_key_of: Did | None = None) -> Claims:
         if self._claims is None:
-            scheme, _, token = self.request.headers.get("Authorization", "").partition(" ")
-            if scheme.lower() != "bearer" or not token:
-                message = f"{self.nsid} needs a service token: Authorization: Bearer <token>"
-                raise Unauthenticated("AuthRequired", message, headers=_CHALLENGE)
-            self._claims = await self._auth.verify(
-                self.request, token.strip(), any_p256_key_of=any_p256_key_of
-            )
+            token = self._bearer()
+            if token.startswith(ACCESS_TOKEN_PREFIX):
+                await self.authenticate()
+                raise token_rights.refusal_of(self.nsid)
+            self._claims = await self._auth.verify(self.request, token, any_p256_key_of=any_p256_key_of)
         return self._claims
 
     async def user(self) -> Actor:
+        await self.authenticate()
+        if self.access_token:
+            await token_rights.require_right(self._auth.scopes, self.access_token, self.nsid, self.input)
+            return await self._auth.access_tokens.actor(self.access_token)
         claims = await self.claims()
-        if self._auth.strict_lxm or claims.method not in _APPVIEW_METHODS:
+        if not self._auth.is_reusable(claims):
             await self.require_method_token()
         return await self._auth.actor(claims.issuer)
+
+    def _bearer(self) -> str:
+        scheme, _, token = self.request.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "bearer" or not token:
+            message = f"{self.nsid} needs a service token: Authorization: Bearer <token>"
+            raise Unauthenticated("AuthRequired", message, headers=_CHALLENGE)
+        return token.strip()
 
     async def require_method_token(self) -> None:
         if (await self.claims()).method != self.nsid:

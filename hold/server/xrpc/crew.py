@@ -5,6 +5,7 @@ from hold.backends.db.base import Database
 from hold.base.errors import Unauthenticated
 from hold.base.text import without_none
 from hold.base.units import format_size
+from hold.protocol.identity.handles import tidy_handle
 from hold.protocol.repo.cid import format_cid
 from hold.records.crew.members import COLLECTION, Member, list_members
 from hold.records.crew.service import Crew
@@ -38,7 +39,7 @@ async def request_crew(call: Call, crew: Crew, repo: Repo) -> Output:
 
 @methods("putCrew")
 async def put_crew(call: Call, crew: Crew, repo: Repo) -> Output:
-    changes = {name: call.input.get(name) for name in ("role", "permissions", "tier")}
+    changes = {name: call.input.get(name) for name in ("role", "permissions", "tier", "name")}
     member = await crew.put(await call.admin(), call.input["member"], **changes)
     return {**await _reference(crew, repo, member), "crew": member.to_json()}
 
@@ -46,6 +47,12 @@ async def put_crew(call: Call, crew: Crew, repo: Repo) -> Output:
 @methods("removeCrew")
 async def remove_crew(call: Call, crew: Crew) -> Output:
     return {"removed": await crew.remove(await call.admin(), call.input["member"])}
+
+
+@methods("freeName")
+async def free_name(call: Call, crew: Crew) -> Output:
+    owner = await crew.free_name(await call.admin(), tidy_handle(call.input["name"]))
+    return without_none(freed=owner is not None, userDid=owner)
 
 
 @methods("listCrew")

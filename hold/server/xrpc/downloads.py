@@ -19,7 +19,7 @@ async def get_blob(call: Call, downloads: Downloads, traffic: Traffic) -> Output
     name, method = call.input["cid"], call.input["method"]
     reader = await downloads.admit_reader(call, method)
     if is_cid(name):
-        raise NotFound("BlobNotFound", "this hold stores blobs by sha256: digest only")
+        raise NotFound("BlobNotFound", "this hold stores blobs by sha256: or sha512: digest only")
     digest = parse_digest(name)
     if method == "HEAD":
         link = await downloads.check(digest, reader)

@@ -1,5 +1,6 @@
 """Recording, reading and deleting manifests."""
 
+from hold.accounts.token_scopes import TokenScopes
 from hold.backends.db.base import Database
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest, Forbidden
@@ -8,11 +9,15 @@ from hold.images.manifests.push import Descriptor, parse_push
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats
+from hold.images.manifests.tags import describe_all
+from hold.images.repositories.reading import RepositoryReader
+from hold.images.tag_copies import TagCopier
 from hold.protocol.repo.cid import format_cid
 from hold.records.crew.access import Actor
 from hold.records.ledger import queries
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, parse_manifest_uri
+from hold.records.ledger.repository_blobs import Place
 from hold.records.pds.writer import Repo
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
@@ -28,7 +33,9 @@ async def _named_writer(call: Call) -> Actor:
 
 
 @methods("notifyManifest")
-async def notify_manifest(call: Call, stats: RepositoryStats, recorder: ManifestRecorder) -> Output:
+async def notify_manifest(
+    call: Call, stats: RepositoryStats, recorder: ManifestRecorder, scopes: TokenScopes, tag_copier: TagCopier
+) -> Output:
     operation = call.input.get("operation") or "push"
     answer = {"success": True, "operation": operation, "postCreated": False}
     if operation == "pull":
@@ -38,7 +45,11 @@ async def notify_manifest(call: Call, stats: RepositoryStats, recorder: Manifest
         return {**answer, "statsUpdated": counted, "layersCreated": 0}
     if operation != "push":
         raise BadRequest("InvalidOperation", f"operation is 'push' or 'pull', not {operation!r}")
-    recorded = await recorder.push(await _named_writer(call), push := parse_push(call.input))
+    writer, push = await _named_writer(call), parse_push(call.input)
+    await scopes.admit_notification(call.access_token, push)
+    if push.direct and push.tags:
+        await tag_copier.catch_up(push.user)
+    recorded = await recorder.push(writer, push)
     return without_none(
         **answer,
         statsUpdated=True,
@@ -73,6 +84,7 @@ async def delete_layer_records(call: Call, remover: ManifestRemover) -> Output:
         digest,
         call.input.get("repository") or None,
         children=call.input.get("children", False),
+        referrers=call.input.get("referrers", False),
     )
     return without_none(
         deleted=removal.layers,
@@ -92,19 +104,17 @@ async def get_layers_for_manifest(call: Call, db: Database) -> Output:
 
 
 @methods("getManifest", token_first=False)
-async def get_manifest(call: Call, db: Database) -> Output:
+async def get_manifest(call: Call, reader: RepositoryReader) -> Output:
     await call.reader()
-    user, repository, reference = (call.input[name] for name in ("userDid", "repository", "reference"))
-    async with db.snapshot() as sql:
-        manifest = await queries.find_manifest(sql, user, repository, reference)
-        return await queries.describe_manifest(sql, manifest, repository)
+    return await reader.describe(
+        Place(call.input["userDid"], call.input["repository"]), call.input["reference"]
+    )
 
 
 @methods("listManifests")
 async def list_manifests(call: Call, db: Database) -> Output:
-    user = await call.target_user()
+    place = Place(await call.target_user(), call.input.get("repository", ""))
     async with db.snapshot() as sql:
-        page = await queries.list_manifests(
-            sql, user, call.input.get("repository", ""), after=call.cursor, limit=call.input["limit"]
-        )
-    return without_none(manifests=page, cursor=call.next_cursor(page, lambda manifest: manifest["digest"]))
+        digests = await queries.manifest_digests(sql, *place, after=call.cursor, limit=call.input["limit"])
+        page = await describe_all(sql, place, digests)
+    return without_none(manifests=page, cursor=call.next_cursor(digests, str))

@@ -99,7 +99,7 @@ def _route(
             raise BadRequest("InvalidRequest", f"{nsid} is called with {verbs[0]}, not {request.method}")
         call = Call(authenticator, request, nsid)
         if method.token_first:
-            await call.claims()
+            await call.authenticate()
         try:
             if is_read:
                 call.input = parameters(request.rel_url.raw_query_string).copy()

@@ -6,14 +6,16 @@ from typing import Any
 
 from aiohttp import web
 
-from hold.backends.blob_stores.disk import DiskStore
+from hold.accounts.token_scopes import TokenScopes
 from hold.backends.blob_stores.signed_urls import UrlSigner
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
+from hold.images.downloads import not_stored
 from hold.images.uploads.service import Uploads
 from hold.records.blob_lifetime.open_uploads import Upload
-from hold.server.responses import BLOB_HEADERS, json_response
+from hold.server.blob_responses import BlobSender, wanted_span
+from hold.server.responses import json_response
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output, failing_as
 
@@ -40,11 +42,12 @@ async def upload_part(call: Call, uploads: Uploads) -> Output:
 
 
 @methods("completeUpload")
-async def complete_upload(call: Call, uploads: Uploads) -> Output:
+async def complete_upload(call: Call, uploads: Uploads, scopes: TokenScopes) -> Output:
     upload = await uploads.find(call.input["uploadId"], await call.user())
     parts = [_listed_part(part) for part in call.input.get("parts", ())]
     with failing_as("CompletionFailed"):
         blob = await uploads.complete(upload, parse_digest(call.input["digest"]), parts)
+    await scopes.note_upload(call.access_token, blob.digest)
     return {"status": "completed", "digest": blob.digest, "size": blob.size}
 
 
@@ -69,12 +72,15 @@ async def _receive_part(uploads: Uploads, request: web.Request, upload: Upload, 
     return json_response({"etag": part.etag}, headers={"ETag": f'"{part.etag}"'})
 
 
-def signed_url_routes(store: DiskStore, signer: UrlSigner, uploads: Uploads) -> list[web.RouteDef]:
-    """With disk storage, the hold serves the signed URLs that S3 otherwise would. The signature replaces a token."""
+def signed_url_routes(sender: BlobSender, signer: UrlSigner, uploads: Uploads) -> list[web.RouteDef]:
+    """For a store that clients cannot reach, the hold serves the signed URLs. The signature replaces a token."""
 
     async def download(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)
-        return web.FileResponse(store.path(parse_digest(request.match_info["digest"])), headers=BLOB_HEADERS)
+        digest = parse_digest(request.match_info["digest"])
+        if (size := await sender.store.size(digest)) is None:
+            raise not_stored(digest)
+        return await sender.send(request, digest, size, wanted_span(request, digest, size))
 
     async def upload(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)

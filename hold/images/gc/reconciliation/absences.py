@@ -16,22 +16,12 @@ from hold.base.quantities import Instant
 from hold.base.text import counted
 from hold.images.gc.reconciliation.reading import Reading
 from hold.images.manifests.remover import ManifestRemover
-from hold.images.pds.connection import UserPds
-from hold.images.pds.readings import LastReading
 from hold.images.pds.records import end_suspicion, note_suspect
 from hold.images.trash.service import Trash
 from hold.policy.alerts.service import Alert, Alerts
 from hold.records.audit import audit
 
 BLANK_REPO = "the repo has no records of any kind"
-
-
-def reason_for_doubt(last: LastReading | None, pds: UserPds, rev: str) -> str | None:
-    if last and last.pds_url != pds.url:
-        return "the account has moved to another PDS"
-    if last and rev and rev < last.rev:
-        return "the repo has gone back to an earlier revision"
-    return None
 
 
 @dataclass(frozen=True)

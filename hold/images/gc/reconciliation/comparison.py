@@ -13,10 +13,10 @@ from typing import NamedTuple
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
-from hold.base.digest import PREFIX, Digest, is_digest
+from hold.base.digest import Digest, digest_from_hex, hex_of, is_digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Instant
-from hold.images.gc.reconciliation.absences import BLANK_REPO, Absences, reason_for_doubt
+from hold.images.gc.reconciliation.absences import BLANK_REPO, Absences
 from hold.images.gc.reconciliation.hold_names import HoldNames
 from hold.images.gc.reconciliation.reading import Reading
 from hold.images.gc.reconciliation.recovery import Recovery
@@ -24,7 +24,6 @@ from hold.images.manifest_copies import ManifestCopier, bytes_link
 from hold.images.manifests.push import digests_in, parse_document
 from hold.images.pds import ignored, readings, records
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds, UserRecord
-from hold.images.pds.tags import copy_tags
 from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.crew.access import Access
 from hold.records.ledger.gaps import named_by
@@ -99,10 +98,10 @@ class Comparison:
                 return
             progress = await _begin(sql, reading, pds, taken_down, may_add=may_add)
         await self._compare_listing(reading, progress)
-        doubt = await self._settle_absences(reading, progress, reason_for_doubt(last, pds, rev))
+        doubt = await self._settle_absences(reading, progress, readings.reason_for_doubt(last, pds, rev))
         if reading.dry_run:
             return
-        await self._copy(reading, progress)
+        await self._copy(reading, progress, rev)
         if not (doubt or reading.suspects):
             await ignored.note_listing(self.db, user, reading.ignored, progress.listed, self.clock.now())
         async with self.db.write() as tx:
@@ -120,7 +119,7 @@ class Comparison:
                 self.db, reading.user, {digest for digest, _ in by_digest if digest in progress.ours}
             )
             for record in page:
-                if is_digest(key := PREFIX + record.rkey):
+                if is_digest(key := digest_from_hex(record.rkey)):
                     progress.listed[key] = record.cid
                 await self._compare_record(reading, progress, record, named)
         if progress.invalid:
@@ -219,9 +218,7 @@ class Comparison:
         candidates = {digest for digest in unlisted if doubt or digest in flagged or ours[digest].removable}
         if progress.unnamed_is_needed:
             candidates.discard(UNNAMED_MANIFEST)
-        absent = {
-            digest for digest in sorted(candidates) if not await pds.record(digest.removeprefix(PREFIX))
-        }
+        absent = {digest for digest in sorted(candidates) if not await pds.record(hex_of(digest))}
         if not absent:
             return doubt
         await pds.require_active()
@@ -239,7 +236,7 @@ class Comparison:
         reading.suspects = len(suspects)
         return doubt
 
-    async def _copy(self, reading: Reading, progress: _Progress) -> None:
+    async def _copy(self, reading: Reading, progress: _Progress, rev: str) -> None:
         """Copy the tags, and some manifests' bytes. A failure here is no reason to distrust the listing."""
         pds, copied = progress.pds, []
         for digest, record in progress.uncopied.items():
@@ -249,7 +246,7 @@ class Comparison:
                     copied.append(digest)
         try:
             if progress.listed:
-                await copy_tags(self.db, pds, progress.listed.keys())
+                await self.copier.tags.copy(pds, rev, progress.listed.keys())
         except PdsError:
             copied, reading.left_waiting = [], True
         if progress.uncopied:

@@ -1,0 +1,142 @@
+"""Keeping the copy of a user's PDS tags up to date. Of a tag that is written both ways, the last change seen wins."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from hold.backends.db.base import Database, Sql
+from hold.backends.lookups import Lookups
+from hold.base.clock import MINUTE, Clock
+from hold.base.did import Did, is_key_identity
+from hold.base.digest import Digest
+from hold.base.errors import Unavailable
+from hold.base.quantities import Instant
+from hold.images.manifests.stats import pushes_of
+from hold.images.manifests.tags import remove_own_tag
+from hold.images.pds import tags
+from hold.images.pds.connection import PdsError, PdsFinder, UserPds
+from hold.images.pds.readings import last_reading, reason_for_doubt
+from hold.images.pds.records import has_records, suspects_of
+from hold.images.pds.tags import CopiedTag, Tag
+from hold.records.ledger.repository_blobs import Place
+from hold.records.ledger.service import Ledger
+from hold.records.pds.writer import Repo
+
+FRESH_FOR = MINUTE
+
+
+class _Stored(NamedTuple):
+    copies: Mapping[Tag, CopiedTag]
+    pushed_at: Mapping[tuple[str, Digest], Instant]
+    """For each repository and live manifest."""
+    own_tags: Mapping[tuple[str, str], Digest]
+    suspects: Collection[Digest]
+    read_at: Instant | None
+
+    def is_unread(self, pushed_at: Instant) -> bool:
+        return self.read_at is None or self.read_at < pushed_at
+
+
+class _Changes(NamedTuple):
+    written: dict[Tag, CopiedTag]
+    dropped: set[Tag]
+
+
+class TagCopier:
+    def __init__(self, db: Database, clock: Clock, repo: Repo, ledger: Ledger, pdses: PdsFinder) -> None:
+        self.readings: Lookups[None] = Lookups(clock, FRESH_FOR)
+        self._db = db
+        self._clock = clock
+        self._repo = repo
+        self._ledger = ledger
+        self._pdses = pdses
+
+    async def refresh(self, user: Did) -> None:
+        """Call it before a tag is looked up. If the PDS is slow or down, what was last seen stays."""
+        if not is_key_identity(user) and await has_records(self._db, user):
+            await self.readings.answer(
+                user, lambda: self._read(user), version=await pushes_of(self._db, user)
+            )
+
+    async def catch_up(self, user: Did) -> None:
+        """Call it before a tag is written here, so that an AppView's earlier push is not taken for a later one."""
+        if not is_key_identity(user) and await has_records(self._db, user, uncopied=True):
+            await self.refresh(user)
+
+    async def copy(self, pds: UserPds, rev: str, still_in_pds: Collection[Digest] = ()) -> None:
+        """Raises PdsError. `still_in_pds` has manifests whose records are known to exist."""
+        user, started_at = pds.did, self._clock.now()
+        listed = await tags.listed_tags(pds)
+        async with self._db.snapshot() as sql:
+            stored, last = await _stored(sql, user), await last_reading(sql, user)
+        changes = _compare(stored, listed, still_in_pds, in_doubt=False)
+        in_doubt = any(copy.gone for copy in changes.written.values()) and bool(
+            reason_for_doubt(last, pds, rev) or await pds.is_blank()
+        )
+        if not (any(changes) or any(map(stored.is_unread, stored.pushed_at.values()))):
+            return
+        async with self._repo.write() as change:
+            tx = change.tx
+            if started_at < (await tags.tags_read_at(tx, user) or 0) <= change.now:
+                return  # A later reading was quicker.
+            if any(changes):  # A push may have come since they were compared.
+                changes = _compare(await _stored(tx, user), listed, still_in_pds, in_doubt=in_doubt)
+            await tags.drop_tags(tx, user, changes.dropped)
+            await tags.put_tags(tx, user, changes.written)
+            for tag, copy in changes.written.items():
+                if not (copy.gone or copy.hidden):
+                    await remove_own_tag(self._ledger, change, Place(user, tag.repository), tag.name)
+            if await has_records(tx, user):  # Otherwise the account has just been erased.
+                await tags.note_tags_read(tx, user, started_at)
+
+    async def _read(self, user: Did) -> None:
+        try:
+            pds = await self._pdses.find(user, fresh=False)
+            await self.copy(pds, await pds.require_active())
+        except PdsError as error:
+            raise Unavailable("PdsUnavailable", str(error)) from None
+
+
+async def _stored(sql: Sql, user: Did) -> _Stored:
+    manifests = await sql.all(
+        "SELECT repository, digest, renewed_at FROM manifests WHERE user_did = $1", user
+    )
+    own_tags = await sql.all("SELECT repository, tag, digest FROM manifest_tags WHERE user_did = $1", user)
+    return _Stored(
+        await tags.all_tags(sql, user),
+        {(repository, digest): at for repository, digest, at in manifests},
+        {(repository, tag): digest for repository, tag, digest in own_tags},
+        set(await suspects_of(sql, user)),
+        await tags.tags_read_at(sql, user),
+    )
+
+
+def _compare(
+    stored: _Stored, listed: Mapping[Tag, str], still_in_pds: Collection[Digest], *, in_doubt: bool
+) -> _Changes:
+    """`in_doubt` says that the PDS may lack records by accident, so its missing tags stay."""
+    missing = stored.copies.keys() - listed.keys()
+    dropped = {tag for tag in missing if tag.digest in still_in_pds}
+    current = {tag: cid for tag, cid in listed.items() if (tag.repository, tag.digest) in stored.pushed_at}
+    moved = {(tag.repository, tag.name) for tag in current}
+    wanted = {
+        tag: stored.copies[tag]._replace(gone=True)
+        for tag in missing - dropped
+        if not (in_doubt or tag.digest in stored.suspects or (tag.repository, tag.name) in moved)
+    }
+    for tag, cid in current.items():
+        copy = stored.copies.get(tag)
+        is_unchanged = copy is not None and copy.cid in (None, cid)
+        hidden = copy.hidden if copy and is_unchanged else _is_overtaken(stored, tag)
+        wanted[tag] = CopiedTag(cid, gone=False, hidden=hidden)
+    return _Changes({tag: copy for tag, copy in wanted.items() if stored.copies.get(tag) != copy}, dropped)
+
+
+def _is_overtaken(stored: _Stored, tag: Tag) -> bool:
+    """Whether the tag came with a push that is being read only now, and was written here after that push."""
+    holder = stored.own_tags.get((tag.repository, tag.name))
+    pushed_at = stored.pushed_at[tag.repository, tag.digest]
+    return (
+        holder is not None
+        and stored.is_unread(pushed_at)
+        and stored.pushed_at[tag.repository, holder] >= pushed_at
+    )

@@ -1,0 +1,230 @@
+"""Uploads through the registry API. They go to one repository, and their bytes arrive in order.
+
+The bytes are cut into segments. The database lists those that storage has, so any replica can go on from there.
+"""
+
+from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from hold.backends.blob_stores.layout import MAX_PART_NUMBER, missing_blob
+from hold.backends.blob_stores.store import BlobStore, Part
+from hold.backends.db.base import Database
+from hold.base.clock import MINUTE, Clock
+from hold.base.digest import Digest, algorithm_of, digest_of
+from hold.base.errors import HoldError, NotFound, RateLimited, TooLarge, Unavailable
+from hold.base.quantities import MB, NO_BYTES, Size
+from hold.images.uploads.admission import Metered, UploadAdmission
+from hold.images.uploads.service import Uploads, wrong_digest
+from hold.policy.quota.budget import QuotaExceeded
+from hold.records.blob_lifetime import open_uploads
+from hold.records.blob_lifetime.finder import BlobFinder
+from hold.records.blob_lifetime.open_uploads import Upload
+from hold.records.blob_lifetime.transitions import record_mount
+from hold.records.ledger.repository_blobs import Place, link_blob
+from hold.records.removals.takedowns import require_not_taken_down
+
+_SMALL_BLOB = MB
+"""One that comes whole in one request is hashed in memory, and not staged."""
+_ABANDONED_AFTER = 10 * MINUTE
+
+
+class Body(NamedTuple):
+    chunks: AsyncIterable[bytes]
+    length: Size | None = None
+    start: int | None = None
+    """Where in the blob the client says that these bytes belong."""
+
+
+class WrongOffset(HoldError):
+    status = 416
+
+    def __init__(self, received: Size, start: int) -> None:
+        super().__init__(
+            "WrongOffset", f"the upload has {received} bytes, so a chunk cannot start at {start}"
+        )
+        self.received = received
+
+
+@dataclass(frozen=True)
+class UploadSessions:
+    """The caller has checked that the owner of each place may write, and is the one who asks."""
+
+    db: Database
+    clock: Clock
+    store: BlobStore
+    finder: BlobFinder
+    admission: UploadAdmission
+    uploads: Uploads
+
+    async def start(self, place: Place, digest: Digest | None = None) -> Upload:
+        upload = self.uploads.new(place.owner, digest, place.repository)
+        await self._admit_new(place)
+        await self.admission.check(upload, NO_BYTES)
+        try:
+            await self.uploads.open(upload)
+        except RateLimited:
+            await self._abort_abandoned(place)
+            await self.uploads.open(upload)
+        return upload
+
+    async def received(self, upload: Upload) -> Size:
+        return _size_of(await open_uploads.segments_of(self.db, upload.id))
+
+    async def append(self, upload: Upload, body: Body) -> Size:
+        """Returns the bytes received in all. If the body breaks off, `received` says where to go on."""
+        async with self.uploads.sole_use(upload) as upload:
+            _, segments = await self._append(upload, await self._segments_before(upload, body), body)
+        return _size_of(segments)
+
+    async def finish(self, upload: Upload, digest: Digest, body: Body) -> None:
+        """A refusal by quota or a wrong hash drops the upload."""
+        await require_not_taken_down(self.db, upload.user)
+        async with self.uploads.sole_use(upload) as upload:
+            segments, data = await self._segments_before(upload, body), b""
+            upload = upload._replace(digest=digest)
+            if segments or not _is_small(body):
+                upload, segments = await self._append(upload, segments, body)
+            else:
+                data = await _read(body)
+            if segments:
+                blob = await self.store.assemble_appended(upload.staging, segments, algorithm_of(digest))
+                await self.uploads.publish_staged(upload, blob)
+            elif (actual := digest_of(data, algorithm_of(digest))) == digest:
+                await self.uploads.publish_bytes(upload, digest, data, is_open=True)
+            else:
+                await self.uploads.drop(upload)
+                raise wrong_digest(actual, digest)
+
+    async def upload_whole(self, place: Place, digest: Digest, body: Body) -> None:
+        if not _is_small(body):
+            upload = await self.start(place, digest)
+            try:
+                await self.finish(upload, digest, body)
+            except Exception:  # The client has no address at which to go on.
+                with suppress(HoldError):
+                    await self.uploads.abort(upload)
+                raise
+            return
+        await self._admit_new(place)
+        data = await _read(body)
+        if (actual := digest_of(data, algorithm_of(digest))) != digest:
+            raise wrong_digest(actual, digest)
+        await self.uploads.store_for(place.owner, digest, data, place.repository)
+
+    async def mount(self, place: Place, digest: Digest) -> bool:
+        """Add a blob that the owner may read elsewhere, as if they had uploaded it. False if it is not stored."""
+        if (size := await self.finder.locate(digest)) is None:
+            return False
+        await self._admit_new(place)
+
+        async def admit() -> None:
+            async with self.db.write() as tx:
+                await self.admission.admit(tx, self.uploads.new(place.owner, digest, place.repository), size)
+                if not await record_mount(tx, place.owner, digest, size, self.clock.now()):
+                    raise missing_blob(digest)
+                await link_blob(tx, place, digest)
+
+        try:
+            await self.admission.making_room(admit)
+        except NotFound:
+            return False
+        return True
+
+    async def _admit_new(self, place: Place) -> None:
+        await require_not_taken_down(self.db, place.owner)
+        await self.admission.quota.admit_to_repository(self.db, place, NO_BYTES, None)
+
+    async def _abort_abandoned(self, place: Place) -> None:
+        """A client that is interrupted leaves its uploads open, and starts new ones."""
+        cutoff = self.clock.now() - _ABANDONED_AFTER
+        for upload in sorted(
+            await open_uploads.uploads_of(self.db, place.owner), key=lambda each: each.touched_at
+        ):
+            is_abandoned = upload.repository is not None and upload.touched_at <= cutoff
+            if is_abandoned and await self.uploads.abort_if_idle(upload):
+                return
+
+    async def _segments_before(self, upload: Upload, body: Body) -> list[Part]:
+        segments = await open_uploads.segments_of(self.db, upload.id)
+        if body.start is not None and body.start != _size_of(segments):
+            raise WrongOffset(_size_of(segments), body.start)
+        return segments
+
+    async def _append(self, upload: Upload, segments: list[Part], body: Body) -> tuple[Upload, list[Part]]:
+        """The part after the last segment reserves room for the rest of the body."""
+        stream, expected = _Cutter(body.chunks), body.length or NO_BYTES
+        if expected:
+            self._require_segments(segments, expected)
+            await self._reserve(upload, len(segments) + 1, expected)
+        try:
+            while await stream.has_more():
+                self._require_segments(segments, Size(1))
+                number, size = len(segments) + 1, self.store.segment_size
+                room = size - _size_of(segments) % size
+                chunks = Metered(stream.take(room), expected, partial(self._reserve, upload, number))
+                staging, segment = await self.store.append(upload.staging, segments, chunks)
+                upload, expected = (
+                    upload._replace(handle=staging.handle),
+                    max(NO_BYTES, expected - segment.size),
+                )
+                try:
+                    await self.admission.reserve(
+                        upload, {number: segment.size, number + 1: expected}, segment
+                    )
+                except QuotaExceeded:
+                    await self.uploads.drop(upload)  # Here, as the database may not have its handle.
+                    raise
+                segments = [*segments, segment]
+        except Exception:
+            with suppress(Unavailable):
+                async with self.db.write() as tx:
+                    await open_uploads.end_reservation(tx, upload.id)
+            raise
+        return upload, segments
+
+    async def _reserve(self, upload: Upload, number: int, size: Size) -> None:
+        await self.admission.reserve(upload, {number: size})
+
+    def _require_segments(self, segments: Sequence[Part], more: Size) -> None:
+        size = self.store.segment_size
+        if len(segments) + -(-more // size) > MAX_PART_NUMBER:
+            raise TooLarge(
+                "PayloadTooLarge",
+                f"an upload can have at most {MAX_PART_NUMBER} chunks, and each {size} bytes count as one more",
+            )
+
+
+class _Cutter:
+    """Cuts one stream of bytes into several."""
+
+    def __init__(self, chunks: AsyncIterable[bytes]) -> None:
+        self._chunks = aiter(chunks)
+        self._waiting = b""
+
+    async def has_more(self) -> bool:
+        while not self._waiting:
+            if (chunk := await anext(self._chunks, None)) is None:
+                return False
+            self._waiting = chunk
+        return True
+
+    async def take(self, most: int) -> AsyncIterator[bytes]:
+        while most and await self.has_more():
+            chunk, self._waiting = self._waiting[:most], self._waiting[most:]
+            most -= len(chunk)
+            yield chunk
+
+
+def _size_of(segments: Sequence[Part]) -> Size:
+    return sum((segment.size for segment in segments), NO_BYTES)
+
+
+def _is_small(body: Body) -> bool:
+    return body.length is not None and body.length <= _SMALL_BLOB
+
+
+async def _read(body: Body) -> bytes:
+    return b"".join([chunk async for chunk in body.chunks])

@@ -1,0 +1,108 @@
+"""Every route of the registry API, and the action that each needs."""
+
+import re
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+from typing import Any, Concatenate, NamedTuple
+
+from aiohttp import web
+
+from hold.base.errors import HoldError, NotFound, Unauthenticated
+from hold.server.registry import blobs, listings, login, manifests
+from hold.server.registry.bearer_tokens import CATALOG, Action, scope_for
+from hold.server.registry.errors import API_VERSION, error_response
+from hold.server.registry.gate import Gate
+from hold.server.services import Services
+from hold.server.traffic import ERROR_FORMAT
+from hold.settings.server import ServerSettings
+
+_HOST = re.compile(r"[A-Za-z0-9.:\[\]_-]{1,255}")
+
+
+class Operation(NamedTuple):
+    """With an action, the handler is given an `Admitted`. With none, it is given the request, and checks it itself."""
+
+    action: Action | None
+    handler: Callable[Concatenate[Any, ...], Awaitable[web.StreamResponse]]
+
+
+def _reading(action: Action | None, handler: Any) -> dict[str, Operation]:
+    return dict.fromkeys(("GET", "HEAD"), Operation(action, handler))
+
+
+_START_UPLOAD = {"POST": Operation("push", blobs.start_upload)}
+ROUTES: Mapping[str, Mapping[str, Operation]] = {
+    "/v2": _reading(None, login.ping),
+    "/v2/": _reading(None, login.ping),
+    "/v2/token": dict.fromkeys(("GET", "POST"), Operation(None, login.issue_token)),
+    "/v2/_catalog": _reading(None, listings.catalog),
+    "/v2/{name:.+}/manifests/{reference}": {
+        **_reading("pull", manifests.get_manifest),
+        "PUT": Operation("push", manifests.put_manifest),
+        "DELETE": Operation("delete", manifests.delete_manifest),
+    },
+    "/v2/{name:.+}/blobs/uploads": _START_UPLOAD,
+    "/v2/{name:.+}/blobs/{digest}": {
+        **_reading("pull", blobs.get_blob),
+        "DELETE": Operation("delete", blobs.delete_blob),
+    },
+    "/v2/{name:.+}/blobs/uploads/": _START_UPLOAD,
+    "/v2/{name:.+}/blobs/uploads/{upload}": {
+        **_reading("push", blobs.upload_status),
+        "PATCH": Operation("push", blobs.upload_chunk),
+        "PUT": Operation("push", blobs.finish_upload),
+        "DELETE": Operation("push", blobs.cancel_upload),
+    },
+    "/v2/{name:.+}/tags/list": _reading("pull", listings.list_tags),
+    "/v2/{name:.+}/referrers/{digest}": _reading("pull", listings.list_referrers),
+    "/v2/{rest:.*}": {},
+}
+
+
+class _WrongMethod(HoldError):
+    status = 405
+
+
+def add_registry(
+    application: web.Application, gate: Gate, services: Services, server: ServerSettings
+) -> None:
+    for path, operations in ROUTES.items():
+        bound = {
+            method: each._replace(handler=services.bind(each.handler)) for method, each in operations.items()
+        }
+        application.router.add_route("*", path, partial(_answer, gate, server, bound))
+
+
+async def _answer(
+    gate: Gate, server: ServerSettings, operations: Mapping[str, Operation], request: web.Request
+) -> web.StreamResponse:
+    request[ERROR_FORMAT] = error_response
+    if not operations:
+        raise NotFound("NotFound", "the registry API has nothing at this address")
+    if request.method not in operations:
+        allowed = ", ".join(operations)
+        raise _WrongMethod("InvalidRequest", f"this address takes {allowed}", headers={"Allow": allowed})
+    (action, handler), name = operations[request.method], request.match_info.get("name", "")
+    try:
+        response = await handler(await gate.admit(request, name, action) if action else request)
+    except Unauthenticated as error:
+        error.headers = {"WWW-Authenticate": _challenge(request, server, error, name, action)}
+        raise
+    if not response.prepared:
+        response.headers.update(API_VERSION)
+    return response
+
+
+def _challenge(
+    request: web.Request, server: ServerSettings, error: Unauthenticated, name: str, action: Action | None
+) -> str:
+    """With no public URL, the hold has only the client's word for how it is reached."""
+    host = request.headers.get("Host", "")
+    origin = server.url if server.public_url or not _HOST.fullmatch(host) else f"http://{host}"
+    fields = {"realm": f"{origin}/v2/token", "service": origin.partition("://")[2]}
+    if action or request.path.endswith(CATALOG):
+        fields["scope"] = scope_for(name or CATALOG, action or "pull")
+    if "Authorization" in request.headers:
+        is_unscoped = error.name in ("AuthRequired", "InsufficientScope")
+        fields["error"] = "insufficient_scope" if is_unscoped else "invalid_token"
+    return "Bearer " + ",".join(f'{key}="{value}"' for key, value in fields.items())
