@@ -11,6 +11,7 @@ from hold.cli.output import format_time, print_table, report
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import TEXT, user_option
 from hold.client import HoldClient, ManifestInfo, RepositoryUsage
+from hold.client.oci.names import subject_of_tag
 
 
 @click.command("ls")
@@ -49,10 +50,16 @@ def print_repositories(repositories: Sequence[RepositoryUsage]) -> None:
 
 def _print_manifests(repository: str, manifests: Sequence[ManifestInfo]) -> None:
     children = {child for item in manifests for child in item.children}
+
+    def kind(item: ManifestInfo) -> str:
+        if item.subject or any(map(subject_of_tag, item.tags)):
+            return "referrer"
+        return "index" if item.children else "child" if item.digest in children else "image"
+
     rows = (
         (
             ", ".join(item.tags),
-            "index" if item.children else "child" if item.digest in children else "image",
+            kind(item),
             format_size(item.size),
             format_size(item.exclusive_size),
             format_time(item.created_at),

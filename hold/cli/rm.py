@@ -28,8 +28,9 @@ from hold.client.oci.reference import Reference
 async def command(
     client: HoldClient, references: Sequence[Reference], whole: bool, force: bool, user: Did | None
 ) -> None:
-    """Remove images. An index takes along the children that nothing else names.
+    """Remove images, with their signatures and other referrers.
 
+    An index takes along the children that nothing else names.
     Quota is freed at once. The bytes go with the first `hold gc` after the grace period, and until then
     `hold trash restore` brings an image back.
     """
@@ -43,7 +44,7 @@ async def command(
     kept, recorded = [], []
     for item in _indexes_first(list(targets.values())):
         result = await client.delete_manifest(
-            item.digest, repository=item.repository, owner=user, children=True
+            item.digest, repository=item.repository, owner=user, children=True, referrers=True
         )
         manifests += result.manifests_deleted
         freed += result.freed

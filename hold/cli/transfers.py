@@ -2,7 +2,7 @@
 
 import click
 
-from hold.base.text import counted
+from hold.base.text import counted, without_none
 from hold.base.units import format_size
 from hold.cli.output import report, say, warn
 from hold.client.oci.reference import Reference
@@ -13,13 +13,15 @@ no_referrers_option = click.option(
 )
 
 
-def report_transfer(transfer: Transfer, reference: Reference, headline: str) -> None:
+def report_transfer(transfer: Transfer, reference: Reference, headline: str, name: str | None = None) -> None:
     def show() -> None:
         moved = f"{counted(transfer.moved_blobs, 'blob')} ({format_size(transfer.moved_bytes)})"
         referrers = f", with {counted(transfer.referrers, 'referrer')}" if transfer.referrers else ""
         say(headline + referrers, "bold")
         say(f"Transferred {moved}; {transfer.blobs - transfer.moved_blobs} already there")
         say(f"Digest: {transfer.digest}")
+        if name:
+            say(f"Image: {name}")
 
     for warning in transfer.warnings:
         warn(warning)
@@ -34,4 +36,4 @@ def report_transfer(transfer: Transfer, reference: Reference, headline: str) -> 
         "transferredBytes": transfer.moved_bytes,
         "warnings": transfer.warnings,
     }
-    report(data, show)
+    report(data | without_none(image=name), show)

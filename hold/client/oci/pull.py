@@ -1,12 +1,14 @@
-"""Pulls an image into an OCI layout, verifying every byte."""
+"""Pulls an image and its referrers into an OCI layout, verifying every byte."""
 
 import asyncio
+from collections import deque
 from pathlib import Path
 
 from hold.base.digest import algorithm_of
 from hold.client import HoldClient, ManifestInfo, Progress, XrpcError
 from hold.client.oci.errors import ImageError
 from hold.client.oci.manifest import MAX_JSON_SIZE, Descriptor, Manifest, check_extent, parse_manifest
+from hold.client.oci.names import subject_of_tag
 from hold.client.oci.reference import Reference
 from hold.client.oci.transfer import Transfer, Watcher, unwatched
 from hold.client.oci.writer import LayoutWriter, Listing
@@ -18,6 +20,7 @@ async def pull_image(
     directory: Path,
     *,
     owner: str | None = None,
+    referrers: bool = True,
     watcher: Watcher = unwatched,
 ) -> Transfer:
     layout = LayoutWriter(directory)
@@ -26,13 +29,14 @@ async def pull_image(
     if reference.digest not in (None, info.digest):
         raise ImageError(f"the hold answered with {info.digest} when asked for {reference.digest}")
     root = await pull.walk(info, None, 0)
-    blobs = {blob.digest: blob for manifest in pull.manifests for blob in manifest.blobs}
+    own = len(pull.manifests)
+    listings = [Listing(root, reference.tag_or_default), *(await pull.add_referrers() if referrers else ())]
+    blobs = {blob.digest: blob for manifest in pull.manifests.values() for blob in manifest.blobs}
     await asyncio.to_thread(layout.create)
-    transfer = Transfer(root.digest, len(pull.manifests))
+    transfer = Transfer(root.digest, len(pull.manifests), referrers=len(pull.manifests) - own)
     await transfer.move([blob for blob in blobs.values() if await pull.is_here(blob)], pull.download, watcher)
-    for manifest in pull.manifests:
+    for manifest in pull.manifests.values():
         layout.add_manifest(manifest)
-    listings = [Listing(root, reference.tag_or_default)]
     pull.warnings += await asyncio.to_thread(
         layout.publish, owner or await client.caller_did(), reference.repository, listings
     )
@@ -41,26 +45,54 @@ async def pull_image(
     return transfer
 
 
+class _NotCopied(ImageError):
+    """The hold knows of a manifest that came through an AppView, but lacks its bytes."""
+
+
 class _Pull:
     def __init__(self, client: HoldClient, repository: str, owner: str | None, layout: LayoutWriter) -> None:
-        self.manifests: list[Manifest] = []
+        self.manifests: dict[str, Manifest] = {}
         self.warnings: list[str] = []
         self._client = client
         self._repository = repository
         self._owner = owner
         self._layout = layout
-        self._visited: set[str] = set()
+        self._infos: dict[str, ManifestInfo | None] = {}
+        self._referrers: deque[str] = deque()
 
     async def walk(self, info: ManifestInfo, described_as: str | None, depth: int) -> Manifest:
+        self._infos[info.digest] = info
         manifest = parse_manifest(await self._read(info), described_as, algorithm_of(info.digest))
         for child in manifest.children:
-            if child.digest not in self._visited:
-                check_extent(depth + 1, len(self._visited))
-                self._visited.add(child.digest)
-                if found := await self._look_up(child):
-                    await self.walk(found, child.media_type, depth + 1)
-        self.manifests.append(manifest)
+            if child.digest in self._infos:
+                continue
+            if found := await self._look_up(child.digest, depth + 1):
+                await self.walk(found, child.media_type, depth + 1)
+            else:
+                self.warnings.append(f"{child.label} is left out: manifest {child.digest} was not pushed")
+        self.manifests[manifest.digest] = manifest
+        self._referrers.extend(info.referrers)
         return manifest
+
+    async def add_referrers(self) -> list[Listing]:
+        """Walks those of every manifest so far, then their own, and returns what index.json must list."""
+        own, listings, done = set(self.manifests), [], set()
+        while self._referrers:
+            digest = self._referrers.popleft()
+            if digest in done:
+                continue
+            done.add(digest)
+            if digest not in self._infos and (found := await self._look_up(digest, 0)):
+                try:
+                    await self.walk(found, None, 0)
+                except _NotCopied as error:
+                    self.warnings.append(f"a referrer is left out: {error}")
+            if (manifest := self.manifests.get(digest)) and (info := self._infos[digest]):
+                # Its other tags stay behind, because they could displace images in the layout.
+                tags = [tag for tag in info.tags if subject_of_tag(tag)]
+                listings += [Listing(manifest, tag) for tag in tags]
+                listings += [] if tags or digest in own else [Listing(manifest)]
+        return listings
 
     async def is_here(self, blob: Descriptor) -> bool:
         if not blob.may_be_absent:
@@ -89,14 +121,18 @@ class _Pull:
             if error.status not in (401, 403):  # a key that is not crew reads a public hold anonymously
                 self.warnings.append(f"the pull was not counted: {error}")
 
-    async def _look_up(self, child: Descriptor) -> ManifestInfo | None:
+    async def _look_up(self, digest: str, depth: int) -> ManifestInfo | None:
+        check_extent(depth, len(self._infos) - 1)  # The image itself does not count, as in a push.
+        self._infos[digest] = None
         try:
-            return await self._client.get_manifest(self._repository, child.digest, owner=self._owner)
+            info = await self._client.get_manifest(self._repository, digest, owner=self._owner)
         except XrpcError as error:
             if error.name != "ManifestNotFound":
                 raise
-        self.warnings.append(f"{child.label} is left out: manifest {child.digest} was not pushed")
-        return None
+            return None
+        if info.digest != digest:
+            raise ImageError(f"the hold answered with {info.digest} when asked for {digest}")
+        return info
 
     async def _read(self, info: ManifestInfo) -> bytes:
         try:
@@ -106,6 +142,7 @@ class _Pull:
         except XrpcError as error:
             if error.status != 404 or info.direct:
                 raise
-        raise ImageError(
-            f"manifest {info.digest} has not been copied from its owner's PDS; pull it through the AppView"
+        raise _NotCopied(
+            f"the hold has not been able to copy manifest {info.digest} from its owner's PDS; "
+            "try again later, or pull it through the AppView"
         )
