@@ -1,4 +1,7 @@
-"""kill -9 at seeded moments across pushes, deletes, the trash and GC. HOLD_TEST_KILLS=250 is the long form."""
+"""kill -9 at seeded moments across pushes through XRPC and `/v2/`, deletes, the trash and GC.
+
+HOLD_TEST_KILLS=250 is the long form.
+"""
 
 import asyncio
 import os
@@ -12,8 +15,10 @@ from hold.backends.db.connect import connect
 from hold.records.pds.head import read_head
 from tests.images.gc.helpers import Bucket
 from tests.ops.helpers import faults
+from tests.ops.registry_pusher import RegistryPusher
 from tests.support.callers import Image, Refused
 from tests.support.harness import eventually
+from tests.support.registry import Registry
 from tests.support.user_pds import rkey_of
 from tests.support.xrpc import decode_frame
 
@@ -157,14 +162,15 @@ async def until_killed(work, killed):
 
 async def kill_at_random(hold, chance, pushers, relay, reports):
     """The moment is counted from some answers, so that a slow machine is still killed in the thick of it."""
-    killed, enough = asyncio.Event(), pushes(pushers) + chance.randrange(1, 5)
+    killed = asyncio.Event()
+    enough = done_by(pushers) + Counter({"pushes": chance.randrange(1, 5), "/v2/ pushes": 1})
     async with asyncio.TaskGroup() as group:
         for work in (relay.follow(), *(pusher.work() for pusher in pushers)):
             group.create_task(until_killed(work, killed))
         if collects := chance.random() < 0.85:
             group.create_task(until_killed(collect(hold, reports), killed))
         runs = len(reports) + (collects and chance.random() < 0.5)
-        await eventually(lambda: pushes(pushers) >= enough and len(reports) >= runs, 120)
+        await eventually(lambda: done_by(pushers) >= enough and len(reports) >= runs, 120)
         await asyncio.sleep(chance.uniform(0, 0.3))
         killed.set()
         hold.process.kill()
@@ -172,23 +178,34 @@ async def kill_at_random(hold, chance, pushers, relay, reports):
     await hold.stop()
 
 
-def pushes(pushers):
-    return sum(pusher.acknowledged["pushes"] for pusher in pushers)
+def done_by(pushers):
+    return sum((pusher.acknowledged for pusher in pushers), Counter())
+
+
+async def registry_pusher(hold, member, name, seed):
+    await hold.member(member, name=name)
+    return RegistryPusher(member, await Registry.of(member, f"{name}/app"), seed)
 
 
 async def test_nothing_acknowledged_is_lost(start_process, storage, pds, request):
     # A killed upload stays open until it expires.
     hold = await start_process(uploads={"max_open": 10_000})
     pushers = [Pusher(await hold.member(hold.stranger(pds=pds.url)), pds, seed) for seed in range(3)]
+    v2_pushers = [
+        await registry_pusher(hold, hold.stranger(pds=pds.url), f"ci{seed}", seed) for seed in (3, 4)
+    ]
     bucket = Bucket(hold, request.getfixturevalue("s3_server") if storage else None)
     chance, relay, reports = random.Random(200), Relay(hold), []
     for _ in range(KILLS):
-        await kill_at_random(hold, chance, pushers, relay, reports)
+        await kill_at_random(hold, chance, pushers + v2_pushers, relay, reports)
         await hold.start()
         assert await faults(hold, deep=True) == []
         recorded = [record["value"] for record in await hold.records("manifest")]
         keys = bucket.keys()
-        await asyncio.gather(*(pusher.verify(recorded, keys) for pusher in pushers))
+        await asyncio.gather(
+            *(pusher.verify(recorded, keys) for pusher in pushers),
+            *(pusher.verify(recorded) for pusher in v2_pushers),
+        )
         async with connect(hold.settings) as db:
             head = await read_head(db)
         await relay.follow(until=head.seq)
@@ -198,7 +215,8 @@ async def test_nothing_acknowledged_is_lost(start_process, storage, pds, request
     assert not any(report["recountedUsers"] or report["missingBlobs"] for report in reports)
     checked = await hold.command("check", "--deep")
     assert (checked.returncode, checked.stderr) == (0, ""), checked.stdout
-    done = sum((pusher.acknowledged for pusher in pushers), Counter())
+    done = done_by(pushers + v2_pushers)
+    assert done["uploads resumed"] >= KILLS
     done["trashed"] = sum(report["reconciled"]["removed"] for report in reports)
     done["blobs collected"] = sum(report["deletedBlobs"] for report in reports)
     print(f"{request.node.name}: {KILLS} kills, {relay.seq} events, {dict(done)}")
