@@ -13,7 +13,7 @@ from hypothesis.stateful import Bundle, RuleBasedStateMachine, initialize, multi
 
 from hold.base.clock import DAY, HOUR, MINUTE, SECOND
 from hold.base.digest import digest_of
-from tests.images.lifetimes.model import BOUND, LIMIT, UNCOLLECTED, Account, layers_of
+from tests.images.lifetimes.model import BOUND, LIMIT, TAKEDOWN_TIME, UNCOLLECTED, Account, layers_of
 from tests.ops.helpers import faults
 from tests.support.callers import Image, Refused, descriptor
 from tests.support.clock import ManualClock
@@ -102,7 +102,10 @@ class Lifetimes(RuleBasedStateMachine):
     @property
     def usable(self):
         withheld = {
-            digest for account in self.accounts for image in account.taken_down for digest in image.blobs
+            digest
+            for account in self.accounts
+            for image in account.taken_down
+            for digest in (image.digest, *image.blobs)
         }
         return self.stored.keys() - withheld
 
@@ -113,6 +116,9 @@ class Lifetimes(RuleBasedStateMachine):
     # The comparison
 
     async def compare(self):
+        await self._compare_accounts()
+
+    async def _compare_accounts(self):
         before, self.stored = self.stored, await self.hold.stored()
         charged = defaultdict(lambda: defaultdict(dict))
         for record in (record["value"] for record in await self.hold.records("layer")):
@@ -134,6 +140,9 @@ class Lifetimes(RuleBasedStateMachine):
             account.touched |= {
                 digest for image in (*account.live, *account.trash) for digest in account.needs[image]
             }
+            account.manifest_bytes |= {image.digest for image in (*account.live, *account.trash)}
+            account.manifest_bytes &= self.stored.keys()
+            account.touched |= account.manifest_bytes
         for account in self.accounts:
             most = BOUND + sum(len(image.config) for image in account.live) + account.lifted_bytes
             assert self._bytes_for_the_sake_of(account) <= most, "the bound is passed"
@@ -141,6 +150,8 @@ class Lifetimes(RuleBasedStateMachine):
     def _require_whole(self, account, stored_before):
         for image in (*account.live, *account.trash):
             assert account.needs[image] <= self.stored.keys(), "a live or trashed image is not whole"
+        for image, live in account.live.items():
+            assert image.digest in self.stored or not live.has_bytes, "a manifest's own bytes are gone"
         if account.is_crowded(stored_before):
             account.unreported.clear()
         for image in account.unreported:
@@ -152,7 +163,8 @@ class Lifetimes(RuleBasedStateMachine):
         """Their images and trash, and every stored blob that nobody else has had anything to do with."""
         others = {digest for other in self.accounts if other is not account for digest in other.touched}
         theirs = {digest for image in (*account.live, *account.trash) for digest in account.needs[image]}
-        return sum(self.stored[digest] for digest in theirs | (account.touched - others) & self.usable)
+        theirs |= (account.touched - others - account.manifest_bytes) & self.usable
+        return sum(self.stored[digest] for digest in theirs)
 
     async def _all_garbage_goes(self):
         self.pds.heal()
@@ -170,9 +182,9 @@ class Lifetimes(RuleBasedStateMachine):
             self.by_digest[record["value"]["manifest"][-64:]]
             for record in await self.hold.records("manifest")
         ]
-        assert (await self.hold.stored()).keys() <= {digest for image in live for digest in image.blobs}, (
-            "garbage stays"
-        )
+        assert (await self.hold.stored()).keys() <= {
+            digest for image in live for digest in (image.digest, *image.blobs)
+        }, "garbage stays"
         assert await faults(self.hold) == []
 
     # Pushes
@@ -339,12 +351,14 @@ class Lifetimes(RuleBasedStateMachine):
         self.account.deleted_by_name(image, self.version)
 
     @rule(user=users, number=nth)
+    def restore(self, user, number):
+        account = self.accounts[user]
+        if image := self._one_of({*account.trash, *account.deleted} - account.live.keys(), number):
+            self.restore_image(user=user, image=image)
+
     @step
-    async def restore(self, user, number):
-        account = self.account
-        image = self._one_of({*account.trash, *account.deleted} - account.live.keys(), number)
-        if image is None:
-            return
+    async def restore_image(self, user, image):
+        account, tags = self.account, self.account.former_tags.get(image, ())
         if refused := await refusal_of(self.user.restore(image, repository="app")):
             assert image not in account.trash or not account.fits(image) or account.is_crowded(self.stored), (
                 refused
@@ -358,8 +372,17 @@ class Lifetimes(RuleBasedStateMachine):
         }
         is_whole = account.needs.get(image) == image.blobs.keys()
         direct = account.is_down or image not in account.records
-        account.pushed(image, self.now, layers=None if is_whole else layers, direct=direct)
+        has_bytes = is_whole and image.digest in self.usable
+        account.pushed(
+            image, self.now, layers=None if is_whole else layers, direct=direct, has_bytes=has_bytes
+        )
         account.live[image].direct = await self._is_direct(image, at_least=direct)
+        await self._give_back_tags(user, image, tags)
+
+    async def _give_back_tags(self, user, image, former):
+        """A tag that names another image by now stays with that one."""
+        self.account.former_tags.pop(image, None)
+        self.account.tags = dict.fromkeys(former, image) | self.account.tags
 
     async def _is_direct(self, image, at_least):
         records = [each["value"] for each in await self.hold.records("manifest")]
@@ -401,6 +424,7 @@ class Lifetimes(RuleBasedStateMachine):
             account.expected.must_go |= account.suspects
             account.suspects = set()
         await self.user.call(method)
+        account.sure_links.clear()
         if method == "emptyTrash":
             assert await self.user.trash() == {}
 
@@ -415,12 +439,17 @@ class Lifetimes(RuleBasedStateMachine):
             account.lifted_bytes += sum(map(len, image.blobs.values()))
             account.expected.may_come.add(image)
             account.expected.may_enter_trash.add(image)
-            await self.compare()
+            tags = account.former_tags.get(image, ())
+            await self._compare_accounts()
             if image in account.live:
                 account.live[image].direct = await self._is_direct(image, at_least=False)
+                account.live[image].has_bytes = image.digest in self.usable
+                await self._give_back_tags(user, image, tags)
         elif image := self._one_of(account.whole_images, number):
             await self.hold.operator.call("takeDown", manifest=self.user.uri(image.digest))
             account.taken_down[image] = image in account.suspects
+            account.withheld_until[image] = self.now + TAKEDOWN_TIME
+            account.sure_links = {link for link in account.sure_links if link[1] not in image.blobs}
             account.removed(image)
             account.unreported.clear()
             others = {digest for each in self.accounts for live in each.live for digest in live.blobs}
@@ -449,6 +478,9 @@ class Lifetimes(RuleBasedStateMachine):
         self.hold.clock.advance(days * DAY)
         for account in self.accounts:
             account.read(self.now, grace, self.usable)
+            account.sure_links = {
+                link for link in account.sure_links if account.links[link] > self.now - grace
+            }
             account.expected.may_leave_trash |= {
                 image for image, ends in account.trash.items() if ends <= self.now
             }

@@ -16,6 +16,7 @@ ROOM_FOR_CONFIGS = 200
 UNCOLLECTED = 3 * LIMIT + ROOM_FOR_CONFIGS
 BOUND = 2 * LIMIT + UNCOLLECTED
 TRASH_TIME = 7 * DAY
+TAKEDOWN_TIME = 30 * DAY
 
 
 def layers_of(image):
@@ -28,6 +29,8 @@ class Live:
     renewed_by: int
     """The latest time at which a reading may have renewed it."""
     direct: bool = False
+    has_bytes: bool = False
+    """Whether the hold must keep and serve the manifest itself."""
 
 
 @dataclass
@@ -61,6 +64,18 @@ class Account:
     suspects: set = field(default_factory=set)
     taken_down: dict = field(default_factory=dict)
     """Whether each was suspect when it was taken down."""
+    withheld_until: dict = field(default_factory=dict)
+    """When the window of each image's latest takedown ends."""
+    tags: dict = field(default_factory=dict)
+    """The live image that each names."""
+    former_tags: dict = field(default_factory=dict)
+    """The tags that each removed image had."""
+    links: dict = field(default_factory=dict)
+    """When each blob was uploaded or mounted through `/v2/`, by repository and digest, unless it was deleted there."""
+    sure_links: set = field(default_factory=set)
+    """Those that cannot have lapsed yet: their grace has not passed, and the user has not given them up."""
+    manifest_bytes: set = field(default_factory=set)
+    """The stored manifests of images that have been this user's. Like configs, they are not charged."""
     touched: set = field(default_factory=set)
     """The stored blobs that this user has ever uploaded, checked or named."""
     lifted_bytes: int = 0
@@ -89,10 +104,14 @@ class Account:
         """Whether the user may be at their bound on uncollected bytes, where trash is given up early."""
         return sum(stored.get(digest, 0) for digest in self.touched) + self.expected.uploaded > UNCOLLECTED
 
-    def pushed(self, image, now, *, layers=None, direct=False):
+    def pushed(self, image, now, *, layers=None, direct=False, has_bytes=False):
         """`layers` is for a manifest that is recorded a layer at a time."""
         was = self.live.get(image)
-        self.live[image] = Live(now, now, direct or bool(was and was.direct))
+        self.live[image] = Live(
+            now, now, direct or bool(was and was.direct), has_bytes or bool(was and was.has_bytes)
+        )
+        if layers is None:
+            self.former_tags.pop(image, None)
         self.charged[image] = self.charged.get(image, {}) | (layers_of(image) if layers is None else layers)
         self.needs[image] = (self.needs[image] if was else set()) | set(
             image.blobs if layers is None else layers
@@ -104,7 +123,18 @@ class Account:
         if not direct:
             self.known_pds = self.known_pds or self.pds
 
+    def linked(self, repository, digest, now):
+        self.links[repository, digest] = now
+        self.sure_links.add((repository, digest))
+
+    def unlinked(self, repository, digest):
+        self.links.pop((repository, digest), None)
+        self.sure_links.discard((repository, digest))
+
     def removed(self, image):
+        if tags := [tag for tag, tagged in self.tags.items() if tagged == image]:
+            self.former_tags[image] = tags
+            self.tags = {tag: tagged for tag, tagged in self.tags.items() if tagged != image}
         for images in (self.live, self.charged, self.trash):
             images.pop(image, None)
         self.unreported.discard(image)
@@ -156,6 +186,7 @@ class Account:
             self.live[image] = Live(now, now)
             self.needs[image] = set(charged[image] if image in self.needs else image.blobs)
             self.deleted.pop(image, None)
+            self.former_tags.pop(image, None)
         for image in went:
             del self.live[image]
         for image, layers in charged.items():
@@ -163,6 +194,7 @@ class Account:
             self.needs[image] |= layers.keys()
         for image in trash - self.trash.keys() - went - expected.may_enter_trash - charged.keys():
             self.needs[image] = set(image.blobs)
+            self.former_tags.pop(image, None)
         self.trash = {image: self.trash.get(image, now + TRASH_TIME) for image in trash}
         peak = self.layers | {digest: size for layers in charged.values() for digest, size in layers.items()}
         self.charged = charged

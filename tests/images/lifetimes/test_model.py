@@ -11,12 +11,15 @@ from hypothesis.stateful import run_state_machine_as_test
 
 from hold.backends.db import sqlite
 from hold.policy.quota import bounds, budget
-from tests.images.lifetimes.machine import Lifetimes
 from tests.images.lifetimes.model import ROOM_FOR_CONFIGS
+from tests.images.lifetimes.registry_machine import RegistryLifetimes
 
 MINUTES = float(os.environ.get("HOLD_TEST_MINUTES", 0))
 FIRST_SEED = int(os.environ.get("HOLD_TEST_SEED", 0))
-MUST_HAPPEN = ("absent", "over-limit", "crowded", "suspect", "restored", "collected")
+MUST_HAPPEN = (
+    *("absent", "over-limit", "crowded", "suspect", "restored", "collected"),
+    *("pushed to /v2/", "mounted", "manifest deleted", "tag deleted", "blob deleted", "blob in use"),
+)
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +34,7 @@ def run(engine, number, seen, examples):
     @seed(number)
     def machine():
         seen["examples"] += 1
-        return Lifetimes(engine, seen)
+        return RegistryLifetimes(engine, seen)
 
     options = settings(
         max_examples=examples,
