@@ -10,7 +10,7 @@ from bench.images import BLOBS, RECORDS, S3Shelf, by_key, random_blobs
 from bench.load import run
 from bench.site import Site
 from bench.stage import Stage
-from hold.base.digest import PREFIX
+from hold.base.digest import hex_of
 
 _REPOSITORIES = 100
 
@@ -72,5 +72,5 @@ def _repository_links(manifests: Sequence[str]) -> dict[str, bytes]:
         repository = f"docker/registry/v2/repositories/app{number % _REPOSITORIES}"
         folders = ["_manifests/revisions", "_layers"] if number < _REPOSITORIES else ["_manifests/revisions"]
         for folder in folders:
-            links[f"{repository}/{folder}/sha256/{digest.removeprefix(PREFIX)}/link"] = digest.encode()
+            links[f"{repository}/{folder}/sha256/{hex_of(digest)}/link"] = digest.encode()
     return links

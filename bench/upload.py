@@ -9,7 +9,7 @@ from typing import Any
 from bench.figures import Figure, Samples, require, timed
 from bench.stage import Stage
 from hold.backends.blob_stores.layout import blob_key
-from hold.base.digest import PREFIX, Digest, digest_from_hex
+from hold.base.digest import Digest, digest_from_hex
 
 _BLOCK = 1024 * 1024
 _BLOCKS_IN_A_PART = {"one part": 1024, "parts of 16 MB": 16}
@@ -30,7 +30,10 @@ async def measure(stage: Stage) -> AsyncIterator[Figure]:
                     await _upload(site.callers(process)[site.users[0]], blocks, digest, part_blocks)
                 stored = site.settings.blob_dir / blob_key(digest)
                 with stored.open("rb") as file:
-                    require(PREFIX + hashlib.file_digest(file, "sha256").hexdigest() == digest, "wrong bytes")
+                    require(
+                        digest_from_hex(hashlib.file_digest(file, "sha256").hexdigest()) == digest,
+                        "wrong bytes",
+                    )
                 stored.unlink()
                 (site.folder / "floor").unlink()
                 os.sync()

@@ -1,6 +1,6 @@
 """From the first segment of an image's name to its owner, and back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +18,7 @@ from hold.records.crew.names import bind_name, bound_names, bound_to
 from hold.records.ledger.repository_blobs import Place
 
 _PATIENCE_FOR_A_NEW_HANDLE = 20
+_PAGE = 1000
 _HANDLES_KEPT_FOR = 5 * MINUTE
 
 
@@ -63,19 +64,20 @@ class OwnerNames:
                     return handle
         return next(iter(await self.names_of(self._db, did)), None)
 
-    async def catalog(self, after: str) -> list[tuple[str, Place]]:
+    async def catalog(self, after: str) -> AsyncIterator[tuple[str, Place]]:
         """The repositories whose full names sort after `after`, in that order. One with no valid name is left out."""
-        async with self._db.snapshot() as sql:
-            places = [Place(*row) for row in await sql.all("SELECT user_did, name FROM repositories")]
-            current = await sql.all("SELECT did, name FROM crew WHERE name IS NOT NULL")
-            bound = await sql.all("SELECT user_did, name FROM owner_names ORDER BY bound_at, name DESC")
-        shown = {row[0]: row[1] for row in (*sorted(bound, key=lambda row: "." in row[1]), *current)}
-        shown[self._access.operator] = OPERATOR_NAME
-        named = (
-            (f"{shown.get(each.owner) or plc_name(each.owner) or ''}/{each.repository}", each)
-            for each in places
-        )
-        return sorted((name, place) for name, place in named if name > after and is_path(name))
+        query = f"SELECT name FROM repositories WHERE user_did = $1 AND name > $2 ORDER BY name LIMIT {_PAGE}"
+        for prefix, did in await self._prefixes():
+            if prefix < after and not after.startswith(prefix):
+                continue
+            last = after.removeprefix(prefix) if after.startswith(prefix) else ""
+            while True:
+                rows = await self._db.scan(query, did, last)
+                for (last,) in rows:
+                    if is_path(prefix + last):
+                        yield prefix + last, Place(did, last)
+                if len(rows) < _PAGE:
+                    break
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
         return await bound_names(sql, user)
@@ -86,6 +88,16 @@ class OwnerNames:
                 f"That {', '.join(names)} stood for your DID, so that nobody else can supply images in your name."
             ]
         return []
+
+    async def _prefixes(self) -> list[tuple[str, Did]]:
+        """For each owner of images, the first of `names_of` and a slash, in order."""
+        async with self._db.snapshot() as sql:
+            owners = await sql.column("SELECT user_did FROM usage WHERE repositories > 0")
+            current = await sql.all("SELECT did, name FROM crew WHERE name IS NOT NULL")
+            bound = await sql.all("SELECT user_did, name FROM owner_names ORDER BY bound_at, name DESC")
+        shown = {row[0]: row[1] for row in (*sorted(bound, key=lambda row: "." in row[1]), *current)}
+        shown[self._access.operator] = OPERATOR_NAME
+        return sorted((f"{name}/", did) for did in owners if (name := shown.get(did) or plc_name(did)))
 
     async def _owner_of_handle(self, handle: str, before_lookup: Callable[[], None]) -> Did:
         bound = await bound_to(self._db, handle)

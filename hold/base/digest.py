@@ -14,7 +14,6 @@ Algorithm = Literal["sha256", "sha512"]
 
 ALGORITHMS: tuple[Algorithm, ...] = ("sha256", "sha512")
 PREFIXES = tuple(f"{algorithm}:" for algorithm in ALGORITHMS)
-PREFIX = "sha256:"
 DIGEST_SYNTAX = "'sha256:' and 64 lower-case hex digits, or 'sha512:' and 128"
 _DIGEST = re.compile(r"sha256:[0-9a-f]{64}|sha512:[0-9a-f]{128}")
 _SHA512_DIGITS = 128

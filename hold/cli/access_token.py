@@ -6,7 +6,7 @@ import click
 
 from hold.base.did import Did
 from hold.base.text import printable
-from hold.cli.connection import connected
+from hold.cli.connection import connected, waits_for_a_local_start
 from hold.cli.output import format_time, print_table, report
 from hold.cli.params import EXPIRY, TEXT, user_option
 from hold.client import HoldClient
@@ -40,6 +40,7 @@ async def command(client: HoldClient) -> None:
     help="Only for these images, such as ci/app or 'ci/*'. May be repeated.",
 )
 @click.option("--expires", type=EXPIRY, help="A duration from now, or a UTC date or time. Default: never.")
+@waits_for_a_local_start
 @connected
 async def create(
     client: HoldClient, name: str, access: str, repositories: tuple[str, ...], expires: str | None

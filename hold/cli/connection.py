@@ -6,11 +6,15 @@ describe, and signs with its operator key. The settings are read only if the URL
 
 import functools
 import os
+import socket
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
+from yarl import URL
 
 from hold.cli.config import config_options, local_settings
 from hold.cli.options import F, given, json_option, refuse_options, runs_bare, shared_option
@@ -19,6 +23,8 @@ from hold.cli.params import DID
 from hold.cli.running import run
 from hold.client import FixedToken, HoldClient, KeyTokens, PrivateKey, TokenSource, XrpcError
 from hold.protocol.identity.keyfiles import load_key
+
+_SECONDS_TO_START = 10
 
 
 def key_option(function: F) -> F:
@@ -54,6 +60,26 @@ def connected(function: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     token_help = "An access token or service token to use in place of a key. Default: HOLD_TOKEN"
     with_token = shared_option("--token", metavar="TOKEN", help=token_help)
     return key_option(with_token(hold_options(json_option(callback))))
+
+
+def waits_for_a_local_start(function: Callable[..., None]) -> Callable[..., None]:
+    """For a command that may come right after `hold serve &`. Put it just above `connected`."""
+
+    @functools.wraps(function)
+    def callback(**arguments: Any) -> None:
+        if not (given("--url") or _variable("HOLD_URL")):
+            _wait_until_listening(local_settings().server.url)
+        function(**arguments)
+
+    return callback
+
+
+def _wait_until_listening(url: str) -> None:
+    address, deadline = URL(url), time.monotonic() + _SECONDS_TO_START
+    while address.host in ("localhost", "127.0.0.1") and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection((address.host, address.port), _SECONDS_TO_START):
+            return
+        time.sleep(0.1)
 
 
 def new_client(tokens: TokenSource | None = None) -> HoldClient:

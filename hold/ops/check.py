@@ -30,6 +30,7 @@ from hold.records.audit import audit
 from hold.records.blob_lifetime.numbering import misnumbered_blobs, renumber_blobs
 from hold.records.blob_lifetime.totals import physical_bytes, recount_physical_bytes, sum_blob_sizes
 from hold.records.blob_lifetime.transitions import restart_every_grace
+from hold.records.crew.names import unbound_members_names
 from hold.records.ledger.counter import invalidate_cached_sums
 from hold.records.pds.head import Head, read_head
 from hold.records.pds.nodes import load_paths
@@ -96,6 +97,8 @@ async def _check_database(db: Database, did: Did, key: PublicKey, clock: Clock, 
                         findings.add(difference.kind, str(difference))
         for digest in await misnumbered_blobs(sql):
             findings.add("index", f"blobs: {digest} has another digest's number")
+        for name in await unbound_members_names(sql):
+            findings.add("index", f"owner_names: the member's name {name!r} is missing")
         for pool in await miscounted_pools(sql):
             findings.add("total", f"the usage of the pool {pool!r} is not the sum of its members' layers")
         counted, actual = (await physical_bytes(sql), await sum_blob_sizes(sql))

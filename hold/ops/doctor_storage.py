@@ -33,16 +33,17 @@ class _Wrong(Exception):
 async def try_storage(
     settings: Settings, clock: Clock, key: PrivateKey | None, *, served: bool
 ) -> list[Diagnosis]:
-    """`served` is whether the hold answers at its public URL. With disk storage, signed URLs lead there."""
+    """`served` is whether the hold answers at its public URL. Signed URLs lead there, unless S3 serves them."""
     on_s3 = settings.storage.bucket is not None
+    urls_lead_to_s3 = not settings.storage.is_served_by_the_hold
     outbound = Outbound(allow_private=False)
     found = []
     try:
         async with opened_store(settings, key or PrivateKey.generate(), clock) as store:
-            probe = _Probe(store, outbound, clock, on_s3)
+            probe = _Probe(store, outbound, clock, urls_lead_to_s3)
             for step in (probe.write, probe.read, probe.list, probe.presign, probe.delete):
                 name = f"storage {step.__name__}"
-                if step == probe.presign and not (on_s3 or served):
+                if step == probe.presign and not (urls_lead_to_s3 or served):
                     fix = "Run this again once the hold answers at its public URL."
                     found.append(warned(name, "not tried, since the hold itself serves these URLs", fix))
                     continue
@@ -50,7 +51,8 @@ async def try_storage(
                     await step()
                     found.append(passed(name, store.location))
                 except (HoldError, OutboundError, _Wrong) as error:
-                    found.append(failed(name, str(error), _fix(step.__name__, on_s3)))
+                    is_about_s3 = urls_lead_to_s3 if step == probe.presign else on_s3
+                    found.append(failed(name, str(error), _fix(step.__name__, is_about_s3)))
                     if step == probe.write:
                         break
     except SetupError as error:
@@ -69,11 +71,11 @@ def _fix(step: str, on_s3: bool) -> str:
 
 
 class _Probe:
-    def __init__(self, store: BlobStore, outbound: Outbound, clock: Clock, on_s3: bool) -> None:
+    def __init__(self, store: BlobStore, outbound: Outbound, clock: Clock, urls_lead_to_s3: bool) -> None:
         self._store = store
         self._outbound = outbound
         self._clock = clock
-        self._on_s3 = on_s3
+        self._urls_lead_to_s3 = urls_lead_to_s3
         self._data = os.urandom(64)
         self._digest = digest_of(self._data)
 
@@ -89,7 +91,7 @@ class _Probe:
             await self._discard(upload)
 
     async def read(self) -> None:
-        if b"".join([chunk async for chunk in self._store.read(self._digest)]) != self._data:
+        if await self._store.read_whole(self._digest) != self._data:
             raise _Wrong("other bytes came back than were written")
 
     async def list(self) -> None:
@@ -103,7 +105,7 @@ class _Probe:
         await self._fetch("HEAD", await self._store.download_url(self._digest, "HEAD"))
         if (await self._fetch("GET", await self._store.download_url(self._digest, "GET"))).body != self._data:
             raise _Wrong("a presigned URL gave other bytes than were written")
-        if self._on_s3:  # on disk, the hold takes parts only for uploads that it began itself
+        if self._urls_lead_to_s3:  # the hold takes parts only for uploads that it began itself
             upload = await self._store.begin_upload(secrets.token_hex(16))
             try:
                 await self._fetch("PUT", await self._store.part_url(upload, 1), self._data)

@@ -26,7 +26,7 @@ REPAIRABLE = [
     ("tree", "UPDATE repo_nodes SET block = cid"),
     ("tree", "INSERT INTO repo_nodes SELECT 0, block, rev, block FROM repo_head"),
     ("index", """UPDATE crew SET permissions = '["crew:admin"]'"""),
-    ("index", "INSERT INTO crew VALUES ('did:web:ghost.test', 'k', '', '[]', NULL, '')"),
+    ("index", "INSERT INTO crew VALUES ('did:web:ghost.test', 'k', '', '[]', NULL, '', NULL)"),
     ("index", "DELETE FROM blob_refs"),
     ("index", "UPDATE blobs SET digest_id = digest_id + 1"),
     ("index", "UPDATE manifests SET config_known = 1"),

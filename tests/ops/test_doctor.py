@@ -91,3 +91,11 @@ async def test_a_did_plc_must_name_the_holds_key_and_url(start_hold, directory):
     assert f"leads to {directory.url}" in (await failures(hold))["did"]
     directory.register(hold.app.key, did=did, pds=hold.app.url)
     assert await failures(hold) == {}
+
+
+async def test_a_bucket_with_no_public_address_is_tried_through_the_hold(s3_config, start_hold):
+    hidden = {"pass_through": True, "public_endpoint": f"http://127.0.0.1:{free_port()}"}
+    hold = await start_hold(storage=s3_config["storage"] | hidden)
+    assert await failures(hold) == {}
+    assert (await failures(hold, storage={"pass_through": False})).keys() == {"storage presign"}
+    await hold.stop()

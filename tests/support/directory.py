@@ -9,13 +9,18 @@ from tests.support.loopback import LoopbackServer
 
 
 class Directory(LoopbackServer):
-    """`lookups` lists the DIDs asked for. While `down` is set, every answer is 503."""
+    """`lookups` lists the DIDs asked for. While `down` is set, every answer is 503.
+
+    It also resolves the handles in `handles`, as a handle service does.
+    """
 
     def __init__(self):
         self.documents = {}
+        self.handles = {}
         self.lookups = []
         self.down = False
         super().__init__()
+        self.app.router.add_get("/xrpc/com.atproto.identity.resolveHandle", self._resolve_handle)
         self.app.router.add_get("/{did}", self._answer)
 
     def register(self, key, *, pds=None, handle=None, did=None, extra_keys=()):
@@ -38,6 +43,10 @@ class Directory(LoopbackServer):
             "service": [service] if pds else [],
         }
         return did
+
+    async def _resolve_handle(self, request):
+        did = self.handles.get(request.query["handle"])
+        return web.json_response({"did": did}, status=503 if self.down else 200 if did else 400)
 
     async def _answer(self, request):
         did = request.match_info["did"]

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 
 from yarl import URL
@@ -71,7 +72,8 @@ class Registry:
 
     def __init__(self, hold, name, password=None, *, direct=False):
         self.hold, self.name, self.password, self.direct = hold, name, password, direct
-        self._bearers = {}
+        # Like Docker, it logs in even where nobody must. A token that is no good makes the hold ask for another.
+        self._bearers = defaultdict(lambda: {"Authorization": "Bearer holdb."} if password else {})
 
     @classmethod
     async def of(cls, user, name, access="delete", **fields):
@@ -92,9 +94,7 @@ class Registry:
             ) as response:
                 return Answer(response.status, response.headers, await response.read())
 
-        answer = await send(
-            basic(self.password) if self.direct and self.password else self._bearers.get(method, {})
-        )
+        answer = await send(basic(self.password) if self.direct and self.password else self._bearers[method])
         if answer.status == 401 and not self.direct:
             token = await self.token(
                 **dict(re.findall(r'(\w+)="([^"]*)"', answer.headers["WWW-Authenticate"]))

@@ -11,7 +11,7 @@ CONTAINERD_SUBJECT = "io.containerd.manifest.subject"
 PULLED_REPOSITORY = "io.atcr.hold.repository"
 PULLED_OWNER = "io.atcr.hold.owner"
 
-_REFERRER_TAG = re.compile(r"sha256-([0-9a-f]{64})(?:\.[a-zA-Z0-9._-]{1,56})?")
+_REFERRER_TAG = re.compile(r"sha256-([0-9a-f]{64})[a-zA-Z0-9._-]{0,57}")
 
 
 class Name(NamedTuple):

@@ -1,13 +1,10 @@
 """The name of an image in a hold: `repository[:tag][@digest]`, in the distribution spec's grammar."""
 
+from hold.base.image_names import is_path, is_tag
 import re
 from dataclasses import dataclass
 
 from hold.base.digest import DIGEST_SYNTAX, is_digest
-
-_COMPONENT = r"[a-z0-9]+(?:(?:\.|__?|-+)[a-z0-9]+)*"
-_REPOSITORY = re.compile(rf"{_COMPONENT}(?:/{_COMPONENT})*")
-_TAG = re.compile(r"[a-zA-Z0-9_][a-zA-Z0-9._-]{0,127}")
 
 
 @dataclass(frozen=True)
@@ -33,12 +30,12 @@ def parse_reference(text: str) -> Reference:
     """Raises ValueError."""
     name, at, digest = text.partition("@")
     repository, colon, tag = name.partition(":")
-    if len(repository) > 255 or not _REPOSITORY.fullmatch(repository):
+    if not is_path(repository):
         raise ValueError(
             f"{repository[:80]!r} is not a repository name: up to 255 lower-case letters and digits, "
             "with . _ - or / between them"
         )
-    if colon and not _TAG.fullmatch(tag):
+    if colon and not is_tag(tag):
         raise ValueError(f"{tag[:80]!r} is not a tag: up to 128 letters, digits and . _ -, such as v1.2")
     if at and not is_digest(digest):
         raise ValueError(f"{digest[:140]!r} is not {DIGEST_SYNTAX}")

@@ -55,7 +55,8 @@ class ManifestRecorder:
     quota: QuotaEnforcer
     partners: Partners
 
-    async def push(self, writer: Actor, push: Push) -> Recorded:
+    async def push(self, writer: Actor, push: Push, *, with_its_bytes: bool = False) -> Recorded:
+        """`with_its_bytes` refuses it unless its own bytes are stored too."""
         writer.require_writer_as(push.user)
 
         async def record(require_stored: _BlobCheck) -> Recorded:
@@ -75,7 +76,8 @@ class ManifestRecorder:
                 created = len(plan.after.layers) - len(plan.before.layers)
                 return Recorded(created, push.repository not in plan.before.placements, warnings)
 
-        return await self._with_blobs(push.required, [push.digest, *push.children], record)
+        required = push.required + [Descriptor(push.digest, None, push.media_type)] * with_its_bytes
+        return await self._with_blobs(required, [push.digest, *push.children], record)
 
     async def add_layer(self, writer: Actor, manifest: Digest, layer: Descriptor) -> tuple[str, bytes]:
         """Add to one of the writer's own manifests. Returns the layer record's key and CID; it may not be new."""

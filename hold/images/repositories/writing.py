@@ -67,7 +67,7 @@ class RepositoryWriter:
             await self.tag_copier.catch_up(push.user)
         await self.uploads.store_for(push.user, push.digest, document.data)
         try:
-            return (await self.recorder.push(writer, push)).warnings
+            return (await self.recorder.push(writer, push, with_its_bytes=True)).warnings
         except HoldError:
             with suppress(
                 Unavailable

@@ -43,7 +43,7 @@ class Configs:
 
     async def is_config(self, owner: Did, digest: Digest, size: Size) -> bool:
         """`owner` is the user whom the puller names, and may have nothing to do with the blob."""
-        named = "SELECT 1 FROM manifests WHERE config = $1"
+        named = "SELECT 1 FROM manifests WHERE config = $1 AND subject IS NULL"  # A referrer is no image.
         if not await self._db.one(f"{named} LIMIT 1", digest):
             return False
         if await self._db.one(f"{named} AND user_did = $2 LIMIT 1", digest, owner):

@@ -191,7 +191,9 @@ class PullLimiter:
 
     def _refuse(self, status: PullStatus, message: str, wait: Duration) -> RateLimited:
         self.outcomes["refused"] += 1
-        headers = {**status.headers, "Retry-After": str(max(ceil(wait / SECOND), 1))}
+        seconds = max(ceil(wait / SECOND), 1)
+        headers = {**status.headers, "Retry-After": str(seconds)}
+        message += f". Try again in {format_duration(seconds * SECOND)}"  # Docker does not show the header.
         return RateLimited("RateLimitExceeded", message, headers=headers, **status.to_json())
 
     async def _counter_of(self, user: Did) -> Counter | None:
@@ -206,4 +208,4 @@ def _describe_limit(status: PullStatus, puller: Puller) -> str:
     whose = "this pass" if puller.pass_token else puller.did or "an anonymous address"
     advice = "" if puller.pass_token or puller.did else "; sign in or use a pull pass for more"
     pulls = "1 pull" if status.limit == 1 else f"{status.limit} pulls"
-    return f"the limit is {pulls} in {format_duration(status.window)} for {whose}{advice}"
+    return f"the limit is {pulls} in {format_duration(status.window)} for {whose}, and none is left{advice}"

@@ -11,6 +11,8 @@ from hold.records.audit import audit
 
 MOST_NAMES = 100
 
+_IS_MEMBERS_NAME = "name NOT LIKE '%.%'"  # An imported record must not claim a handle.
+
 
 async def bound_to(sql: Sql, name: str) -> Did | None:
     did: Did | None = await sql.value("SELECT user_did FROM owner_names WHERE name = $1", name)
@@ -42,11 +44,17 @@ async def unbind_name(tx: Tx, name: str) -> None:
     await tx.run("DELETE FROM owner_names WHERE name = $1", name)
 
 
+async def unbound_members_names(sql: Sql) -> list[str]:
+    return await sql.column(
+        f"SELECT name FROM crew WHERE {_IS_MEMBERS_NAME} AND name NOT IN (SELECT name FROM owner_names)"
+    )
+
+
 async def bind_members_names(tx: Tx, now: Instant) -> None:
-    """After an import, which brings the crew records and nothing private."""
+    """After a repair, or an import, which brings the crew records and nothing private."""
     await tx.run(
-        """INSERT INTO owner_names (name, user_did, bound_at)
-           SELECT name, MIN(did), CAST($1 AS BIGINT) FROM crew WHERE name NOT LIKE '%.%' GROUP BY name
+        f"""INSERT INTO owner_names (name, user_did, bound_at)
+           SELECT name, MIN(did), CAST($1 AS BIGINT) FROM crew WHERE {_IS_MEMBERS_NAME} GROUP BY name
            ON CONFLICT (name) DO NOTHING""",
         now,
     )

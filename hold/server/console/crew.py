@@ -1,5 +1,7 @@
 """The crew, and one member."""
 
+from typing import Any
+
 from aiohttp import web
 
 from hold.accounts.signin.known_handles import KnownHandles
@@ -19,7 +21,7 @@ from hold.server.console.visit import PAGE_SIZE, Visit
 
 pages = Pages()
 
-_FIELD_OF = {
+_FIELD_OF: dict[str, Any] = {
     "UnknownTier": "tier",
     "UnknownPermission": "permissions",
     "InvalidName": "name",

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import AsyncIterator
+from contextlib import suppress
 
 from aiohttp import web
 
@@ -13,6 +14,7 @@ from hold.images.uploads.sessions import Body
 from hold.server.blob_responses import RangeNotSatisfiable
 from hold.settings.model import RegistrySettings
 
+_SECONDS_FOR_A_PROXY = 10
 # The specification has no unit and no total here, but some clients send them.
 _CONTENT_RANGE = re.compile(r"(?:bytes[ =])?([0-9]{1,18})-([0-9]{1,18})(?:/(?:[0-9]{1,18}|\*))?")
 
@@ -44,6 +46,15 @@ async def read_at_most(request: web.Request, most: int, what: str, settings: Reg
             raise too_large
         data += chunk
     return bytes(data)
+
+
+async def let_a_proxy_finish(request: web.Request) -> None:
+    """Caddy drops its client if the answer comes while the body is on its way, so the client never learns why."""
+    if "X-Forwarded-For" in request.headers:
+        with suppress(TimeoutError, ConnectionError, web.RequestPayloadError):
+            async with asyncio.timeout(_SECONDS_FOR_A_PROXY):
+                while await request.content.readany():
+                    pass
 
 
 def _length(request: web.Request) -> Size | None:

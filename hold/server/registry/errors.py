@@ -57,7 +57,7 @@ def _with_advice(refusal: QuotaExceeded) -> str:
         resources.format_amount(budget.resource, amount)
         for amount in (budget.used, refusal.fields["impact"], budget.limit)
     )
-    needed = f"this needs {added} more" if refusal.fields["impact"] else "no more fits"
+    needed = f"this needs at least {added} more" if refusal.fields["impact"] else "no more fits"
     state = (
         f"this layer has {added} or more"
         if budget.resource == resources.BLOB_SIZE

@@ -26,7 +26,7 @@ async def catalog(
     gate.require_reader(login, CATALOG)
     reach = scopes.reading(login.token)
     names: list[str] = []
-    for name, place in await owner_names.catalog(_last(request)):
+    async for name, place in owner_names.catalog(_last(request)):
         if len(names) > limit:
             break
         if await reach.covers(place):

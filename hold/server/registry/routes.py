@@ -8,8 +8,10 @@ from typing import Any, Concatenate, NamedTuple
 from aiohttp import web
 
 from hold.base.errors import HoldError, NotFound, Unauthenticated
+from hold.policy.quota.budget import QuotaExceeded
 from hold.server.registry import blobs, listings, login, manifests
 from hold.server.registry.bearer_tokens import CATALOG, Action, scope_for
+from hold.server.registry.bodies import let_a_proxy_finish
 from hold.server.registry.errors import API_VERSION, error_response
 from hold.server.registry.gate import Gate
 from hold.server.services import Services
@@ -88,6 +90,9 @@ async def _answer(
     except Unauthenticated as error:
         error.headers = {"WWW-Authenticate": _challenge(request, server, error, name, action)}
         raise
+    except QuotaExceeded:
+        await let_a_proxy_finish(request)
+        raise
     if not response.prepared:
         response.headers.update(API_VERSION)
     return response
@@ -101,7 +106,9 @@ def _challenge(
     origin = server.url if server.public_url or not _HOST.fullmatch(host) else f"http://{host}"
     fields = {"realm": f"{origin}/v2/token", "service": origin.partition("://")[2]}
     if action or request.path.endswith(CATALOG):
-        fields["scope"] = scope_for(name or CATALOG, action or "pull")
+        # A push starts by asking whether a blob is there, and ORAS keeps the token that it gets then.
+        may_start_a_push = request.method == "HEAD" and "digest" in request.match_info
+        fields["scope"] = scope_for(name or CATALOG, "push" if may_start_a_push else action or "pull")
     if "Authorization" in request.headers:
         is_unscoped = error.name in ("AuthRequired", "InsufficientScope")
         fields["error"] = "insufficient_scope" if is_unscoped else "invalid_token"

@@ -38,7 +38,9 @@ async def require_right(
     scopes: TokenScopes, token: AccessToken, nsid: str, fields: Mapping[str, Any]
 ) -> None:
     name, level = nsid.rpartition(".")[2], LEVEL_NEEDED[nsid]
-    if name == "notifyManifest" and fields.get("operation") != "pull":
+    is_pushing = name == "notifyManifest" and fields.get("operation") != "pull"
+    is_about_to_push = name == "checkQuota" and fields.get("enforce")
+    if is_pushing or is_about_to_push:
         level = "write"
     token.require(level)
     if token.repositories is None:
@@ -51,7 +53,7 @@ async def require_right(
             and not await scopes.may_read_blob(token, token.user, digest)
         ):
             raise not_stored(digest)
-    elif name in _ABOUT_A_REPOSITORY:
+    elif name in _ABOUT_A_REPOSITORY or (is_about_to_push and "repository" in fields):
         # These two ignore any `repository` that is sent with them.
         repository = None if name in ("createLayerRecord", "releasePending") else fields.get("repository")
         if not repository:

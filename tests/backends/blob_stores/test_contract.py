@@ -236,3 +236,49 @@ async def test_the_marker(store, raw):
         assert await store.read_note(MARKER) == text
     assert raw.keys() == {MARKER}
     assert await listed(store) == []
+
+
+async def append_all(store, *segments):
+    upload, parts = Staging("abc123", ""), []
+    for data in segments:
+        upload, part = await store.append(upload, parts, chunks(data))
+        parts.append(part)
+    return upload, parts
+
+
+@pytest.mark.parametrize("algorithm", ["sha256", "sha512"])
+@pytest.mark.parametrize("sizes", [[1], [1, 2, 3], [16 * MIB], [MIB, 15 * MIB, 5, 6]], ids=str)
+async def test_appended_segments_become_a_blob_and_leave_nothing_else(store, raw, sizes, algorithm):
+    segments = [random_bytes(size, size) for size in sizes]
+    upload, parts = await append_all(store, *segments)
+    blob = await store.assemble_appended(upload, parts, algorithm)
+    assert blob == await store.assemble_appended(upload, parts, algorithm)
+    assert blob == Assembled(digest_of(b"".join(segments), algorithm), sum(sizes))
+    await store.publish(upload, await store.assemble_appended(upload, parts, algorithm))
+    await store.discard(upload)
+    assert await store.rehash(blob.digest) == (blob.digest, sum(sizes))
+    assert raw.keys() == {blob_key(blob.digest)}
+
+
+@pytest.mark.parametrize("size", [3, 16 * MIB - 5])
+async def test_a_segment_that_the_caller_did_not_keep_is_replaced(store, size):
+    upload, parts = await append_all(store, b"first")
+    upload, _ = await store.append(upload, parts, chunks(random_bytes(size, 1)))
+    upload, last = await store.append(upload, parts, chunks(random_bytes(size, 2)))
+    await store.publish(upload, blob := await store.assemble_appended(upload, [*parts, last], "sha256"))
+    assert await read(store, blob.digest) == b"first" + random_bytes(size, 2)
+    assert blob.digest == digest_of(b"first" + random_bytes(size, 2))
+
+
+async def test_small_blobs_of_both_algorithms_are_put_listed_and_read_in_part(store, raw):
+    digests = [digest_of(LAST), digest_of(LAST, "sha512")]
+    for digest in digests:
+        await store.put(digest, b"damaged")
+        await store.put(digest, LAST)
+        assert await read(store, digest) == b"damaged"
+        await store.put(digest, LAST, replace=True)
+        assert b"".join([chunk async for chunk in store.read(digest, range(4, 8))]) == LAST[4:8]
+    assert [blob.digest for blob in await listed(store)] == digests
+    assert f"docker/registry/v2/blobs/sha512/{digests[1][7:9]}/{digests[1][7:]}/data" in raw.keys()
+    assert (await store.delete(digests, NO_DEADLINE)).deleted == digests
+    assert raw.keys() == set()

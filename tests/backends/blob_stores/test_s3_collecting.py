@@ -29,9 +29,10 @@ async def test_a_small_bucket_is_listed_in_one_request(s3, proxy, fill):
 
 
 async def test_pages_tile_all_digests_whatever_their_size(open_s3, fill):
-    edges = ["sha256:" + "0" * 64, "sha256:0" + "f" * 63, "sha256:1" + "0" * 63, LAST_DIGEST]
+    edges = ["sha256:" + "0" * 64, "sha256:0" + "f" * 63, "sha256:1" + "0" * 63, "sha256:" + "f" * 64]
+    edges += ["sha512:" + "0" * 128, LAST_DIGEST]
     digests = fill([*made_up_digests(40), *edges], [f"{BLOBS}00/-{number}" for number in range(3)])
-    for size in (1, 4, 7, 8, 30, 46, 47):
+    for size in (1, 4, 7, 8, 30, 48, 49):
         assert [blob.digest for blob in await listed(await open_s3(list_page_size=size))] == digests
 
 

@@ -2,10 +2,10 @@
 
 import asyncio
 
+from hold.backends.db import optional
 from hold.backends.db.base import database_fault
 from hold.base.clock import DAY, HOUR, MINUTE
 from hold.base.digest import digest_of
-from hold.policy.metering import downloads
 from hold.records.ledger.recount import recount_user
 from tests.policy.metering.helpers import ALL_TIME, download, usage
 from tests.support.callers import refusal
@@ -135,7 +135,7 @@ async def test_downloads_go_on_when_the_database_cannot_be_written(hold, monkeyp
 
 @on_sqlite
 async def test_a_download_does_not_wait_for_a_locked_database_and_is_metered_later(hold, monkeypatch):
-    monkeypatch.setattr(downloads, "_PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(optional, "_PATIENCE_SECONDS", 0.01)
     user = await hold.member()
     await user.push(BASE)
     async with hold.app.db.write():

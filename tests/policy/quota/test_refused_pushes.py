@@ -61,7 +61,7 @@ async def test_a_push_that_is_refused_halfway_takes_back_what_it_recorded(hold, 
 
     async with Overtaken(hold.url, KeyTokens(member.key)) as client:
         with (
-            open_image(two_platforms, None, []) as image,
+            open_image(two_platforms) as image,
             pytest.raises(XrpcError, match="repository_storage"),
         ):
             await push_image(client, image, parse_reference("app:v1"))

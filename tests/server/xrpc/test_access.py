@@ -46,6 +46,12 @@ def cases(hold, owner, image, *, public):
         ("putCrew", other, ADMINS, True),
         ("removeCrew", other, ADMINS, True),
         ("listCrew", {}, ADMINS, True),
+        ("freeName", {"name": "nobody"}, ADMINS, True),
+        ("getCaller", {}, SIGNED_IN, False),
+        ("createAccessToken", {"name": "test", "access": "read"}, READERS | ADMINS, True),
+        ("listAccessTokens", {}, SIGNED_IN, False),
+        ("listAccessTokens", theirs, ADMINS, True),
+        ("revokeAccessToken", {"id": "absent"}, SIGNED_IN, False),
         (
             "com.atproto.repo.deleteRecord",
             {"repo": hold.did, "collection": "a.b.c", "rkey": "x"},

@@ -1,0 +1,150 @@
+"""Quotas, pull limits and metering apply to the registry API as they do to XRPC."""
+
+import json
+import os
+
+import pytest
+
+from hold.base.digest import digest_of
+from tests.policy.metering.helpers import usage
+from tests.support.callers import Image
+from tests.support.engines import on_sqlite
+from tests.support.quota import override
+from tests.support.registry import Registry, basic, index_of
+from tests.support.xrpc import KB, MB, raw_request
+
+DENIED = (403, "DENIED")
+
+
+async def test_a_push_over_quota_is_refused_in_words_and_audited(hold, ci, app):
+    await override(hold, ci, 100 * KB)
+    kept = await app.push(os.urandom(60 * KB), tag="v1")
+    await app.upload_missing(image := Image.of(os.urandom(50 * KB)))
+    answer = await app.put_manifest(image, "v1")
+    assert answer.kind == DENIED
+    for words in (
+        "quota exceeded for storage",
+        "limit is 100.0 KB",
+        "60.0 KB is used",
+        "needs at least 50.0 KB",
+        "hold rm",
+    ):
+        assert words in answer.message
+    assert answer.json["errors"][0]["detail"]["limit"] == 100 * KB
+    assert await app.serves(kept, "v1")
+    assert len((await ci.call("listAuditLog", action="quota.refused"))["entries"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("resource", "line"),
+    [
+        ("storage", "PATCH"),
+        ("storage", "PUT"),
+        ("storage", "POST"),
+        ("blob_size", "PATCH"),
+        ("repository_storage", "PUT"),
+    ],
+)
+async def test_a_blob_that_cannot_fit_is_refused_before_its_bytes_are_sent(hold, ci, app, resource, line):
+    await override(
+        hold, ci, 5 * MB, resource=resource, **({} if resource == "storage" else {"repository": "app"})
+    )
+    path = "/v2/ci/app/blobs/uploads/" if line == "POST" else await app.start()
+    headers = basic(app.password) | {"Content-Length": 7 * MB}
+    async with raw_request(hold, f"{line} {path}?digest={digest_of(b'x')}", headers) as (reader, _):
+        assert b" 403 " in await reader.readline()
+        assert resource.encode() in await reader.readuntil(b"]}")
+    assert await hold.app.db.value("SELECT COUNT(*) FROM uploads") == 0
+
+
+async def test_a_repository_too_many_is_refused_at_its_first_upload(hold, ci, app):
+    await override(hold, ci, 1, resource="repositories")
+    await app.push(b"layer")
+    answer = await app.at("ci/second").request("POST", "blobs/uploads/")
+    assert answer.kind == DENIED and "repositories: the limit is 1, 1 is used" in answer.message
+    await app.push(b"another")
+
+
+async def test_an_upload_of_unknown_length_stops_at_the_limit(storage, hold, ci, app):
+    await override(hold, ci, 20 * MB)
+    headers = basic(app.password) | {"Transfer-Encoding": "chunked"}
+    async with raw_request(hold, f"PATCH {await app.start()}", headers) as (reader, writer):
+        for _ in range(31):  # It never ends, and no more than this is sent.
+            writer.write(b"%x\r\n%s\r\n" % (MB, bytes(MB)))
+        assert b" 403 " in await reader.readline()
+    assert (await ci.quota())["pending"] == 0
+    assert await hold.app.store.sweep_uploads(2**60, frozenset(), dry_run=True) == 0
+
+
+async def test_mounting_is_charged_like_uploading(hold, ci, app):
+    base = await (await Registry.of(hold.operator, "base")).push(*(os.urandom(3 * MB) for _ in range(2)))
+    await override(hold, ci, 4 * MB)
+    first, second = (
+        await app.request("POST", "blobs/uploads/", mount=digest_of(base.layers[0]), **{"from": "base"}),
+        await app.request("POST", "blobs/uploads/", mount=digest_of(base.layers[1]), **{"from": "base"}),
+    )
+    assert (first.kind, second.kind, (await ci.quota())["pending"]) == (201, DENIED, 3 * MB)
+    assert "hold quota release" in second.message
+    await app.push(base.layers[0])
+    assert [(await ci.quota())[name] for name in ("used", "pending")] == [3 * MB, 0]
+    again = await app.at("ci/web").request("POST", "blobs/uploads/", mount=digest_of(base.layers[0]))
+    assert again.kind == 201
+
+
+async def test_a_soft_limit_becomes_a_warning(start_hold):
+    hold = await start_hold(quota={"mode": "soft", "default_limit": "1KB"})
+    app = await Registry.of(await hold.member(name="ci"), "ci/app")
+    await app.upload_missing(image := Image.of(bytes(2000)))
+    assert (await app.put_manifest(image)).expect(201).headers["Warning"].startswith('299 - "quota exceeded')
+
+
+async def test_only_the_get_of_an_images_manifest_is_a_pull_and_xrpc_shares_its_counter(start_hold):
+    hold = await start_hold(
+        server={"public": True}, pulls={"policy": "reject", "anonymous": 3, "window": "6h"}
+    )
+    owner, nobody = await Registry.of(hold.operator, "app"), Registry(hold, "app")
+    image = await owner.push(b"layer")
+    (await owner.put_manifest(index_of(image), "v1")).expect(201)
+    signature = await owner.refer(image)
+    cosigned = await owner.push(b"cosign", tag=image.digest.replace(":", "-") + ".sig")
+    path = f"manifests/{image.digest}"
+    for free in (
+        "manifests/v1",
+        f"manifests/{signature.digest}",
+        f"manifests/{cosigned.digest}",
+        f"blobs/{digest_of(image.config)}",
+    ):
+        (await nobody.get(free)).expect(200)
+    await hold.anonymous.download(json.loads(signature.data)["config"]["digest"], hold.operator.did)
+    assert (await nobody.get(path, {"If-None-Match": image.digest})).status == 304
+    head = await nobody.request("HEAD", path)
+    assert (head.headers["ratelimit-limit"], head.headers["ratelimit-remaining"]) == (
+        "3;w=21600",
+        "3;w=21600",
+    )
+
+    assert await nobody.serves(image)
+    await hold.anonymous.download(digest_of(image.config), hold.operator.did)
+    assert (await nobody.get(path)).expect(200).headers["ratelimit-remaining"] == "0;w=21600"
+    refused = await nobody.get(path)
+    assert (refused.kind, refused.headers["Retry-After"]) == ((429, "TOOMANYREQUESTS"), "21600")
+    assert (
+        "the limit is 3 pulls in 6h" in refused.message
+        and refused.headers["ratelimit-remaining"] == "0;w=21600"
+    )
+    assert (await nobody.request("HEAD", path)).status == 200
+    assert (await hold.operator.call("exportUserData"))["statsRecords"][0]["pullCount"] == 2
+
+
+@on_sqlite
+async def test_downloads_are_metered_for_the_repository_and_limited_for_the_caller(hold, ci, app):
+    image = await app.push(os.urandom(10 * KB))
+    reader = await hold.member()
+    theirs, path = await Registry.of(reader, "ci/app", "read"), f"blobs/{digest_of(image.layers[0])}"
+    await override(hold, reader, 15 * KB, resource="downloads")
+    await theirs.serves(image)
+    await theirs.request("HEAD", path)
+    (await theirs.get(path, {"Range": "bytes=0-99"})).expect(206)
+    refused = await theirs.get(path)
+    assert refused.kind == DENIED and "downloads" in refused.message
+    assert (await usage(ci))["app"][1] == 10 * KB + len(image.config) + len(image.data) + 100
