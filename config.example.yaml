@@ -52,6 +52,8 @@ storage:
   # public_endpoint: https://blobs.example.com
   # A CDN host, swapped into download URLs after signing.
   # pull_zone: https://cdn.example.com
+  # true if clients cannot reach the bucket. The hold then passes all bytes through.
+  pass_through: false
 
 database:
   # <data_dir>/hold.db by default.
@@ -92,8 +94,14 @@ uploads:
   max_open: 100 # for each user
   expiry: 24h
 
+registry:
+  # Serve /v2/, for Docker and other container tools.
+  enabled: true
+  # A client that neither sends nor reads for this long is dropped.
+  stall_timeout: 2m
+
 pulls:
-  # A pull is a download of an image's config. Past the limit it is refused (reject) or made to wait (delay).
+  # A pull is one download of one image. Past the limit it is refused (reject) or made to wait (delay).
   policy: off
   anonymous: 100 # for each address
   authenticated: 200 # for each signed-in DID
@@ -115,6 +123,7 @@ rate_limit:
   exports: 120
   firehose: 1000
   lookups: 300 # DID look-ups for tokens that do not verify
+  failed_logins: 30
 
 gc:
   enabled: true
