@@ -1,10 +1,9 @@
 """The name of an image in a hold: `repository[:tag][@digest]`, in the distribution spec's grammar."""
 
-from hold.base.image_names import is_path, is_tag
-import re
 from dataclasses import dataclass
 
 from hold.base.digest import DIGEST_SYNTAX, is_digest
+from hold.base.image_names import is_path, is_tag
 
 
 @dataclass(frozen=True)

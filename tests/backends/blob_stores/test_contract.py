@@ -279,6 +279,6 @@ async def test_small_blobs_of_both_algorithms_are_put_listed_and_read_in_part(st
         await store.put(digest, LAST, replace=True)
         assert b"".join([chunk async for chunk in store.read(digest, range(4, 8))]) == LAST[4:8]
     assert [blob.digest for blob in await listed(store)] == digests
-    assert f"docker/registry/v2/blobs/sha512/{digests[1][7:9]}/{digests[1][7:]}/data" in raw.keys()
+    assert raw.keys() >= {f"docker/registry/v2/blobs/sha512/{digests[1][7:9]}/{digests[1][7:]}/data"}
     assert (await store.delete(digests, NO_DEADLINE)).deleted == digests
     assert raw.keys() == set()
