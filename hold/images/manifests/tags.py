@@ -49,10 +49,10 @@ async def tags_of(sql: Sql, place: Place, digest: Digest) -> list[str]:
     return sorted(await sql.column(_tags("digest = $3"), *place, digest))
 
 
-async def with_subject(sql: Sql, place: Place, subject: Digest, after: str = "") -> list[Digest]:
+async def with_subject(sql: Sql, place: Place, subject: Digest) -> list[Digest]:
     # The repository is compared in a way that keeps SQLite from reading all of its manifests.
     query = "SELECT digest FROM manifests WHERE user_did = $1 AND repository || '' = $2 AND subject = $3"
-    return sorted(digest for digest in await sql.column(query, *place, subject) if digest > after)
+    return await sql.column(query, *place, subject)
 
 
 async def referrers_of(sql: Sql, place: Place, digest: Digest) -> list[Digest]:

@@ -12,7 +12,7 @@ from hold.backends.db.base import Database
 from hold.backends.db.optional import write_if_possible
 from hold.base.digest import PREFIXES, Digest
 from hold.base.errors import NotFound, Unavailable
-from hold.base.image_names import is_referrer_tag
+from hold.base.image_names import is_referrer_tag, referrer_tag
 from hold.base.quantities import MB, Size
 from hold.images.downloads import Downloads
 from hold.images.manifests import tags
@@ -24,6 +24,7 @@ from hold.policy.metering.downloads import Download
 from hold.policy.pulls.limiter import Puller
 from hold.policy.pulls.status import Admission
 from hold.records.crew.access import Actor
+from hold.records.ledger.index import load_manifest
 from hold.records.ledger.repository_blobs import Place, blobs_in
 
 REFERRERS_PER_PAGE = 200
@@ -100,7 +101,7 @@ class RepositoryReader:
     async def referrers(
         self, place: Place, subject: Digest, artifact_type: str | None, after: str
     ) -> Referrers:
-        digests = await tags.with_subject(self.db, place, subject, after)
+        digests = sorted(each for each in await self._possible_referrers(place, subject) if each > after)
         entries: list[dict[str, Any]] = []
         size = 0
         for number, digest in enumerate(digests):
@@ -113,6 +114,16 @@ class RepositoryReader:
                         return Referrers(entries, digests[number - 1])
                     entries.append(entry)
         return Referrers(entries, None)
+
+    async def _possible_referrers(self, place: Place, subject: Digest) -> set[Digest]:
+        """The first release recorded no subjects. Clients listed referrers in an index with a special tag instead."""
+        found = set(await tags.with_subject(self.db, place, subject))
+        if index := await tags.resolve(self.db, place, referrer_tag(subject)):
+            children = (await load_manifest(self.db, place.owner, index)).children
+            found.update(
+                [child for child in set(children) - found if await tags.resolve(self.db, place, child)]
+            )
+        return found
 
     async def _is_an_image(self, place: Place, document: Document) -> bool:
         if document.media_type not in IMAGE_TYPES or document.subject:

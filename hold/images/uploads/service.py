@@ -2,11 +2,11 @@
 
 import asyncio
 import re
-import secrets
 from collections import defaultdict
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from uuid import uuid4
 
 import structlog
 
@@ -83,7 +83,7 @@ class Uploads:
         return upload.id
 
     def new(self, user: Did, digest: Digest | None, repository: str | None = None) -> Upload:
-        return Upload(secrets.token_hex(16), user, "", digest, self._clock.now(), repository)
+        return Upload(uuid4().hex, user, "", digest, self._clock.now(), repository)
 
     async def open(self, upload: Upload) -> None:
         async with self._db.write() as tx:
@@ -311,7 +311,11 @@ class Uploads:
             )
             >= limit
         ):
-            raise RateLimited("TooManyUploads", f"you have {limit} open uploads: complete or abort one first")
+            raise RateLimited(
+                "TooManyUploads",
+                f"you have {limit} open uploads: complete one, or abort them all with `hold quota release`",
+                headers={"Retry-After": "1"},
+            )
 
     @asynccontextmanager
     async def sole_use(self, upload: Upload) -> AsyncIterator[Upload]:

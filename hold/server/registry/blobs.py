@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from uuid import UUID
 
 from aiohttp import web
 
@@ -125,17 +126,18 @@ def _digest(call: Admitted) -> Digest:
 
 
 async def _upload(call: Admitted, uploads: Uploads) -> Upload:
-    upload_id = call.request.match_info["upload"]
+    upload_id = call.request.match_info["upload"].replace("-", "")
     return await uploads.find(
         upload_id if upload_id.isascii() and upload_id.isalnum() else "", call.writer, call.place.repository
     )
 
 
 def _progress(call: Admitted, upload: Upload, received: Size) -> dict[str, str]:
+    uuid = str(UUID(upload.id))
     return {
-        "Location": call.path(f"blobs/uploads/{upload.id}"),
+        "Location": call.path(f"blobs/uploads/{uuid}"),
         "Range": f"0-{max(0, received - 1)}",
-        "Docker-Upload-UUID": upload.id,
+        "Docker-Upload-UUID": uuid,
     }
 
 

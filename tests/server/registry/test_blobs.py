@@ -3,6 +3,7 @@
 import asyncio
 import os
 from contextlib import AsyncExitStack, suppress
+from uuid import UUID
 
 import pytest
 
@@ -104,7 +105,7 @@ async def test_a_chunk_out_of_order_changes_nothing_and_says_where_to_go_on(app)
 async def test_an_upload_can_be_cancelled_and_belongs_to_its_repository_and_api(storage, hold, ci, app):
     location = await app.start()
     (await app.request("PATCH", location, b"abc")).expect(202)
-    upload_id = location.rpartition("/")[2]
+    upload_id = UUID(location.rpartition("/")[2]).hex
     assert (await app.at("ci/other").get(f"blobs/uploads/{upload_id}")).kind == (404, "BLOB_UPLOAD_UNKNOWN")
     assert (await ci.refused("getPartUploadUrl", uploadId=upload_id, partNumber=1)).error == "InvalidUploadId"
     assert (await ci.quota())["pending"] == 3

@@ -296,3 +296,15 @@ async def test_a_push_whose_own_bytes_are_collected_under_it_is_not_acknowledged
         "MANIFEST_BLOB_UNKNOWN",
     )
     assert await app.serves(image, "v1")
+
+
+async def test_a_referrer_whose_subject_was_not_recorded_is_found_by_the_fallback_tag(ci, app):
+    image, parts = await app.push(b"layer"), Image.of(b"signature")
+    signature = variant(parts, subject=descriptor(image.data, MANIFEST))
+    await ci.upload_missing(parts)
+    await ci.upload(signature.data)
+    await ci.notify(parts, manifestDigest=signature.digest, direct=True)
+    (await app.put_manifest(index_of(signature), image.digest.replace(":", "-"))).expect(201)
+    assert [each["digest"] for each in (await app.get(f"referrers/{image.digest}")).json["manifests"]] == [
+        signature.digest
+    ]
