@@ -1,18 +1,20 @@
 """`hold access-token`."""
 
 import sys
+from fnmatch import fnmatchcase
 
 import click
 
 from hold.base.did import Did
 from hold.base.text import printable
 from hold.cli.connection import connected, waits_for_a_local_start
-from hold.cli.output import format_time, print_table, report
-from hold.cli.params import EXPIRY, TEXT, user_option
+from hold.cli.output import format_time, print_table, report, warn
+from hold.cli.params import DID, EXPIRY, TEXT
 from hold.client import HoldClient
 from hold.protocol.identity.tokens import ACCESS_TOKEN_PREFIX
 
 _LONGEST_SHOWN = 40
+_user_option = click.option("--user", type=DID, help="Whose tokens, for an admin. Default: your own.")
 
 
 @click.group("access-token", invoke_without_command=True)
@@ -63,13 +65,18 @@ async def create(
             if caller.name
             else f"To push with it, you need a name: an admin can run `hold crew set {caller.did} --name NAME`"
         )
+    owners = [glob.partition("/")[0] if "/" in glob else "*" for glob in repositories]
+    if owners and access != "read" and not any(fnmatchcase(caller.name or "", owner) for owner in owners):
+        warn(
+            f"only an image's owner may push it, and no --repository starts with {caller.name or 'your name'}/"
+        )
     for note in notes:
         click.echo(printable(note), err=True)
     report(created.raw, created.token)
 
 
 @command.command("list")
-@user_option
+@_user_option
 @connected
 async def list_tokens(client: HoldClient, user: Did | None) -> None:
     """List the tokens."""
@@ -78,7 +85,7 @@ async def list_tokens(client: HoldClient, user: Did | None) -> None:
 
 @command.command("revoke")
 @click.argument("which", metavar="ID|NAME", type=TEXT)
-@user_option
+@_user_option
 @connected
 async def revoke(client: HoldClient, which: str, user: Did | None) -> None:
     """Revoke a token, at once and for good."""
@@ -90,7 +97,9 @@ async def revoke(client: HoldClient, which: str, user: Did | None) -> None:
     if len(ids) > 1:
         raise click.ClickException(f"{len(ids)} tokens have that name: give one of the ids {', '.join(ids)}")
     if not await client.revoke_access_token(ids[0]):
-        raise click.ClickException(f"there is no token {which!r}: see `hold access-token list`")
+        raise click.ClickException(
+            f"there is no token {which!r}: see `hold access-token list`, and --user for another's"
+        )
     report({"revoked": True, "id": ids[0]}, f"Revoked the token {ids[0]}")
 
 

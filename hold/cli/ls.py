@@ -44,7 +44,7 @@ def print_repositories(repositories: Sequence[RepositoryUsage]) -> None:
         )
         for item in repositories
     )
-    empty = "No repositories yet. Add one with `hold push`."
+    empty = "No repositories yet. Add one with `docker push` or `hold push`."
     print_table(("Repository", ">Manifests", ">Size", ">Exclusive"), rows, empty=empty)
 
 

@@ -55,6 +55,8 @@ async def command(
         f"{caller.registry}/{caller.name}/{reference}" if caller and caller.registry and caller.name else None
     )
     report_transfer(transfer, reference, f"Pushed {reference}", full_name)
+    if caller and reference.repository.startswith(f"{caller.name}/"):
+        warn(f"`hold push` takes a repository without your name, so this one's name has {caller.name}/ twice")
     if caller and caller.registry and not caller.name:
         warn(
             "`docker pull` cannot fetch this image until you have a name; "

@@ -108,7 +108,7 @@ def _show(trash: Trash, user: Did | None, *, everyone: bool, deleted: bool) -> N
         return (item.user_did, *cells) if everyone else cells
 
     headers = ("Repository", "Tags", "Why", ">Size", "Kept until", "Digest")
-    hint = "" if deleted else " With --deleted, this also lists what `hold rm` has removed."
+    hint = "" if deleted else " With --deleted, this also lists what was deleted by name, as with `hold rm`."
     print_table(
         ("User", *headers) if everyone else headers,
         map(row, trash.manifests),

@@ -20,7 +20,7 @@ from hold.server.console.visit import Site
 from hold.server.monitoring.readiness import Readiness
 from hold.server.registry.bearer_tokens import BearerTokens
 from hold.server.registry.gate import Gate
-from hold.server.registry.routes import add_registry
+from hold.server.registry.routes import add_refusal, add_registry
 from hold.server.services import Services
 from hold.server.startup import open_hold, prepare, working
 from hold.server.traffic import Observer, Traffic, log_request
@@ -94,6 +94,8 @@ def make_application(hold: Hold, traffic: Traffic, readiness: Readiness) -> web.
         application.add_routes(uploads.signed_url_routes(sender, hold.signer, hold.uploads))
     if hold.settings.registry.enabled:
         add_registry(application, gate, services, hold.settings.server)
+    else:
+        add_refusal(application)
     return application
 
 

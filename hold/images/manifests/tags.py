@@ -91,6 +91,4 @@ async def remove_own_tag(
 
 
 def no_manifest(place: Place, reference: str) -> NotFound:
-    return NotFound(
-        "ManifestNotFound", f"{place.owner} has no manifest {reference!r} in {place.repository!r}"
-    )
+    return NotFound("ManifestNotFound", f"the repository {place.repository!r} has no manifest {reference!r}")

@@ -13,7 +13,9 @@ from hold.images.trash.service import Trash
 from hold.policy.quota.enforcement import QuotaEnforcer, TrashInTheWay
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.open_uploads import Upload
+from hold.records.ledger.queries import has_layer_of
 from hold.records.ledger.repository_blobs import Place
+from hold.records.ledger.totals import read_usage
 
 _RECHECK_BYTES = 8 * MB
 _ROOM_ATTEMPTS = 4
@@ -39,6 +41,8 @@ class UploadAdmission:
 
     async def admit(self, sql: Sql, upload: Upload, size: Size) -> None:
         """Call it within `making_room`. `size` is that of the whole upload so far."""
+        if _is_excused(upload, size):
+            return
         if upload.repository is not None and size > FREE_BLOB_SIZE:  # A smaller blob may be a config.
             await self.quota.admit_to_repository(
                 sql, Place(upload.user, upload.repository), size, upload.digest
@@ -58,16 +62,33 @@ class UploadAdmission:
                 if not await open_uploads.touch_upload(tx, upload.id, self.clock.now()):
                     raise no_such_upload()
                 await open_uploads.set_part_sizes(tx, upload.id, sizes)
-                if stored:
-                    await open_uploads.confirm_segment(tx, upload, stored)
+                current = (
+                    upload if await _has_room_to_excuse(tx, upload) else upload._replace(excused=NO_BYTES)
+                )
+                if upload.repository is not None:
+                    await open_uploads.save_progress(tx, current, stored)
                 await self.admit(
-                    tx, upload, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
+                    tx, current, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
                 )
 
         await self.making_room(admit)
 
+    async def excused(self, upload: Upload, size: Size, *, may_grow: bool) -> Upload:
+        """Docker names a layer only after sending it. Until then it counts as nothing if the user has one of its size.
+
+        Otherwise a user near their limit could not push an image whose layers they are already charged for.
+        """
+        hopeful = upload._replace(excused=size)
+        may_be_a_copy = (
+            upload.digest is None
+            and size > FREE_BLOB_SIZE
+            and await _has_room_to_excuse(self.db, hopeful)
+            and await has_layer_of(self.db, upload.user, size, or_larger=may_grow)
+        )
+        return hopeful if may_be_a_copy else upload._replace(excused=NO_BYTES)
+
     async def is_oversized(self, upload: Upload, size: Size) -> bool:
-        if size <= 0 or not await _adds_bytes(self.db, upload, size):
+        if size <= 0 or _is_excused(upload, size) or not await _adds_bytes(self.db, upload, size):
             return False
         return not await self.quota.upload_fits(self.db, upload.user, upload.id, size, upload.digest)
 
@@ -93,6 +114,20 @@ class Metered:
 
 def no_such_upload() -> BadRequest:
     return BadRequest("InvalidUploadId", "you have no such upload: it has ended or expired, or never began")
+
+
+def _is_excused(upload: Upload, size: Size) -> bool:
+    return upload.digest is None and 0 < size <= upload.excused
+
+
+async def _has_room_to_excuse(sql: Sql, upload: Upload) -> bool:
+    """Nobody can be sending more copies than they have layers."""
+    if not upload.excused:
+        return True
+    others = (
+        each.excused for each in await open_uploads.uploads_of(sql, upload.user) if each.id != upload.id
+    )
+    return sum(others, upload.excused) <= (await read_usage(sql, upload.user)).used
 
 
 async def _adds_bytes(sql: Sql, upload: Upload, size: Size) -> bool:

@@ -327,7 +327,8 @@ class Uploads:
             try:
                 yield current
             except QuotaExceeded:
-                await self.drop(await open_uploads.find_upload(self._db, upload.id) or current)
+                if remaining := await open_uploads.find_upload(self._db, upload.id):
+                    await self.drop(remaining)
                 raise
 
     async def abort_if_idle(self, upload: Upload) -> bool:

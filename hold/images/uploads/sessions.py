@@ -6,7 +6,6 @@ The bytes are cut into segments. The database lists those that storage has, so a
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from hold.backends.blob_stores.layout import MAX_PART_NUMBER, missing_blob
@@ -66,7 +65,9 @@ class UploadSessions:
         try:
             await self.uploads.open(upload)
         except RateLimited:
-            await self._abort_abandoned(place)
+            for abandoned in await self._abandoned(upload):
+                if await self.uploads.abort_if_idle(abandoned):
+                    break
             await self.uploads.open(upload)
         return upload
 
@@ -137,15 +138,20 @@ class UploadSessions:
         await require_not_taken_down(self.db, place.owner)
         await self.admission.quota.admit_to_repository(self.db, place, NO_BYTES, None)
 
-    async def _abort_abandoned(self, place: Place) -> None:
-        """A client that is interrupted leaves its uploads open, and starts new ones."""
+    async def _abandoned(self, upload: Upload) -> list[Upload]:
+        """The user's other uploads that may make way, oldest first. Those that a request is using will refuse to.
+
+        A client that is interrupted leaves its uploads open, and starts new ones.
+        """
         cutoff = self.clock.now() - _ABANDONED_AFTER
-        for upload in sorted(
-            await open_uploads.uploads_of(self.db, place.owner), key=lambda each: each.touched_at
-        ):
-            is_abandoned = upload.repository is not None and upload.touched_at <= cutoff
-            if is_abandoned and await self.uploads.abort_if_idle(upload):
-                return
+        others = [
+            each
+            for each in await open_uploads.uploads_of(self.db, upload.user)
+            if each.id != upload.id
+            and each.repository is not None
+            and (each.mid_chunk or each.touched_at <= cutoff)
+        ]
+        return sorted(others, key=lambda each: each.touched_at)
 
     async def _segments_before(self, upload: Upload, body: Body) -> list[Part]:
         segments = await open_uploads.segments_of(self.db, upload.id)
@@ -155,38 +161,48 @@ class UploadSessions:
 
     async def _append(self, upload: Upload, segments: list[Part], body: Body) -> tuple[Upload, list[Part]]:
         """The part after the last segment reserves room for the rest of the body."""
-        stream, expected = _Cutter(body.chunks), body.length or NO_BYTES
+        stream, expected, is_unbounded = _Cutter(body.chunks), body.length or NO_BYTES, body.length is None
+        upload, has_ended = upload._replace(mid_chunk=1), True
+
+        async def reserve(size: Size) -> None:
+            await self._reserve(upload, segments, size, may_grow=is_unbounded)
+
         if expected:
             self._require_segments(segments, expected)
-            await self._reserve(upload, len(segments) + 1, expected)
+            await reserve(expected)
         try:
             while await stream.has_more():
                 self._require_segments(segments, Size(1))
-                number, size = len(segments) + 1, self.store.segment_size
-                room = size - _size_of(segments) % size
-                chunks = Metered(stream.take(room), expected, partial(self._reserve, upload, number))
+                room = self.store.segment_size - _size_of(segments) % self.store.segment_size
+                chunks = Metered(stream.take(room), expected, reserve)
                 staging, segment = await self.store.append(upload.staging, segments, chunks)
-                upload, expected = (
-                    upload._replace(handle=staging.handle),
-                    max(NO_BYTES, expected - segment.size),
-                )
-                try:
-                    await self.admission.reserve(
-                        upload, {number: segment.size, number + 1: expected}, segment
-                    )
-                except QuotaExceeded:
-                    await self.uploads.drop(upload)  # Here, as the database may not have its handle.
-                    raise
-                segments = [*segments, segment]
+                segments, expected = [*segments, segment], max(NO_BYTES, expected - segment.size)
+                has_ended = segment.size < room
+                upload = upload._replace(handle=staging.handle, mid_chunk=int(not has_ended))
+                await self._reserve(upload, segments, expected, may_grow=is_unbounded and not has_ended)
+            if not has_ended:  # The body ended with a full segment.
+                await self._reserve(upload._replace(mid_chunk=0), segments, NO_BYTES, may_grow=False)
+        except QuotaExceeded:
+            await self.uploads.drop(upload)  # Here, as the database may not have its handle.
+            raise
         except Exception:
             with suppress(Unavailable):
                 async with self.db.write() as tx:
-                    await open_uploads.end_reservation(tx, upload.id)
+                    await open_uploads.note_broken_off(tx, upload.id)
             raise
         return upload, segments
 
-    async def _reserve(self, upload: Upload, number: int, size: Size) -> None:
-        await self.admission.reserve(upload, {number: size})
+    async def _reserve(self, upload: Upload, segments: Sequence[Part], more: Size, *, may_grow: bool) -> None:
+        """Record the last segment, and reserve `more` bytes after it. Abandoned uploads make way if they must."""
+        size = _size_of(segments) + more
+        upload = await self.admission.excused(upload, size, may_grow=may_grow)
+        for abandoned in await self._abandoned(upload):
+            if not await self.admission.is_oversized(upload, size):
+                break
+            if await self.uploads.abort_if_idle(abandoned):
+                upload = await self.admission.excused(upload, size, may_grow=may_grow)
+        sizes = {each.number: each.size for each in segments[-1:]} | {len(segments) + 1: more}
+        await self.admission.reserve(upload, sizes, segments[-1] if segments else None)
 
     def _require_segments(self, segments: Sequence[Part], more: Size) -> None:
         size = self.store.segment_size

@@ -191,9 +191,7 @@ class PullLimiter:
 
     def _refuse(self, status: PullStatus, message: str, wait: Duration) -> RateLimited:
         self.outcomes["refused"] += 1
-        seconds = max(ceil(wait / SECOND), 1)
-        headers = {**status.headers, "Retry-After": str(seconds)}
-        message += f". Try again in {format_duration(seconds * SECOND)}"  # Docker does not show the header.
+        headers = {**status.headers, "Retry-After": str(max(ceil(wait / SECOND), 1))}
         return RateLimited("RateLimitExceeded", message, headers=headers, **status.to_json())
 
     async def _counter_of(self, user: Did) -> Counter | None:

@@ -11,7 +11,7 @@ from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.records.blob_lifetime.claims import claimed_bytes
 from hold.records.blob_lifetime.numbering import id_of
 
-_COLUMNS = "id, user_did, handle, digest, touched_at, repository"
+_COLUMNS = "id, user_did, handle, digest, touched_at, repository, excused, mid_chunk"
 
 
 class Upload(NamedTuple):
@@ -22,6 +22,10 @@ class Upload(NamedTuple):
     touched_at: Instant
     repository: str | None = None
     """Set for an upload through the registry API, whose parts are segments that arrive in order."""
+    excused: Size = NO_BYTES
+    """While it has no digest, this many bytes count as nothing, as they may be a layer that its user already has."""
+    mid_chunk: int = 0
+    """1 if a request is adding to it, or if the last one broke off."""
 
     @property
     def staging(self) -> Staging:
@@ -29,7 +33,7 @@ class Upload(NamedTuple):
 
 
 async def add_upload(tx: Tx, upload: Upload) -> None:
-    await tx.run(f"INSERT INTO uploads ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6)", *upload)
+    await tx.run(f"INSERT INTO uploads ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)", *upload)
 
 
 async def find_upload(sql: Sql, upload_id: str) -> Upload | None:
@@ -57,7 +61,7 @@ async def mark_publishing(tx: Tx, upload_id: str, digest: Digest, size: Size) ->
     Segments stay as they are, because another attempt to publish needs them.
     """
     await tx.run("UPDATE uploads SET publishing = $2, digest = $2 WHERE id = $1", upload_id, digest)
-    await end_reservation(tx, upload_id)
+    await _end_reservation(tx, upload_id)
     await tx.run(
         """INSERT INTO upload_parts (upload_id, number, size) SELECT id, 1, $2 FROM uploads WHERE id = $1
            ON CONFLICT (upload_id, number) DO NOTHING""",
@@ -90,13 +94,23 @@ async def segments_of(sql: Sql, upload_id: str) -> list[Part]:
     return [Part(*row) for row in await sql.all(query, upload_id)]
 
 
-async def confirm_segment(tx: Tx, upload: Upload, segment: Part) -> None:
-    await tx.run("UPDATE uploads SET handle = $2 WHERE id = $1", upload.id, upload.handle)
-    statement = "UPDATE upload_parts SET receipt = $3 WHERE upload_id = $1 AND number = $2"
-    await tx.run(statement, upload.id, segment.number, segment.etag)
+async def save_progress(tx: Tx, upload: Upload, stored: Part | None) -> None:
+    """`stored` is a segment that storage has just taken."""
+    await tx.run(
+        "UPDATE uploads SET handle = $2, digest = $3, excused = $4, mid_chunk = $5 WHERE id = $1",
+        *(upload.id, upload.handle, upload.digest, upload.excused, upload.mid_chunk),
+    )
+    if stored:
+        statement = "UPDATE upload_parts SET receipt = $3 WHERE upload_id = $1 AND number = $2"
+        await tx.run(statement, upload.id, stored.number, stored.etag)
 
 
-async def end_reservation(tx: Tx, upload_id: str) -> None:
+async def note_broken_off(tx: Tx, upload_id: str) -> None:
+    await tx.run("UPDATE uploads SET mid_chunk = 1 WHERE id = $1", upload_id)
+    await _end_reservation(tx, upload_id)
+
+
+async def _end_reservation(tx: Tx, upload_id: str) -> None:
     await tx.run("DELETE FROM upload_parts WHERE upload_id = $1 AND receipt IS NULL", upload_id)
 
 
@@ -117,13 +131,14 @@ async def size_already_had(sql: Sql, user: Did, digest: Digest | None) -> Size |
 async def staged_bytes(sql: Sql, user: Did, *, apart_from: str = "") -> Size:
     """The bytes that the user's open uploads add to their pending bytes. `apart_from` is an upload id to leave out."""
     total = NO_BYTES
-    for digest, size in await sql.all(
-        """SELECT u.digest, SUM(p.size) FROM uploads u JOIN upload_parts p ON p.upload_id = u.id
-           WHERE u.user_did = $1 AND u.id <> $2 GROUP BY u.id, u.digest""",
+    for digest, excused, size in await sql.all(
+        """SELECT u.digest, u.excused, SUM(p.size) FROM uploads u JOIN upload_parts p ON p.upload_id = u.id
+           WHERE u.user_did = $1 AND u.id <> $2 GROUP BY u.id, u.digest, u.excused""",
         user,
         apart_from,
     ):
-        total += max(NO_BYTES, size - (await size_already_had(sql, user, digest) or NO_BYTES))
+        free = await size_already_had(sql, user, digest) if digest else excused
+        total += max(NO_BYTES, size - (free or NO_BYTES))
     return total
 
 

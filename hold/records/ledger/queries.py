@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from hold.backends.db.base import Sql
+from hold.backends.db.base import Database, Sql
 from hold.backends.db.search import containing
 from hold.base.clock import format_instant
 from hold.base.did import Did
@@ -35,6 +35,11 @@ async def held_digests(
     query = """SELECT digest_id FROM holdings
                WHERE user_did = $1 AND digest_id = ANY($2) AND repository = COALESCE($3, repository)"""
     return {by_id[number] for number in await sql.column(query, user, list(by_id), repository)}
+
+
+async def has_layer_of(db: Database, user: Did, size: Size, *, or_larger: bool) -> bool:
+    query = f"SELECT 1 FROM holdings WHERE user_did = $1 AND size {'>=' if or_larger else '='} $2 LIMIT 1"
+    return bool(await db.scan(query, user, size))
 
 
 async def user_layers(sql: Sql, user: Did, *, after: int, limit: int) -> list[HeldLayer]:

@@ -2,8 +2,10 @@
 
 from aiohttp import web
 
+from hold.base.clock import SECOND
 from hold.base.errors import HoldError
 from hold.base.text import without_none
+from hold.base.units import format_duration
 from hold.policy.quota import resources
 from hold.policy.quota.budget import QuotaExceeded
 from hold.server.responses import encodable, json_response
@@ -38,12 +40,16 @@ _ADVICE = {
     resources.DOWNLOADS: "Wait for the next month (UTC), or ask an admin to raise the limit.",
     resources.PHYSICAL_STORAGE: "The hold itself is full: tell its operator.",
 }
-_RELEASE = " `hold quota release` gives up what unfinished pushes have uploaded."
+_RELEASE = "If no other push is under way, `hold quota release` gives that up. "
 
 
 def error_response(error: HoldError) -> web.Response:
     code = _BY_NAME.get(error.name) or _BY_STATUS.get(error.status, "UNSUPPORTED")
     message = _with_advice(error) if isinstance(error, QuotaExceeded) else error.message
+    if error.status == 429 and (
+        seconds := error.headers.get("Retry-After")
+    ):  # Docker does not show the header.
+        message += f". Try again in {format_duration(int(seconds) * SECOND)}"
     entry = without_none(code=code, message=encodable(message), detail=error.fields or None)
     return json_response(
         {"errors": [entry]}, 404 if code == "BLOB_UPLOAD_UNKNOWN" else error.status, API_VERSION
@@ -63,7 +69,5 @@ def _with_advice(refusal: QuotaExceeded) -> str:
         if budget.resource == resources.BLOB_SIZE
         else f"{used} is used, and {needed}"
     )
-    advice = _ADVICE.get(budget.resource, _DELETE_IMAGES) + (
-        _RELEASE if refusal.fields.get("pending") else ""
-    )
+    advice = _RELEASE * bool(refusal.fields.get("pending")) + _ADVICE.get(budget.resource, _DELETE_IMAGES)
     return f"quota exceeded for {budget.title}: the limit is {limit}, {state}{refusal.note}. {advice}"

@@ -75,6 +75,16 @@ def add_registry(
         application.router.add_route("*", path, partial(_answer, gate, server, bound))
 
 
+def add_refusal(application: web.Application) -> None:
+    """In place of the API, so that a container tool can say why it is not there."""
+
+    async def refuse(request: web.Request) -> web.Response:
+        request[ERROR_FORMAT] = error_response
+        raise NotFound("NotFound", "this hold has its registry API turned off (registry.enabled)")
+
+    application.router.add_route("*", "/v2/{rest:.*}", refuse)
+
+
 async def _answer(
     gate: Gate, server: ServerSettings, operations: Mapping[str, Operation], request: web.Request
 ) -> web.StreamResponse:
@@ -109,7 +119,6 @@ def _challenge(
         # A push starts by asking whether a blob is there, and ORAS keeps the token that it gets then.
         may_start_a_push = request.method == "HEAD" and "digest" in request.match_info
         fields["scope"] = scope_for(name or CATALOG, "push" if may_start_a_push else action or "pull")
-    if "Authorization" in request.headers:
-        is_unscoped = error.name in ("AuthRequired", "InsufficientScope")
-        fields["error"] = "insufficient_scope" if is_unscoped else "invalid_token"
+    if error.name != "AuthRequired":  # Given an error here, Docker would not print how to log in.
+        fields["error"] = "insufficient_scope" if error.name == "InsufficientScope" else "invalid_token"
     return "Bearer " + ",".join(f'{key}="{value}"' for key, value in fields.items())

@@ -24,7 +24,7 @@ LEVEL_NEEDED: Mapping[str, Level] = {
 }
 _ABOUT_A_REPOSITORY = (
     *("getManifest", "listManifests", "notifyManifest"),
-    *("createLayerRecord", "releasePending", "restoreManifest", "deleteLayerRecords", "purgeManifest"),
+    *("createLayerRecord", "restoreManifest", "deleteLayerRecords", "purgeManifest"),
 )
 
 
@@ -54,8 +54,8 @@ async def require_right(
         ):
             raise not_stored(digest)
     elif name in _ABOUT_A_REPOSITORY or (is_about_to_push and "repository" in fields):
-        # These two ignore any `repository` that is sent with them.
-        repository = None if name in ("createLayerRecord", "releasePending") else fields.get("repository")
+        # This one ignores any `repository` that is sent with it.
+        repository = None if name == "createLayerRecord" else fields.get("repository")
         if not repository:
             raise Forbidden(
                 "Forbidden",

@@ -154,6 +154,7 @@ async def test_a_scope_holds_through_xrpc_too(ci, app):
         assert await outcome(scoped.notify(thief, manifest=claimed, direct=True)) == (400, "BlobUnknown")
     await scoped.notify(own, direct=True)
     assert await scoped.can_pull(own)
+    assert (await scoped.call("releasePending"))["released"] > 0
 
 
 @on_sqlite
@@ -182,6 +183,9 @@ async def test_the_commands(hold, tmp_path):
     assert (await hold.operator.quota())["pending"] == 0
     assert "images and usage only" in await asyncio.to_thread(job.error, "crew", "list")
 
+    assert "no --repository starts with captain/" in " ".join(
+        await terminal.lines("access-token", "create", "useless", "--repository", "ci/*")
+    )
     assert token not in await terminal.error("access-token", "revoke", token)
     assert "no token" in await terminal.error("access-token", "revoke", "other")
     await terminal.lines("access-token", "revoke", "laptop")

@@ -9,6 +9,7 @@ from hold.base.digest import digest_of
 from tests.policy.metering.helpers import usage
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite
+from tests.support.harness import eventually
 from tests.support.quota import override
 from tests.support.registry import Registry, basic, index_of
 from tests.support.xrpc import KB, MB, raw_request
@@ -148,3 +149,52 @@ async def test_downloads_are_metered_for_the_repository_and_limited_for_the_call
     refused = await theirs.get(path)
     assert refused.kind == DENIED and "downloads" in refused.message
     assert (await usage(ci))["app"][1] == 10 * KB + len(image.config) + len(image.data) + 100
+
+
+async def unsized(data):
+    yield data
+
+
+@pytest.mark.parametrize("send", [bytes, unsized])
+async def test_a_user_at_their_limit_can_send_a_layer_again_but_no_other(hold, ci, app, send):
+    layer = os.urandom(12 * MB)
+    await override(hold, ci, 14 * MB)
+    await app.push(layer)
+    prod, fresh = app.at("ci/prod"), os.urandom(2 * MB)
+    location = await prod.start()
+    (await prod.request("PATCH", location, send(layer))).expect(202)
+    await prod.upload(fresh)
+    assert await hold.app.uploads.sweep() == 0
+    assert (await prod.request("PATCH", await prod.start(), send(layer))).kind == DENIED  # one copy at a time
+    (await prod.request("PUT", location, digest=digest_of(layer))).expect(201)
+    await prod.push(layer, fresh)
+    assert await ci.used() == 14 * MB
+
+    for size in (11 * MB, 13 * MB):
+        assert (await prod.request("PATCH", await prod.start(), send(bytes(size)))).kind == DENIED
+    location, other = await prod.start(), bytes(len(layer))
+    (await prod.request("PATCH", location, send(other))).expect(202)
+    assert (await prod.request("PUT", location, digest=digest_of(other))).kind == DENIED
+    assert digest_of(other) not in await hold.stored()
+
+
+@on_sqlite
+async def test_a_push_that_was_interrupted_makes_way_for_its_retry(storage, start_process):
+    hold = await start_process()
+    ci, layer = await hold.member(name="ci"), os.urandom(40 * MB)
+    app = await Registry.of(ci, "ci/app")
+    await override(hold, ci, 45 * MB)
+    paused = await app.start()
+    (await app.request("PATCH", paused, bytes(2 * MB))).expect(202)
+
+    async def has_taken_much():
+        return (await ci.quota())["pending"] > 24 * MB
+
+    headers = basic(app.password) | {"Transfer-Encoding": "chunked"}
+    async with raw_request(hold, f"PATCH {await app.start()}", headers) as (_, writer):
+        writer.write(b"%x\r\n%s\r\n" % (30 * MB, layer[: 30 * MB]))
+        await eventually(has_taken_much)
+        await hold.kill()
+    await hold.start()
+    await app.push(layer)
+    assert (await ci.used(), (await app.get(paused)).status) == (40 * MB, 204)

@@ -279,7 +279,8 @@ async def test_wrong_addresses_and_methods_get_oci_errors_and_a_setting_turns_it
     await app.push(b"layer", tag="v1")
     await hold.restart(registry={"enabled": False})
     for path in ("/v2/", "/v2/token", "manifests/v1"):
-        assert (await app.get(path)).status == 404
+        answer = await app.get(path)
+        assert answer.status == 404 and "turned off" in answer.message
     assert "registry" not in await hold.operator.call("getCaller")
 
 

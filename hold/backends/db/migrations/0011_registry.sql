@@ -5,6 +5,8 @@ CREATE INDEX manifests_by_subject ON manifests (user_did, subject) WHERE subject
 
 -- Uploads through the registry API.
 ALTER TABLE uploads ADD COLUMN repository TEXT;  -- NULL for an upload through XRPC
+ALTER TABLE uploads ADD COLUMN excused BIGINT NOT NULL DEFAULT 0;  -- bytes that may be a layer which its user has
+ALTER TABLE uploads ADD COLUMN mid_chunk BIGINT NOT NULL DEFAULT 0;  -- a request is adding to it, or broke off
 ALTER TABLE upload_parts ADD COLUMN receipt TEXT;  -- the store's name for the bytes, once it has them
 
 -- Blobs that were uploaded or mounted to a repository.

@@ -27,7 +27,7 @@ async def test_a_pull_from_a_private_hold_needs_a_login(ci, docker, sample):
 
     refusal = await docker.refused("pull", name)
 
-    assert "docker login" in refusal
+    assert "docker login" in refusal and "hold access-token create" in refusal
     await docker.login(ci.host, ci.token)
     await docker("pull", name)
 
