@@ -336,7 +336,7 @@ class Hold:
         self.documents = Documents(db, self.clock, self.store, self.finder, self.copier)
         self.repository_reader = RepositoryReader(db, self.documents, tags, self.downloads, self.stats)
         self.repository_writer = RepositoryWriter(
-            db, self.repo, self.ledger, self.lexicons, self.uploads, self.recorder, self.remover, tags
+            db, self.repo, self.ledger, self.uploads, self.recorder, self.remover, tags
         )
 
     def _wire_gc(self) -> None:
@@ -384,7 +384,7 @@ class Hold:
         )
         self.known_handles = KnownHandles(db, handles)
         self.owner_names = OwnerNames(db, clock, self.access, handles, self.resolver)
-        self.token_scopes = TokenScopes(db, self.store, self.finder, self.access, self.owner_names)
+        self.token_scopes = TokenScopes(db, clock, self.store, self.finder, self.access, self.owner_names)
         self.sessions = Sessions(db, clock, self.url)
         authorities = Authorities(self.outbound, self.resolver, clock)
         self.oauth = OAuth(db, clock, authorities, self.known_handles, self.sessions, client_at(self.url))

@@ -16,7 +16,7 @@ OWNERS = {
     "backends/scheduler.py": "jobs",
     "images/gc": "gc_runs",
     "images/manifests": "stats",
-    "images/pds": "ignored_records pds_readings pds_records pds_tag_readings pds_tags",
+    "images/pds": "ignored_records own_tag_changes pds_readings pds_records pds_tag_readings pds_tags",
     "policy/alerts": "alert_contacts alert_counters alert_deliveries",
     "policy/billing": """billing_benefits billing_invoices billing_packages_taken credit_ledger credit_purchases
         stripe_customers stripe_events""",

@@ -15,7 +15,7 @@ from hold.images.manifests.tags import remove_own_tag
 from hold.images.pds import tags
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds
 from hold.images.pds.readings import last_reading, reason_for_doubt
-from hold.images.pds.records import has_records, suspects_of
+from hold.images.pds.records import has_due_copies, has_records, suspects_of
 from hold.images.pds.tags import CopiedTag, Tag
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.service import Ledger
@@ -27,13 +27,10 @@ FRESH_FOR = MINUTE
 class _Stored(NamedTuple):
     copies: Mapping[Tag, CopiedTag]
     pushed_at: Mapping[tuple[str, Digest], Instant]
-    """For each repository and live manifest."""
-    own_tags: Mapping[tuple[str, str], Digest]
+    """For each repository and live manifest that a listed tag may name."""
+    own_changes: Mapping[tuple[str, str], Instant]
     suspects: Collection[Digest]
     read_at: Instant | None
-
-    def is_unread(self, pushed_at: Instant) -> bool:
-        return self.read_at is None or self.read_at < pushed_at
 
 
 class _Changes(NamedTuple):
@@ -53,13 +50,13 @@ class TagCopier:
     async def refresh(self, user: Did) -> None:
         """Call it before a tag is looked up. If the PDS is slow or down, what was last seen stays."""
         if not is_key_identity(user) and await has_records(self._db, user):
-            await self.readings.answer(
-                user, lambda: self._read(user), version=await pushes_of(self._db, user)
-            )
+            # A notification leaves a copy due, and the tags are read when that is made.
+            pushes = await pushes_of(self._db, user) if await has_due_copies(self._db, user) else None
+            await self.readings.answer(user, lambda: self._read(user), version=pushes)
 
     async def catch_up(self, user: Did) -> None:
         """Call it before a tag is written here, so that an AppView's earlier push is not taken for a later one."""
-        if not is_key_identity(user) and await has_records(self._db, user, uncopied=True):
+        if not is_key_identity(user) and await has_due_copies(self._db, user):
             await self.refresh(user)
 
     async def copy(self, pds: UserPds, rev: str, still_in_pds: Collection[Digest] = ()) -> None:
@@ -67,19 +64,17 @@ class TagCopier:
         user, started_at = pds.did, self._clock.now()
         listed = await tags.listed_tags(pds)
         async with self._db.snapshot() as sql:
-            stored, last = await _stored(sql, user), await last_reading(sql, user)
+            stored, last = await _stored(sql, user, listed), await last_reading(sql, user)
         changes = _compare(stored, listed, still_in_pds, in_doubt=False)
         in_doubt = any(copy.gone for copy in changes.written.values()) and bool(
             reason_for_doubt(last, pds, rev) or await pds.is_blank()
         )
-        if not (any(changes) or any(map(stored.is_unread, stored.pushed_at.values()))):
-            return
         async with self._repo.write() as change:
             tx = change.tx
             if started_at < (await tags.tags_read_at(tx, user) or 0) <= change.now:
                 return  # A later reading was quicker.
             if any(changes):  # A push may have come since they were compared.
-                changes = _compare(await _stored(tx, user), listed, still_in_pds, in_doubt=in_doubt)
+                changes = _compare(await _stored(tx, user, listed), listed, still_in_pds, in_doubt=in_doubt)
             await tags.drop_tags(tx, user, changes.dropped)
             await tags.put_tags(tx, user, changes.written)
             for tag, copy in changes.written.items():
@@ -96,15 +91,16 @@ class TagCopier:
             raise Unavailable("PdsUnavailable", str(error)) from None
 
 
-async def _stored(sql: Sql, user: Did) -> _Stored:
+async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:
     manifests = await sql.all(
-        "SELECT repository, digest, renewed_at FROM manifests WHERE user_did = $1", user
+        "SELECT repository, digest, renewed_at FROM manifests WHERE digest = ANY($2) AND user_did || '' = $1",
+        user,
+        list({tag.digest for tag in listed}),
     )
-    own_tags = await sql.all("SELECT repository, tag, digest FROM manifest_tags WHERE user_did = $1", user)
     return _Stored(
         await tags.all_tags(sql, user),
         {(repository, digest): at for repository, digest, at in manifests},
-        {(repository, tag): digest for repository, tag, digest in own_tags},
+        await tags.own_changes(sql, user),
         set(await suspects_of(sql, user)),
         await tags.tags_read_at(sql, user),
     )
@@ -125,18 +121,14 @@ def _compare(
     }
     for tag, cid in current.items():
         copy = stored.copies.get(tag)
-        is_unchanged = copy is not None and copy.cid in (None, cid)
-        hidden = copy.hidden if copy and is_unchanged else _is_overtaken(stored, tag)
+        hidden = copy.hidden if copy and copy.cid == cid else _is_overtaken(stored, tag)
         wanted[tag] = CopiedTag(cid, gone=False, hidden=hidden)
     return _Changes({tag: copy for tag, copy in wanted.items() if stored.copies.get(tag) != copy}, dropped)
 
 
 def _is_overtaken(stored: _Stored, tag: Tag) -> bool:
-    """Whether the tag came with a push that is being read only now, and was written here after that push."""
-    holder = stored.own_tags.get((tag.repository, tag.name))
+    """Whether the tag came with a push that is being read only now, and was changed here after that push."""
+    changed_at = stored.own_changes.get((tag.repository, tag.name))
     pushed_at = stored.pushed_at[tag.repository, tag.digest]
-    return (
-        holder is not None
-        and stored.is_unread(pushed_at)
-        and stored.pushed_at[tag.repository, holder] >= pushed_at
-    )
+    is_unread = stored.read_at is None or stored.read_at < pushed_at
+    return is_unread and changed_at is not None and changed_at >= pushed_at

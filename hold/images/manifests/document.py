@@ -7,7 +7,9 @@ import orjson
 
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
-from hold.images.manifests.push import subject_of
+from hold.images.manifests.push import Push, parse_document, subject_of
+from hold.protocol.lexicon import LexiconError, Lexicons
+from hold.records.ledger.repository_blobs import Place
 
 OCI_MANIFEST = "application/vnd.oci.image.manifest.v1+json"
 OCI_INDEX = "application/vnd.oci.image.index.v1+json"
@@ -50,7 +52,15 @@ def load_object(data: bytes) -> dict[str, Any]:
     return fields
 
 
-def require_well_formed(fields: Mapping[str, Any]) -> None:
+def parse_well_formed(place: Place, digest: Digest, fields: Mapping[str, Any]) -> Push:
+    _require_well_formed(fields)
+    try:
+        return parse_document(Lexicons.bundled(), *place, digest, _named_parts(fields))
+    except (LexiconError, BadRequest) as error:
+        raise _invalid(str(error)) from None
+
+
+def _require_well_formed(fields: Mapping[str, Any]) -> None:
     """For a manifest that is being pushed. Clients must not be able to disagree on what it names."""
     media_type = _media_type(fields)
     if fields.get("schemaVersion") != 2:
@@ -76,7 +86,7 @@ def require_well_formed(fields: Mapping[str, Any]) -> None:
         raise _invalid("each of its annotations must be a string")
 
 
-def named_parts(fields: Mapping[str, Any]) -> dict[str, Any]:
+def _named_parts(fields: Mapping[str, Any]) -> dict[str, Any]:
     """What a notification would say of a well-formed manifest."""
 
     def brief(item: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,14 +21,11 @@ from hold.records.ledger.totals import make_plan
 from hold.records.pds.writer import Change
 
 _HERE = "user_did = $1 AND repository = $2"
-_IS_LIVE = (
-    "EXISTS (SELECT 1 FROM manifests m WHERE m.digest = t.digest AND m.user_did = $1 AND m.repository = $2)"
-)
 
 
 def _tags(condition: str) -> str:
     return f"""SELECT tag, digest FROM manifest_tags WHERE {_HERE} AND {condition}
-        UNION SELECT tag, digest FROM pds_tags t WHERE {_HERE} AND {condition} AND {IS_CURRENT} AND {_IS_LIVE}"""
+        UNION SELECT tag, digest FROM pds_tags WHERE {_HERE} AND {condition} AND {IS_CURRENT}"""
 
 
 async def resolve(sql: Sql, place: Place, reference: str) -> Digest | None:

@@ -14,7 +14,7 @@ from hold.images.pds.connection import PdsFinder
 from hold.images.pds.ignored import stop_ignoring
 from hold.images.pds.readings import note_sighting
 from hold.images.pds.records import end_suspicion, expect_record
-from hold.images.pds.tags import hide_tags
+from hold.images.pds.tags import copied_tags, note_own_changes
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.blob_lifetime.queries import stored_blobs
 from hold.records.ledger.gaps import unrecorded
@@ -79,8 +79,11 @@ class ManifestWriter:
         """`cid` is that of the PDS record, if it has just been read."""
         await self._ledger.apply(change, draft.plan, draft.media_types)
         await self.note_push(change, push.user, push.digest, push.repository, direct=push.direct, cid=cid)
-        if push.direct and push.tags and not is_key_identity(push.user):
-            await hide_tags(change.tx, *push.place, push.tags)
+        if push.direct and not is_key_identity(push.user):
+            # A manifest that was deleted does not get its old tags back by being pushed again.
+            is_new = push.repository not in draft.plan.before.placements
+            old_tags = await copied_tags(change.tx, *push.place, push.digest) if is_new else []
+            await note_own_changes(change.tx, *push.place, {*push.tags, *old_tags}, change.now)
 
     async def note_push(
         self,

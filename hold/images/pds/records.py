@@ -46,9 +46,14 @@ async def has_unseen_records(sql: Sql, user: Did) -> bool:
     return bool(await sql.one(query, user))
 
 
-async def has_records(sql: Sql, user: Did, *, uncopied: bool = False) -> bool:
-    query = "SELECT 1 FROM pds_records WHERE user_did = $1" + " AND copy_due_at IS NOT NULL" * uncopied
-    return bool(await sql.one(f"{query} LIMIT 1", user))
+async def has_records(sql: Sql, user: Did) -> bool:
+    return bool(await sql.one("SELECT 1 FROM pds_records WHERE user_did = $1 LIMIT 1", user))
+
+
+async def has_due_copies(sql: Sql, user: Did) -> bool:
+    # The user is compared in a way that makes SQLite read the few due copies, and not all of the user's records.
+    query = "SELECT 1 FROM pds_records WHERE copy_due_at IS NOT NULL AND user_did || '' = $1 LIMIT 1"
+    return bool(await sql.one(query, user))
 
 
 async def expect_record(tx: Tx, user: Did, digest: Digest, now: Instant, cid: str | None = None) -> None:
@@ -154,3 +159,4 @@ async def forget_records(tx: Tx, user: Did) -> None:
     await tx.run("DELETE FROM pds_records WHERE user_did = $1", user)
     await tx.run("DELETE FROM pds_tags WHERE user_did = $1", user)
     await tx.run("DELETE FROM pds_tag_readings WHERE user_did = $1", user)
+    await tx.run("DELETE FROM own_tag_changes WHERE user_did = $1", user)

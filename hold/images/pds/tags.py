@@ -15,11 +15,14 @@ from hold.base.digest import Digest, digest_from_hex, is_digest
 from hold.base.image_names import is_tag
 from hold.base.quantities import Instant
 from hold.images.pds.connection import TAGS, UserPds
+from hold.images.pds.records import has_records
 from hold.records.ledger.model import Manifest
 
 MOST_TAGS = 10_000
 """Of one user's tag records, only this many are read."""
-IS_CURRENT = "gone = 0 AND hidden = 0"
+IS_CURRENT = """gone = 0 AND hidden = 0 AND EXISTS (
+    SELECT 1 FROM manifests m
+    WHERE m.digest = pds_tags.digest AND m.user_did = pds_tags.user_did AND m.repository = pds_tags.repository)"""
 
 _ONE = "WHERE user_did = $1 AND repository = $2 AND tag = $3"
 
@@ -72,17 +75,34 @@ async def drop_tags(tx: Tx, user: Did, tags: Iterable[Tag]) -> None:
     await tx.run_many(f"DELETE FROM pds_tags {_ONE} AND digest = $4", [(user, *tag) for tag in tags])
 
 
-async def hide_tags(tx: Tx, user: Did, repository: str, names: Iterable[str]) -> None:
-    await tx.run_many(f"UPDATE pds_tags SET hidden = 1 {_ONE}", [(user, repository, name) for name in names])
+async def note_own_changes(tx: Tx, user: Did, repository: str, names: Collection[str], now: Instant) -> None:
+    """These tags have been written or deleted here. That also overrides a push whose tags have not been read yet."""
+    if not (names and await has_records(tx, user)):
+        return
+    rows = [(user, repository, name) for name in names]
+    await tx.run_many(f"UPDATE pds_tags SET hidden = 1 {_ONE}", rows)
+    if await tx.value("SELECT COUNT(*) FROM own_tag_changes WHERE user_did = $1", user) < MOST_TAGS:
+        await tx.run_many(
+            """INSERT INTO own_tag_changes (user_did, repository, tag, at) VALUES ($1, $2, $3, $4)
+               ON CONFLICT (user_did, repository, tag) DO UPDATE SET at = $4""",
+            [(*row, now) for row in rows],
+        )
+
+
+async def own_changes(sql: Sql, user: Did) -> dict[tuple[str, str], Instant]:
+    """By repository and tag."""
+    rows = await sql.all("SELECT repository, tag, at FROM own_tag_changes WHERE user_did = $1", user)
+    return {(repository, tag): at for repository, tag, at in rows}
 
 
 async def tags_read_at(sql: Sql, user: Did) -> Instant | None:
-    """When a reading last changed the copy, or first followed a push."""
+    """When the latest complete reading began."""
     at: Instant | None = await sql.value("SELECT started_at FROM pds_tag_readings WHERE user_did = $1", user)
     return at
 
 
 async def note_tags_read(tx: Tx, user: Did, started_at: Instant) -> None:
+    await tx.run("DELETE FROM own_tag_changes WHERE user_did = $1 AND at < $2", user, started_at)
     await tx.run(
         """INSERT INTO pds_tag_readings (user_did, started_at) VALUES ($1, $2)
            ON CONFLICT (user_did) DO UPDATE SET started_at = $2""",

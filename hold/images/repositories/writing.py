@@ -10,14 +10,13 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable
 from hold.images.manifests import tags
-from hold.images.manifests.document import Document, load_object, named_parts, require_well_formed
-from hold.images.manifests.push import Push, parse_document
+from hold.images.manifests.document import Document, load_object, parse_well_formed
+from hold.images.manifests.push import Push
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
-from hold.images.pds.tags import hide_tags
+from hold.images.pds.tags import note_own_changes
 from hold.images.tag_copies import TagCopier
 from hold.images.uploads.service import Uploads
-from hold.protocol.lexicon import LexiconError, Lexicons
 from hold.records.blob_lifetime.transitions import release_one
 from hold.records.crew.access import Actor
 from hold.records.ledger import repository_blobs
@@ -43,7 +42,6 @@ class RepositoryWriter:
     db: Database
     repo: Repo
     ledger: Ledger
-    lexicons: Lexicons
     uploads: Uploads
     recorder: ManifestRecorder
     remover: ManifestRemover
@@ -51,11 +49,7 @@ class RepositoryWriter:
 
     def parse(self, place: Place, digest: Digest, data: bytes, tag_names: Sequence[str]) -> Incoming:
         fields = load_object(data)
-        require_well_formed(fields)
-        try:
-            push = parse_document(self.lexicons, *place, digest, named_parts(fields))
-        except (LexiconError, BadRequest) as error:
-            raise BadRequest("InvalidManifest", f"the manifest is invalid: {error}") from None
+        push = parse_well_formed(place, digest, fields)
         return Incoming(Document.of(digest, data, fields), replace(push, tags=tuple(tag_names), direct=True))
 
     async def push(self, writer: Actor, incoming: Incoming) -> Sequence[str]:
@@ -92,7 +86,7 @@ class RepositoryWriter:
             if not await tags.resolve(change.tx, place, tag):
                 raise tags.no_manifest(place, tag)
             await tags.remove_own_tag(self.ledger, change, place, tag)
-            await hide_tags(change.tx, *place, [tag])
+            await note_own_changes(change.tx, *place, [tag], change.now)
 
     async def delete_blob(self, place: Place, digest: Digest) -> None:
         """The bytes are left to GC."""

@@ -13,7 +13,7 @@ from hold.base.units import format_duration
 from hold.images.pds.ignored import all_ignored, let_ignored_expire, prune_ignored
 from hold.images.pds.readings import forget_reading, last_reading
 from hold.images.pds.records import forget_records, known_records
-from hold.images.pds.tags import all_tags
+from hold.images.pds.tags import all_tags, own_changes
 from hold.images.trash.listing import TrashListing
 from hold.records.blob_lifetime.deletion_log import deletions_of, erase_last_user, prune_deletions
 from hold.records.removals.entries import all_entries_of, drop_entries, set_why
@@ -50,6 +50,10 @@ class RemovalData:
                 for digest, known in (await known_records(sql, user)).items()
             ],
             tags=[tag._asdict() for tag in await all_tags(sql, user)],
+            tagChanges=[
+                {"repository": repository, "name": name, "at": format_instant(at)}
+                for (repository, name), at in (await own_changes(sql, user)).items()
+            ],
             ignoredRecords=[
                 without_none(digest=digest, reason=each.reason, cid=each.cid or None)
                 for digest, each in (await all_ignored(sql, user)).items()

@@ -12,7 +12,7 @@ import structlog
 
 from hold.backends.blob_stores.layout import check_part_number
 from hold.backends.blob_stores.store import Assembled, BlobStore, Part
-from hold.backends.db.base import Database, Sql, Tx
+from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.digest import PREFIXES, Digest, algorithm_of, has_digest, parse_digest
@@ -87,10 +87,11 @@ class Uploads:
 
     async def open(self, upload: Upload) -> None:
         async with self._db.write() as tx:
-            await self._add(tx, upload)
+            await self._require_free_slot(tx, upload.user)
+            await open_uploads.add_upload(tx, upload)
 
     async def store_for(self, user: Did, digest: Digest, data: bytes, repository: str | None = None) -> None:
-        """Upload a small blob in one step. The caller has hashed it. It is refused as any upload would be."""
+        """Upload a small blob in one step. The caller has hashed it. It needs room, but does not count as open."""
         upload = self.new(user, digest, repository)
         try:
             await self.publish_bytes(upload, digest, data, is_open=False)
@@ -219,10 +220,6 @@ class Uploads:
         await self._record(upload, blob, existed=existed)
         await self._complete_manifests(digest)
 
-    async def _add(self, tx: Tx, upload: Upload) -> None:
-        await self._require_free_slot(tx, upload.user)
-        await open_uploads.add_upload(tx, upload)
-
     async def _complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
         await require_not_taken_down(self._db, upload.user)
         sizes = await self._refresh(upload)
@@ -252,7 +249,7 @@ class Uploads:
                 raise no_such_upload()
             await record_upload(tx, upload.user, blob.digest, blob.size, self._clock.now(), existed=existed)
             if upload.repository is not None:
-                await link_blob(tx, Place(upload.user, upload.repository), blob.digest)
+                await link_blob(tx, Place(upload.user, upload.repository), blob.digest, self._clock.now())
 
     async def _complete_manifests(self, digest: Digest) -> None:
         with suppress(Unavailable):  # The upload has succeeded, and the next GC run will do this.
@@ -270,7 +267,7 @@ class Uploads:
             async with self._db.write() as tx:
                 now = self._clock.now()
                 if not is_open:
-                    await self._add(tx, upload)
+                    await open_uploads.add_upload(tx, upload)
                 if await begin_publishing(tx, upload.id, blob.digest, blob.size, now):
                     if not await open_uploads.touch_upload(tx, upload.id, now):
                         raise no_such_upload()

@@ -77,19 +77,25 @@ class UploadSessions:
     async def append(self, upload: Upload, body: Body) -> Size:
         """Returns the bytes received in all. If the body breaks off, `received` says where to go on."""
         async with self.uploads.sole_use(upload) as upload:
-            _, segments = await self._append(upload, await self._segments_before(upload, body), body)
+            segments = await self._segments_before(upload, body)
+            _, segments = await self._append(upload._replace(digest=None), segments, body)
         return _size_of(segments)
 
     async def finish(self, upload: Upload, digest: Digest, body: Body) -> None:
         """A refusal by quota or a wrong hash drops the upload."""
         await require_not_taken_down(self.db, upload.user)
         async with self.uploads.sole_use(upload) as upload:
+            if upload.digest == digest and not upload.mid_chunk and await self.received(upload):
+                body = Body(
+                    _nothing(), NO_BYTES
+                )  # This request came before, and failed after its bytes were in.
             segments, data = await self._segments_before(upload, body), b""
             upload = upload._replace(digest=digest)
             if segments or not _is_small(body):
                 upload, segments = await self._append(upload, segments, body)
             else:
                 data = await _read(body)
+                await self._make_way(upload, Size(len(data)))
             if segments:
                 blob = await self.store.assemble_appended(upload.staging, segments, algorithm_of(digest))
                 await self.uploads.publish_staged(upload, blob)
@@ -113,6 +119,7 @@ class UploadSessions:
         data = await _read(body)
         if (actual := digest_of(data, algorithm_of(digest))) != digest:
             raise wrong_digest(actual, digest)
+        await self._make_way(self.uploads.new(place.owner, digest), Size(len(data)))
         await self.uploads.store_for(place.owner, digest, data, place.repository)
 
     async def mount(self, place: Place, digest: Digest) -> bool:
@@ -120,13 +127,14 @@ class UploadSessions:
         if (size := await self.finder.locate(digest)) is None:
             return False
         await self._admit_new(place)
+        upload = await self._make_way(self.uploads.new(place.owner, digest, place.repository), size)
 
         async def admit() -> None:
             async with self.db.write() as tx:
-                await self.admission.admit(tx, self.uploads.new(place.owner, digest, place.repository), size)
+                await self.admission.admit(tx, upload, size)
                 if not await record_mount(tx, place.owner, digest, size, self.clock.now()):
                     raise missing_blob(digest)
-                await link_blob(tx, place, digest)
+                await link_blob(tx, place, digest, self.clock.now())
 
         try:
             await self.admission.making_room(admit)
@@ -193,16 +201,27 @@ class UploadSessions:
         return upload, segments
 
     async def _reserve(self, upload: Upload, segments: Sequence[Part], more: Size, *, may_grow: bool) -> None:
-        """Record the last segment, and reserve `more` bytes after it. Abandoned uploads make way if they must."""
-        size = _size_of(segments) + more
-        upload = await self.admission.excused(upload, size, may_grow=may_grow)
-        for abandoned in await self._abandoned(upload):
-            if not await self.admission.is_oversized(upload, size):
-                break
-            if await self.uploads.abort_if_idle(abandoned):
-                upload = await self.admission.excused(upload, size, may_grow=may_grow)
+        """Record the last segment, and reserve `more` bytes after it."""
+        upload = await self._make_way(upload, _size_of(segments) + more, may_grow=may_grow)
         sizes = {each.number: each.size for each in segments[-1:]} | {len(segments) + 1: more}
         await self.admission.reserve(upload, sizes, segments[-1] if segments else None)
+
+    async def _make_way(self, upload: Upload, size: Size, *, may_grow: bool = False) -> Upload:
+        """Abort abandoned uploads if that lets this one fit. Returns it, with what is excused of it."""
+        upload = await self.admission.excused(upload, size, may_grow=may_grow)
+        abandoned = await self._abandoned(upload)
+        if not (abandoned and await self.admission.is_oversized(upload, size)):
+            return upload
+        sizes = [(await open_uploads.part_sizes(self.db, each.id)).values() for each in abandoned]
+        may_help = any(each.excused for each in abandoned) or not await self.admission.is_oversized(
+            upload, size - sum((part for parts in sizes for part in parts), NO_BYTES)
+        )
+        for each in abandoned if may_help else ():
+            if await self.uploads.abort_if_idle(each):
+                upload = await self.admission.excused(upload, size, may_grow=may_grow)
+                if not await self.admission.is_oversized(upload, size):
+                    break
+        return upload
 
     def _require_segments(self, segments: Sequence[Part], more: Size) -> None:
         size = self.store.segment_size
@@ -244,3 +263,7 @@ def _is_small(body: Body) -> bool:
 
 async def _read(body: Body) -> bytes:
     return b"".join([chunk async for chunk in body.chunks])
+
+
+async def _nothing() -> AsyncIterator[bytes]:
+    yield b""

@@ -9,7 +9,10 @@ from typing import NamedTuple
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
+from hold.base.quantities import Instant
 from hold.records.blob_lifetime.numbering import id_of
+
+MOST_LINKS = 100
 
 _PAGE = 1000
 _LINK_COUNTS = f"""(
@@ -63,12 +66,19 @@ async def places_with(db: Database, digest: Digest, user: Did) -> list[Place]:
     return [Place(*row) for row in rows]
 
 
-async def link_blob(tx: Tx, place: Place, digest: Digest) -> None:
+async def link_blob(tx: Tx, place: Place, digest: Digest, now: Instant) -> None:
+    """A link costs nothing, so only a blob's newest links stay. A repository whose manifest names it needs none."""
     await tx.run(
-        """INSERT INTO repository_blobs (user_did, repository, digest) VALUES ($1, $2, $3)
-           ON CONFLICT (user_did, digest, repository) DO NOTHING""",
-        *place,
-        digest,
+        """DELETE FROM repository_blobs WHERE user_did = $1 AND digest = $2 AND repository NOT IN (
+               SELECT repository FROM repository_blobs WHERE user_did = $1 AND digest = $2
+               ORDER BY linked_at DESC LIMIT $3
+           )""",
+        *(place.owner, digest, MOST_LINKS - 1),
+    )
+    await tx.run(
+        """INSERT INTO repository_blobs (user_did, repository, digest, linked_at) VALUES ($1, $2, $3, $4)
+           ON CONFLICT (user_did, digest, repository) DO UPDATE SET linked_at = $4""",
+        *(*place, digest, now),
     )
 
 

@@ -8,7 +8,7 @@ from aiohttp import web
 
 from hold.accounts.token_scopes import TokenScopes
 from hold.base.digest import ALGORITHMS, Digest, is_digest, parse_digest
-from hold.base.errors import BadRequest, Forbidden, NotFound
+from hold.base.errors import BadRequest, HoldError
 from hold.base.quantities import NO_BYTES, Size
 from hold.images.repositories.reading import RepositoryReader
 from hold.images.repositories.writing import RepositoryWriter
@@ -101,7 +101,7 @@ async def _may_mount(
     call: Admitted, gate: Gate, scopes: TokenScopes, reader: RepositoryReader, digest: Digest
 ) -> bool:
     token = call.login.token
-    with suppress(BadRequest, Forbidden, NotFound):
+    with suppress(HoldError):
         if source := call.request.query.get("from"):
             place = await gate.place_of(call.request, source)
             await scopes.require(token, place, to_read=True)

@@ -88,7 +88,7 @@ async def put_manifest(
         raise BadRequest(
             "InvalidManifest", f"the manifest is a {document.media_type}, not a {request.content_type}"
         )
-    await scopes.require_readable(call.login.token, [blob.digest for blob in push.blobs if blob.foreign])
+    await scopes.admit_push(call.login.token, push, [blob.digest for blob in push.blobs if blob.foreign])
     headers = {"Location": call.path(f"manifests/{digest}"), DIGEST: digest}
     headers |= warning(await writer.push(call.writer, incoming))
     headers |= {"OCI-Subject": document.subject} if document.subject else {}

@@ -18,6 +18,7 @@ from hold.server.services import Services
 from hold.server.traffic import ERROR_FORMAT
 from hold.settings.server import ServerSettings
 
+_ANY_PATH = "/v2/{rest:(?s:.*)}"
 _HOST = re.compile(r"[A-Za-z0-9.:\[\]_-]{1,255}")
 
 
@@ -57,7 +58,7 @@ ROUTES: Mapping[str, Mapping[str, Operation]] = {
     },
     "/v2/{name:.+}/tags/list": _reading("pull", listings.list_tags),
     "/v2/{name:.+}/referrers/{digest}": _reading("pull", listings.list_referrers),
-    "/v2/{rest:.*}": {},
+    _ANY_PATH: {},
 }
 
 
@@ -82,7 +83,7 @@ def add_refusal(application: web.Application) -> None:
         request[ERROR_FORMAT] = error_response
         raise NotFound("NotFound", "this hold has its registry API turned off (registry.enabled)")
 
-    application.router.add_route("*", "/v2/{rest:.*}", refuse)
+    application.router.add_route("*", _ANY_PATH, refuse)
 
 
 async def _answer(

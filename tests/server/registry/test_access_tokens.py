@@ -8,12 +8,12 @@ from hold.base.digest import digest_of
 from hold.client import FixedToken, HoldClient, KeyTokens
 from hold.server.xrpc.token_rights import LEVEL_NEEDED
 from tests.server.console.surfer import sign_in
-from tests.support.callers import Image
+from tests.support.callers import Image, descriptor
 from tests.support.engines import on_sqlite
-from tests.support.images import Layout, files_in
+from tests.support.images import INDEX, Layout, files_in
 from tests.support.needs import ROOT
 from tests.support.process import HoldProcess
-from tests.support.registry import Registry
+from tests.support.registry import Json, Registry
 from tests.support.terminal import Shell, Terminal
 from tests.support.xrpc import TokenHolder, outcome
 
@@ -150,8 +150,8 @@ async def test_a_scope_holds_through_xrpc_too(ci, app):
     for data in (*own.blobs.values(), own.data, thief.config, thief.data):
         await scoped.upload(data)
     assert await outcome(scoped.notify(own, "secret", direct=True)) == FORBIDDEN
-    for claimed in (thief.manifest, own.manifest):
-        assert await outcome(scoped.notify(thief, manifest=claimed, direct=True)) == (400, "BlobUnknown")
+    for claimed, error in ((thief.manifest, "BlobUnknown"), (own.manifest, "InvalidManifest")):
+        assert await outcome(scoped.notify(thief, manifest=claimed, direct=True)) == (400, error)
     await scoped.notify(own, direct=True)
     assert await scoped.can_pull(own)
     assert (await scoped.call("releasePending"))["released"] > 0
@@ -233,3 +233,21 @@ async def test_the_first_token_waits_for_a_hold_that_is_still_starting(config, d
         assert (await Registry(hold, "app", (await making).stdout.strip()).get("/v2/")).status == 200
     finally:
         await hold.stop()
+
+
+async def test_a_scoped_token_cannot_change_or_bring_back_what_is_outside_its_scope(hold, ci, app):
+    await hold.restart(server={"public": True})
+    image, gone = await app.push(b"layer"), await ci.push(b"deleted")
+    await ci.delete(gone)
+    scoped = await holder(ci, "write", repositories=["ci/scratch"])
+    await scoped.upload(b"junk")
+    for lie in ({"layers": [descriptor(b"junk")]}, {"subject": descriptor(b"junk")}):
+        refused = scoped.notify(image, "scratch", manifest=image.manifest | lie, direct=True)
+        assert await outcome(refused) == (400, "InvalidManifest")
+    scratch = Registry(hold, "ci/scratch", scoped.key, direct=True)
+    for child in (image, gone):
+        index = Json.of(
+            {"schemaVersion": 2, "mediaType": INDEX, "manifests": [descriptor(child.data, "x/y")]}
+        )
+        assert (await scratch.put_manifest(index)).kind == (400, "MANIFEST_BLOB_UNKNOWN")
+    assert await ci.used() == 5

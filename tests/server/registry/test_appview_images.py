@@ -2,12 +2,14 @@
 
 import asyncio
 import os
+import re
 
 import pytest
 
+from hold.backends.db.migrate import bundled_migrations
 from hold.base.clock import MINUTE, SECOND
 from hold.images.manifest_copies import ManifestCopier
-from tests.ops.helpers import faults
+from tests.ops.helpers import faults, run_sql
 from tests.support.callers import Image
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually, merged
@@ -210,3 +212,57 @@ async def test_an_image_pushed_in_each_way_is_pulled_in_both_and_charged_alike(s
             assert await registry.at(f"{name}/app").serves(image, reference[1:])
         quota = await user.quota()
         assert (quota["used"], quota["uniqueBlobs"], quota["pending"]) == (300_010, 2, 0)
+
+
+async def test_pushing_an_old_image_again_does_not_win_back_its_tag(pds, user, app, clock):
+    await through_appview(pds, user)
+    old = await app.push(b"old", tag="latest")
+    clock.advance(MINUTE)
+    new = await through_appview(pds, user, "latest")
+    clock.advance(SECOND)
+    pds.publish(user, old, "previous")
+    await user.notify(old)
+    assert await app.tagged("latest") == new.digest
+
+
+async def test_a_tag_deleted_before_the_pds_could_be_read_stays_deleted(pds, user, app, clock):
+    await through_appview(pds, user, "latest")
+    pds.fail()
+    await app.push(b"direct", tag="latest")
+    assert await app.delete("manifests/latest") == 202
+    pds.heal()
+    for _ in range(2):
+        clock.advance(2 * MINUTE)
+        assert await app.tags() == []
+
+
+async def test_a_deleted_images_tags_neither_return_with_a_push_nor_block_a_restore(pds, user, app, clock):
+    earlier = await app.push(b"earlier", tag="latest")
+    assert await app.delete(f"manifests/{earlier.digest}") == 202
+    clock.advance(SECOND)
+    image = await through_appview(pds, user, "latest", "v2")
+    assert await app.tagged("latest") == image.digest
+    assert await app.delete(f"manifests/{image.digest}") == 202
+    await user.restore(earlier)
+    await app.push_image(image, "debug")
+    assert (await app.tags(), await app.tagged("latest")) == (["debug", "latest"], earlier.digest)
+
+
+async def test_a_direct_push_does_not_make_the_next_pull_read_the_pds(hold, pds, user, app):
+    await through_appview(pds, user, "v1")
+    await hold.app.copier.copy_due()
+    await app.tagged("v1")
+    pds.calls.clear()
+    assert ((await app.push(b"direct", tag="v2")).digest, pds.calls) == (await app.tagged("v2"), [])
+
+
+async def test_an_upgrade_keeps_a_tag_that_was_pushed_here_after_the_appviews(hold, pds, user, app, clock):
+    await through_appview(pds, user, "v1")
+    pds.fail()
+    clock.advance(SECOND)
+    ours = await app.push(b"direct", tag="v1")
+    [filling] = re.findall(r"INSERT INTO own_tag_changes[^;]*", bundled_migrations()[11])
+    await run_sql(hold, "DELETE FROM own_tag_changes", filling)
+    pds.heal()
+    clock.advance(2 * MINUTE)
+    assert await app.tagged("v1") == ours.digest

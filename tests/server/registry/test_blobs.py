@@ -7,6 +7,7 @@ from uuid import UUID
 
 import pytest
 
+from hold.backends.blob_stores.layout import storage_fault
 from hold.base.clock import DAY, MINUTE
 from hold.base.digest import digest_of
 from tests.support.callers import Image
@@ -294,7 +295,8 @@ async def test_a_blob_is_only_in_the_repositories_that_it_was_put_in(app):
     assert await other.serves(image)
 
 
-async def test_a_mount_that_cannot_be_done_becomes_an_upload(app):
+async def test_a_mount_that_cannot_be_done_becomes_an_upload(app, directory):
+    directory.down = True
     digest = await app.upload(b"layer")
     for query in (
         {"mount": digest, "from": "ci/lacks-it"},
@@ -302,6 +304,7 @@ async def test_a_mount_that_cannot_be_done_becomes_an_upload(app):
         {"mount": digest, "from": "Not A Name"},
         {"mount": digest_of(b"absent")},
         {"mount": "md5:1"},
+        {"mount": digest, "from": "bob.example.com/app"},
     ):
         assert (await app.at("ci/other").request("POST", "blobs/uploads/", **query)).status == 202
     assert (await app.at("ci/other").request("POST", "blobs/uploads/", mount=digest)).status == 201
@@ -343,11 +346,13 @@ async def test_the_owners_check_keeps_a_blob_from_gc(hold, app, clock):
 
 async def test_open_uploads_are_limited_and_abandoned_ones_make_way(hold, app, clock):
     await hold.restart(uploads={"max_open": 2})
+    image = await app.push(b"layer")
     first, second = await app.start(), await app.start()
+    (await app.put_manifest(image, "v2")).expect(201)
     assert (await app.request("POST", "blobs/uploads/")).kind == (429, "TOOMANYREQUESTS")
     clock.advance(11 * MINUTE)
     (await app.request("PATCH", second, b"a")).expect(202)
-    await app.push(b"layer")
+    await app.push(b"another")
     assert ((await app.get(first)).status, (await app.get(second)).status) == (404, 204)
 
 
@@ -373,3 +378,31 @@ async def test_gc_collects_sha512_blobs_and_keeps_those_in_use(storage, hold, ci
     assert (await ci.call("deleteLayerRecords", manifest=uri))["freed"] == 5
     await hold.gc()
     assert await hold.stored() == {}
+
+
+@pytest.mark.parametrize("step", ["assemble_appended", "publish"])
+@on_sqlite
+async def test_the_closing_request_can_be_repeated_after_an_outage(storage, hold, app, monkeypatch, step):
+    async def fail(*_, **__):
+        raise storage_fault("it is down")
+
+    data, location = os.urandom(2 * MB), await app.start()
+    with monkeypatch.context() as outage:
+        outage.setattr(hold.app.store, step, fail)
+        assert (await app.request("PUT", location, data, digest=digest_of(data))).kind == (503, "UNAVAILABLE")
+    (await app.request("PUT", location, data, digest=digest_of(data))).expect(201)
+    assert (await app.get(f"blobs/{digest_of(data)}")).body == data
+
+
+async def test_only_a_blobs_newest_links_are_kept(app, clock, monkeypatch):
+    monkeypatch.setattr("hold.records.ledger.repository_blobs.MOST_LINKS", 2)
+    layer = digest_of((await app.push(b"layer")).layers[0])
+    for name in "abc":
+        clock.advance(MINUTE)
+        (await app.at(f"ci/{name}").request("POST", "blobs/uploads/", mount=layer)).expect(201)
+    assert [await app.at(f"ci/{name}").has_blob(layer) for name in ("app", *"abc")] == [
+        True,
+        False,
+        True,
+        True,
+    ]

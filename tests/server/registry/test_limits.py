@@ -5,6 +5,7 @@ import os
 
 import pytest
 
+from hold.base.clock import HOUR
 from hold.base.digest import digest_of
 from tests.policy.metering.helpers import usage
 from tests.support.callers import Image
@@ -198,3 +199,14 @@ async def test_a_push_that_was_interrupted_makes_way_for_its_retry(storage, star
     await hold.start()
     await app.push(layer)
     assert (await ci.used(), (await app.get(paused)).status) == (40 * MB, 204)
+
+
+async def test_an_idle_upload_makes_way_only_for_what_then_fits(hold, ci, app, clock):
+    base = await (await Registry.of(hold.operator, "base")).upload(os.urandom(3 * MB))
+    await override(hold, ci, 4 * MB)
+    (await app.request("PATCH", idle := await app.start(), bytes(3 * MB))).expect(202)
+    clock.advance(HOUR)
+    assert (await app.request("PATCH", await app.start(), bytes(6 * MB))).kind == DENIED
+    assert (await app.get(idle)).status == 204
+    (await app.request("POST", "blobs/uploads/", mount=base, **{"from": "base"})).expect(201)
+    assert (await app.get(idle)).status == 404

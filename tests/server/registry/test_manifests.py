@@ -273,6 +273,7 @@ async def test_a_name_may_contain_the_apis_own_words(hold, ci, name):
 
 @on_sqlite
 async def test_wrong_addresses_and_methods_get_oci_errors_and_a_setting_turns_it_all_off(hold, app):
+    assert (await app.get("/v2/a%0d%0ab/tags/list")).kind == (404, "UNSUPPORTED")
     assert (await app.get("nothing/here")).kind == (404, "UNSUPPORTED")
     assert (await app.request("POST", "manifests/v1")).kind == (405, "UNSUPPORTED")
     assert (await app.get("/v2/")).headers["Docker-Distribution-API-Version"] == "registry/2.0"

@@ -14,16 +14,27 @@ CREATE TABLE repository_blobs (
     user_did TEXT NOT NULL,
     digest TEXT NOT NULL,
     repository TEXT NOT NULL,
+    linked_at BIGINT NOT NULL,
     PRIMARY KEY (user_did, digest, repository)
 ) WITHOUT ROWID;
 
 ALTER TABLE pds_tags ADD COLUMN cid TEXT;
 ALTER TABLE pds_tags ADD COLUMN hidden BIGINT NOT NULL DEFAULT 0;  -- moved or deleted here since that record
 
-CREATE TABLE pds_tag_readings (
-    user_did TEXT PRIMARY KEY,
-    started_at BIGINT NOT NULL  -- of the latest reading that changed anything, or was the first after a push
+CREATE TABLE pds_tag_readings (user_did TEXT PRIMARY KEY, started_at BIGINT NOT NULL) WITHOUT ROWID;
+
+-- Tags that were written or deleted here since their user's PDS tags were last read.
+CREATE TABLE own_tag_changes (
+    user_did TEXT NOT NULL,
+    repository TEXT NOT NULL,
+    tag TEXT NOT NULL,
+    at BIGINT NOT NULL,
+    PRIMARY KEY (user_did, repository, tag)
 ) WITHOUT ROWID;
+INSERT INTO own_tag_changes (user_did, repository, tag, at)
+SELECT t.user_did, t.repository, t.tag, m.renewed_at FROM manifest_tags t
+JOIN manifests m ON m.digest = t.digest AND m.user_did = t.user_did AND m.repository = t.repository
+WHERE EXISTS (SELECT 1 FROM pds_records r WHERE r.user_did = t.user_did);
 
 -- The first segment of an image's name: a handle, or a name that an admin gave.
 CREATE TABLE owner_names (name TEXT PRIMARY KEY, user_did TEXT NOT NULL, bound_at BIGINT NOT NULL) WITHOUT ROWID;
