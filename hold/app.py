@@ -294,7 +294,7 @@ class Hold:
 
     def _wire_transfers(self) -> None:
         settings, db, clock, repo = self.settings, self.db, self.clock, self.repo
-        admission = UploadAdmission(db, clock, self.quota, self.trash)
+        admission = UploadAdmission(db, clock, self.quota, self.bounds, self.trash)
         self.uploads = uploads = Uploads(
             db, self.store, self.ownership, admission, self.completer, clock, settings.uploads
         )

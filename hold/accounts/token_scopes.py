@@ -85,10 +85,13 @@ class TokenScopes:
         """`unchecked` has the blobs that the manifest names, and that are not known to be in its repository."""
         if token is None or token.repositories is None:
             return
+        reach = Reach(self.db, self.names, token)
         for child in push.children:  # An index would bring a child back, and keep it from being deleted.
-            places = (await load_manifest(self.db, push.user, child)).placements
-            if push.repository not in places and (places or await entries_of(self.db, push.user, child)):
-                raise _unknown(child)
+            live = (await load_manifest(self.db, push.user, child)).placements.keys()
+            removed = {entry.repository for entry in await entries_of(self.db, push.user, child)}
+            for repository in () if push.repository in live else live | removed:
+                if not await reach.covers(Place(push.user, repository)):
+                    raise _unknown(child)
         if self.limits_reading(token):
             await self.finder.discover(unchecked)
             for digest in sorted(await stored_sizes(self.db, unchecked)):

@@ -93,7 +93,9 @@ class TagCopier:
 
 async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:
     manifests = await sql.all(
-        "SELECT repository, digest, renewed_at FROM manifests WHERE digest = ANY($2) AND user_did || '' = $1",
+        """SELECT m.repository, m.digest, COALESCE(r.pushed_at, m.renewed_at) FROM manifests m
+           LEFT JOIN pds_records r ON r.user_did = m.user_did AND r.digest = m.digest
+           WHERE m.digest = ANY($2) AND m.user_did || '' = $1""",
         user,
         list({tag.digest for tag in listed}),
     )

@@ -13,6 +13,7 @@ from hold.images.manifests.putting_back import put_children_back
 from hold.images.manifests.stats import count_push
 from hold.images.manifests.tags import remove_own_tag
 from hold.images.manifests.writer import Draft, ManifestWriter
+from hold.images.pds.tags import note_own_changes
 from hold.policy.metering.partners import Partners
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime.finder import BlobFinder
@@ -72,6 +73,7 @@ class ManifestRecorder:
                 if push.partner is not None:
                     warnings += await self.partners.attribute(change, plan, push.repository, push.partner)
                 await self.writer.record(change, push, draft)
+                await note_own_changes(change.tx, *push.place, push.tags if push.direct else (), change.now)
                 await count_push(change, push.user, push.repository)
                 created = len(plan.after.layers) - len(plan.before.layers)
                 return Recorded(created, push.repository not in plan.before.placements, warnings)

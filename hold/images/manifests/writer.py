@@ -14,7 +14,7 @@ from hold.images.pds.connection import PdsFinder
 from hold.images.pds.ignored import stop_ignoring
 from hold.images.pds.readings import note_sighting
 from hold.images.pds.records import end_suspicion, expect_record
-from hold.images.pds.tags import copied_tags, note_own_changes
+from hold.images.pds.tags import copied_tags, hide_tags
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.blob_lifetime.queries import stored_blobs
 from hold.records.ledger.gaps import unrecorded
@@ -83,7 +83,7 @@ class ManifestWriter:
             # A manifest that was deleted does not get its old tags back by being pushed again.
             is_new = push.repository not in draft.plan.before.placements
             old_tags = await copied_tags(change.tx, *push.place, push.digest) if is_new else []
-            await note_own_changes(change.tx, *push.place, {*push.tags, *old_tags}, change.now)
+            await hide_tags(change.tx, *push.place, {*push.tags, *old_tags})
 
     async def note_push(
         self,

@@ -59,8 +59,9 @@ async def has_due_copies(sql: Sql, user: Did) -> bool:
 async def expect_record(tx: Tx, user: Did, digest: Digest, now: Instant, cid: str | None = None) -> None:
     """The manifest has just been recorded, so its bytes and tags are to be copied."""
     await tx.run(
-        f"""{_INSERT} ($1, $2, $3, 0, $4, 0) ON CONFLICT (user_did, digest)
-            DO UPDATE SET cid = $3, suspect = 0, copy_due_at = $4, copy_attempts = 0""",
+        """INSERT INTO pds_records (user_did, digest, cid, suspect, copy_due_at, copy_attempts, pushed_at)
+           VALUES ($1, $2, $3, 0, $4, 0, $4) ON CONFLICT (user_did, digest)
+           DO UPDATE SET cid = $3, suspect = 0, copy_due_at = $4, copy_attempts = 0, pushed_at = $4""",
         *(user, digest, cid, now),
     )
 

@@ -10,7 +10,7 @@ from contextlib import aclosing
 from typing import Any, NamedTuple
 
 from hold.backends.db.base import Sql, Tx
-from hold.base.did import Did
+from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest, digest_from_hex, is_digest
 from hold.base.image_names import is_tag
 from hold.base.quantities import Instant
@@ -75,17 +75,19 @@ async def drop_tags(tx: Tx, user: Did, tags: Iterable[Tag]) -> None:
     await tx.run_many(f"DELETE FROM pds_tags {_ONE} AND digest = $4", [(user, *tag) for tag in tags])
 
 
+async def hide_tags(tx: Tx, user: Did, repository: str, names: Iterable[str]) -> None:
+    await tx.run_many(f"UPDATE pds_tags SET hidden = 1 {_ONE}", [(user, repository, name) for name in names])
+
+
 async def note_own_changes(tx: Tx, user: Did, repository: str, names: Collection[str], now: Instant) -> None:
-    """These tags have been written or deleted here. That also overrides a push whose tags have not been read yet."""
-    if not (names and await has_records(tx, user)):
+    """These tags have been written or deleted here, which overrides a push whose tags have not been read yet."""
+    if not names or is_key_identity(user) or not await has_records(tx, user):
         return
-    rows = [(user, repository, name) for name in names]
-    await tx.run_many(f"UPDATE pds_tags SET hidden = 1 {_ONE}", rows)
     if await tx.value("SELECT COUNT(*) FROM own_tag_changes WHERE user_did = $1", user) < MOST_TAGS:
         await tx.run_many(
             """INSERT INTO own_tag_changes (user_did, repository, tag, at) VALUES ($1, $2, $3, $4)
                ON CONFLICT (user_did, repository, tag) DO UPDATE SET at = $4""",
-            [(*row, now) for row in rows],
+            [(user, repository, name, now) for name in names],
         )
 
 

@@ -14,7 +14,7 @@ from hold.images.manifests.document import Document, load_object, parse_well_for
 from hold.images.manifests.push import Push
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
-from hold.images.pds.tags import note_own_changes
+from hold.images.pds.tags import hide_tags, note_own_changes
 from hold.images.tag_copies import TagCopier
 from hold.images.uploads.service import Uploads
 from hold.records.blob_lifetime.transitions import release_one
@@ -86,6 +86,7 @@ class RepositoryWriter:
             if not await tags.resolve(change.tx, place, tag):
                 raise tags.no_manifest(place, tag)
             await tags.remove_own_tag(self.ledger, change, place, tag)
+            await hide_tags(change.tx, *place, [tag])
             await note_own_changes(change.tx, *place, [tag], change.now)
 
     async def delete_blob(self, place: Place, digest: Digest) -> None:

@@ -10,6 +10,7 @@ from hold.base.errors import BadRequest
 from hold.base.quantities import MB, NO_BYTES, Size
 from hold.images.manifests.edits import FREE_BLOB_SIZE
 from hold.images.trash.service import Trash
+from hold.policy.quota.bounds import Bounds
 from hold.policy.quota.enforcement import QuotaEnforcer, TrashInTheWay
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.open_uploads import Upload
@@ -26,6 +27,7 @@ class UploadAdmission:
     db: Database
     clock: Clock
     quota: QuotaEnforcer
+    bounds: Bounds
     trash: Trash
 
     async def making_room(self, admit: Callable[[], Awaitable[None]]) -> None:
@@ -42,6 +44,7 @@ class UploadAdmission:
     async def admit(self, sql: Sql, upload: Upload, size: Size) -> None:
         """Call it within `making_room`. `size` is that of the whole upload so far."""
         if _is_excused(upload, size):
+            await self.quota.admit_to_store(sql, upload.user, upload.id, size)
             return
         if upload.repository is not None and size > FREE_BLOB_SIZE:  # A smaller blob may be a config.
             await self.quota.admit_to_repository(
@@ -63,7 +66,9 @@ class UploadAdmission:
                     raise no_such_upload()
                 await open_uploads.set_part_sizes(tx, upload.id, sizes)
                 current = (
-                    upload if await _has_room_to_excuse(tx, upload) else upload._replace(excused=NO_BYTES)
+                    upload
+                    if await self._has_room_to_excuse(tx, upload)
+                    else upload._replace(excused=NO_BYTES)
                 )
                 if upload.repository is not None:
                     await open_uploads.save_progress(tx, current, stored)
@@ -82,7 +87,7 @@ class UploadAdmission:
         may_be_a_copy = (
             upload.digest is None
             and size > FREE_BLOB_SIZE
-            and await _has_room_to_excuse(self.db, hopeful)
+            and await self._has_room_to_excuse(self.db, hopeful)
             and await has_layer_of(self.db, upload.user, size, or_larger=may_grow)
         )
         return hopeful if may_be_a_copy else upload._replace(excused=NO_BYTES)
@@ -91,6 +96,17 @@ class UploadAdmission:
         if size <= 0 or _is_excused(upload, size) or not await _adds_bytes(self.db, upload, size):
             return False
         return not await self.quota.upload_fits(self.db, upload.user, upload.id, size, upload.digest)
+
+    async def _has_room_to_excuse(self, sql: Sql, upload: Upload) -> bool:
+        """A push that fits is no larger than its user's limit, or than the layers that they have."""
+        budgets = await self.bounds.hard_budgets(sql, upload.user) if upload.excused else []
+        if not budgets:
+            return True
+        ceiling = min(each.ceiling(self.clock.now()) for each in budgets)
+        others = (
+            each.excused for each in await open_uploads.uploads_of(sql, upload.user) if each.id != upload.id
+        )
+        return sum(others, upload.excused) <= max(ceiling, (await read_usage(sql, upload.user)).used)
 
 
 class Metered:
@@ -118,16 +134,6 @@ def no_such_upload() -> BadRequest:
 
 def _is_excused(upload: Upload, size: Size) -> bool:
     return upload.digest is None and 0 < size <= upload.excused
-
-
-async def _has_room_to_excuse(sql: Sql, upload: Upload) -> bool:
-    """Nobody can be sending more copies than they have layers."""
-    if not upload.excused:
-        return True
-    others = (
-        each.excused for each in await open_uploads.uploads_of(sql, upload.user) if each.id != upload.id
-    )
-    return sum(others, upload.excused) <= (await read_usage(sql, upload.user)).used
 
 
 async def _adds_bytes(sql: Sql, upload: Upload, size: Size) -> bool:

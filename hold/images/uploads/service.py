@@ -328,9 +328,12 @@ class Uploads:
                     await self.drop(remaining)
                 raise
 
-    async def abort_if_idle(self, upload: Upload) -> bool:
+    async def abort_if_idle(self, upload: Upload, *, only_if_unchanged: bool = False) -> bool:
         async with self._db.exclusive(f"upload:{upload.id}") as mine:
-            return mine and await self.drop(upload)
+            current = await open_uploads.find_upload(self._db, upload.id) if mine else None
+            if current is None or (only_if_unchanged and current != upload):
+                return False
+            return await self.drop(current)
 
     async def drop(self, upload: Upload) -> bool:
         if upload.id not in self._inherited or self._ownership.may_act_outside.is_set():

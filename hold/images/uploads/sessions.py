@@ -66,7 +66,7 @@ class UploadSessions:
             await self.uploads.open(upload)
         except RateLimited:
             for abandoned in await self._abandoned(upload):
-                if await self.uploads.abort_if_idle(abandoned):
+                if await self.uploads.abort_if_idle(abandoned, only_if_unchanged=True):
                     break
             await self.uploads.open(upload)
         return upload
@@ -95,7 +95,7 @@ class UploadSessions:
                 upload, segments = await self._append(upload, segments, body)
             else:
                 data = await _read(body)
-                await self._make_way(upload, Size(len(data)))
+            await self._make_way(upload, _size_of(segments) + Size(len(data)))
             if segments:
                 blob = await self.store.assemble_appended(upload.staging, segments, algorithm_of(digest))
                 await self.uploads.publish_staged(upload, blob)
@@ -217,7 +217,7 @@ class UploadSessions:
             upload, size - sum((part for parts in sizes for part in parts), NO_BYTES)
         )
         for each in abandoned if may_help else ():
-            if await self.uploads.abort_if_idle(each):
+            if await self.uploads.abort_if_idle(each, only_if_unchanged=True):
                 upload = await self.admission.excused(upload, size, may_grow=may_grow)
                 if not await self.admission.is_oversized(upload, size):
                     break

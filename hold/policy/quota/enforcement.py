@@ -4,7 +4,7 @@ The deciding check is made in the transaction that writes, so two requests canno
 refusal is logged, audited and alerted from here, so callers need not report it.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Awaitable, Collection, Iterable
 from typing import NoReturn
 
 import structlog
@@ -140,12 +140,11 @@ class QuotaEnforcer:
         `new` is the whole size of this upload so far. The user's other uploads are counted separately, as pending.
         Raises TrashInTheWay instead if collecting some trash is all that the upload needs.
         """
-        try:
-            in_the_way = await self._check_upload(sql, user, upload_id, new, digest)
-        except QuotaExceeded as refusal:
-            await self.refuse(sql, refusal)
-        if in_the_way:
-            raise in_the_way
+        await self._admit_if(sql, self._check_upload(sql, user, upload_id, new, digest))
+
+    async def admit_to_store(self, sql: Sql, user: Did, upload_id: str, new: Size) -> None:
+        """As `admit_upload`, for bytes that count for the hold and not for their user."""
+        await self._admit_if(sql, self._require_physical_room(sql, user, upload_id, new))
 
     async def admit_to_repository(self, sql: Sql, place: Place, size: Size, digest: Digest | None) -> None:
         """Refuse a layer now if a hard limit of its repository would refuse every manifest that names it."""
@@ -173,6 +172,14 @@ class QuotaEnforcer:
         except QuotaExceeded:
             return False
         return True
+
+    async def _admit_if(self, sql: Sql, check: Awaitable[TrashInTheWay | None]) -> None:
+        try:
+            in_the_way = await check
+        except QuotaExceeded as refusal:
+            await self.refuse(sql, refusal)
+        if in_the_way:
+            raise in_the_way
 
     async def _check_upload(
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None

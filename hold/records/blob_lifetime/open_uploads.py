@@ -106,7 +106,8 @@ async def save_progress(tx: Tx, upload: Upload, stored: Part | None) -> None:
 
 
 async def note_broken_off(tx: Tx, upload_id: str) -> None:
-    await tx.run("UPDATE uploads SET mid_chunk = 1 WHERE id = $1", upload_id)
+    """Its bytes count again, since nothing will now prove the digest that the request claimed."""
+    await tx.run("UPDATE uploads SET mid_chunk = 1, digest = NULL WHERE id = $1", upload_id)
     await _end_reservation(tx, upload_id)
 
 

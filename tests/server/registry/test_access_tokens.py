@@ -13,7 +13,7 @@ from tests.support.engines import on_sqlite
 from tests.support.images import INDEX, Layout, files_in
 from tests.support.needs import ROOT
 from tests.support.process import HoldProcess
-from tests.support.registry import Json, Registry
+from tests.support.registry import Json, Registry, index_of
 from tests.support.terminal import Shell, Terminal
 from tests.support.xrpc import TokenHolder, outcome
 
@@ -251,3 +251,10 @@ async def test_a_scoped_token_cannot_change_or_bring_back_what_is_outside_its_sc
         )
         assert (await scratch.put_manifest(index)).kind == (400, "MANIFEST_BLOB_UNKNOWN")
     assert await ci.used() == 5
+
+
+async def test_a_scoped_token_may_push_an_index_whose_child_is_elsewhere_in_its_scope(ci, app):
+    index, scoped = index_of(await app.push(b"layer")), await holder(ci, "write", repositories=["ci/*"])
+    await scoped.upload(index.data)
+    push = {"userDid": ci.did, "repository": "prod", "manifestDigest": index.digest, "direct": True}
+    assert (await scoped.call("notifyManifest", **push, manifest=json.loads(index.data)))["created"]

@@ -266,3 +266,30 @@ async def test_an_upgrade_keeps_a_tag_that_was_pushed_here_after_the_appviews(ho
     pds.heal()
     clock.advance(2 * MINUTE)
     assert await app.tagged("v1") == ours.digest
+
+
+async def test_a_direct_push_elsewhere_does_not_make_an_unread_tag_newer(pds, user, app, clock):
+    theirs = await through_appview(pds, user, "latest")
+    pds.fail()
+    clock.advance(SECOND)
+    ours = await app.push(b"direct", tag="latest")
+    clock.advance(SECOND)
+    await app.at(app.name + "2").push_image(theirs, "backup")
+    pds.heal()
+    clock.advance(2 * MINUTE)
+    assert await app.tagged("latest") == ours.digest
+
+
+@pytest.mark.parametrize("way_back", ["push", "restore"])
+async def test_an_image_that_comes_back_leaves_its_old_tag_to_a_push_that_is_not_read_yet(
+    pds, user, app, clock, way_back
+):
+    old = await through_appview(pds, user, "latest")
+    assert await app.serves(old, "latest")
+    pds.delete(user, old)
+    assert await app.delete(f"manifests/{old.digest}") == 202
+    clock.advance(SECOND)
+    new = await through_appview(pds, user, "latest")
+    clock.advance(SECOND)
+    await (app.push_image(old) if way_back == "push" else user.restore(old))
+    assert await app.tagged("latest") == new.digest

@@ -2,6 +2,7 @@
 
 import json
 import os
+from uuid import UUID
 
 import pytest
 
@@ -210,3 +211,32 @@ async def test_an_idle_upload_makes_way_only_for_what_then_fits(hold, ci, app, c
     assert (await app.get(idle)).status == 204
     (await app.request("POST", "blobs/uploads/", mount=base, **{"from": "base"})).expect(201)
     assert (await app.get(idle)).status == 404
+
+
+async def test_a_new_layer_on_its_way_leaves_room_for_a_copy_beside_it(hold, ci, app):
+    await override(hold, ci, 34 * MB)
+    [layer] = (await app.push(os.urandom(20 * MB))).layers
+
+    async def is_excused():
+        return await hold.app.db.value("SELECT MAX(excused) FROM uploads")
+
+    headers = basic(app.password) | {"Transfer-Encoding": "chunked"}
+    async with raw_request(hold, f"PATCH {await app.start()}", headers) as (_, writer):
+        writer.write(b"%x\r\n%s\r\n" % (10 * MB, bytes(10 * MB)))
+        await eventually(is_excused)
+        assert await app.at("ci/prod").upload(layer)
+
+
+async def test_bytes_that_may_be_a_copy_still_need_room_in_the_store(start_hold):
+    hold = await start_hold(quota={"limits": {"physical_storage": "4MB"}})
+    app = await Registry.of(await hold.member(name="ci"), "ci/app")
+    await app.push(os.urandom(3 * MB))
+    assert "physical_storage" in (await app.request("PATCH", await app.start(), bytes(3 * MB))).message
+
+
+async def test_an_upload_that_has_gone_on_is_not_taken_for_abandoned(hold, app):
+    location = await app.start()
+    seen = await hold.app.uploads.find(UUID(location.rpartition("/")[2]).hex, None, "app")
+    (await app.request("PATCH", location, b"abc")).expect(202)
+    assert not await hold.app.uploads.abort_if_idle(seen._replace(mid_chunk=1), only_if_unchanged=True)
+    (await app.request("PUT", location, digest=digest_of(b"abc"))).expect(201)

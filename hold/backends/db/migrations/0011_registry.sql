@@ -18,6 +18,7 @@ CREATE TABLE repository_blobs (
     PRIMARY KEY (user_did, digest, repository)
 ) WITHOUT ROWID;
 
+ALTER TABLE pds_records ADD COLUMN pushed_at BIGINT;  -- when it last came through an AppView
 ALTER TABLE pds_tags ADD COLUMN cid TEXT;
 ALTER TABLE pds_tags ADD COLUMN hidden BIGINT NOT NULL DEFAULT 0;  -- moved or deleted here since that record
 
