@@ -17,6 +17,11 @@ from hold.backends.scheduler import Job, Scheduler
 from hold.base.clock import DAY, HOUR, MINUTE, Clock
 from hold.base.did import Did
 from hold.base.errors import SetupError
+from hold.images.browsing.contents import ContentsReader
+from hold.images.browsing.service import ImageBrowser
+from hold.images.cleanup.advice import CleanupAdvice
+from hold.images.cleanup.rules import RetentionRules
+from hold.images.cleanup.service import Cleanup
 from hold.images.downloads import Downloads
 from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.explain import BlobExplainer
@@ -29,6 +34,7 @@ from hold.images.gc.reconciliation.recovery import Recovery
 from hold.images.gc.reconciliation.service import Reconciler
 from hold.images.gc.survey import StorageSurvey
 from hold.images.gc.user_data import GcData
+from hold.images.graph.reader import GraphReader
 from hold.images.manifest_copies import ManifestCopier
 from hold.images.manifests.completion import ManifestCompleter
 from hold.images.manifests.recorder import ManifestRecorder
@@ -36,6 +42,7 @@ from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.connection import PdsFinder
+from hold.images.pull_times import PullTimes
 from hold.images.record_deletion import RecordDeletion
 from hold.images.repositories.documents import Documents
 from hold.images.repositories.reading import RepositoryReader
@@ -61,6 +68,7 @@ from hold.policy.billing.integrity_checks import IntegrityChecks
 from hold.policy.billing.offers import require_known_tiers
 from hold.policy.billing.service import Billing
 from hold.policy.billing.user_data import BillingData
+from hold.policy.disk_space import DiskSpace
 from hold.policy.metering.downloads import DownloadMeter
 from hold.policy.metering.partners import Partners
 from hold.policy.metering.reports import MeteringReports
@@ -135,6 +143,7 @@ class Hold:
         self._wire_manifests()
         self._wire_transfers()
         self._wire_repositories()
+        self._wire_cleanup()
         self._wire_gc()
         self._wire_accounts()
         self.scheduler = Scheduler(db, clock, self._jobs())
@@ -174,6 +183,7 @@ class Hold:
         self.delivery_worker = DeliveryWorker(
             db, clock, senders, operator_destinations(settings), self.ownership.may_act_outside
         )
+        self.disk_space = DiskSpace(db, self.store, self.alerts, settings.low_space)
         self.ownership_watch = OwnershipWatch(db, clock, self.ownership, self.alerts)
 
     def _wire_quota(self) -> None:
@@ -300,8 +310,16 @@ class Hold:
         )
         self.upload_sessions = UploadSessions(db, clock, self.store, self.finder, admission, uploads)
         self.tag_copier = TagCopier(db, clock, repo, self.ledger, self.pdses)
+        self.pull_times = PullTimes(db, clock)
         self.downloads = Downloads(
-            db, self.access, self.store, self.finder, self.pulls, self.download_meter, self.bounds
+            db,
+            self.access,
+            self.store,
+            self.finder,
+            self.pulls,
+            self.download_meter,
+            self.bounds,
+            self.pull_times,
         )
         self.copier = ManifestCopier(
             db,
@@ -338,6 +356,28 @@ class Hold:
         self.repository_writer = RepositoryWriter(
             db, self.repo, self.ledger, self.uploads, self.recorder, self.remover, tags
         )
+
+    def _wire_cleanup(self) -> None:
+        settings, db, clock = self.settings.gc, self.db, self.clock
+        graphs = GraphReader(db, self.pull_times)
+        self.retention_rules = RetentionRules(db, clock, self.limit_reader)
+        self.cleanup = Cleanup(
+            db,
+            clock,
+            self.repo,
+            self.retention_rules,
+            graphs,
+            self.pull_times,
+            self.tag_copier,
+            self.remover,
+            self.trash,
+            self.alerts,
+            self.ownership,
+            settings,
+        )
+        self.cleanup_advice = CleanupAdvice(db, clock, graphs, settings.grace)
+        contents = ContentsReader(db, clock, self.store, self.documents)
+        self.image_browser = ImageBrowser(db, graphs, contents, self.tag_copier)
 
     def _wire_gc(self) -> None:
         settings, db, clock = self.settings.gc, self.db, self.clock
@@ -394,6 +434,7 @@ class Hold:
             "alerts": self.outbox,
             "quota": QuotaData(db, clock),
             "removals": self.removal_data,
+            "retention": self.retention_rules,
             "gc": GcData(db),
             "billing": billing_data,
             "pulls": self.pulls,
@@ -435,17 +476,23 @@ class Hold:
         yield Job("repository-blobs", DAY, self.repository_writer.prune)
         yield Job("console-sessions", HOUR, self.sessions.prune)
         yield Job("oauth-attempts", HOUR, self.oauth.prune)
+        if settings.storage.bucket is None:
+            yield Job("disk-space", MINUTE, self.disk_space.watch)
         if settings.gc.enabled:
-            yield Job("gc", settings.gc.interval, self.collector.run)
+            yield Job("gc", settings.gc.interval, self._clean_up_and_collect)
         if self.billing:
             yield Job("billing-lapses", MINUTE, self.benefits.announce_lapses)
         if self.payments:
             yield Job("billing-sync", settings.billing.sync_interval, self.payments.inbox.sync_on_schedule)
 
+    async def _clean_up_and_collect(self) -> None:
+        await self.cleanup.run_everyones_policies()
+        await self.collector.run()
+
     def workers(self) -> Iterator[Worker]:
         """Background work that every replica does."""
         yield from (self.events.run, self.relays.announce, self.delivery_worker.run, self.replicas.run)
-        yield from (self.ownership_watch.run, self.copier.run)
+        yield from (self.ownership_watch.run, self.copier.run, self.pull_times.run)
         if self.billing:
             yield from (self.benefits.warn_of_unknown_packages, self.integrity_checks.run)
         if self.payments:
@@ -477,6 +524,11 @@ async def wire_hold(settings: Settings, db: Database, clock: Clock) -> AsyncIter
             stack.push_async_callback(hold.payments.stripe.close)
         await hold.store.open()
         stack.push_async_callback(hold.store.close)
-        for lookups in (hold.owner_names.lookups, hold.tag_copier.readings, hold.documents.copies):
+        for lookups in (
+            hold.owner_names.lookups,
+            hold.tag_copier.readings,
+            hold.documents.copies,
+            hold.cleanup_advice.lookups,
+        ):
             stack.push_async_callback(lookups.close)
         yield hold

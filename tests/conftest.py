@@ -92,7 +92,10 @@ def storage_config(request):
 @pytest.fixture
 def config(tmp_path, directory, database_config, storage_config):
     """This test's settings, on each database engine."""
-    return merged(loopback_config(tmp_path / "data", directory.url), database_config | storage_config)
+    own = (
+        database_config | storage_config | {"alerts": {"low_space": 0}}
+    )  # however full this machine's disk is
+    return merged(loopback_config(tmp_path / "data", directory.url), own)
 
 
 @pytest.fixture

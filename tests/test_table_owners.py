@@ -14,8 +14,9 @@ OWNERS = {
     "accounts/signin": "console_secrets known_handles oauth_attempts",
     "backends/db": "facts schema_migrations",
     "backends/scheduler.py": "jobs",
+    "images/cleanup": "retention_policies",
     "images/gc": "gc_runs",
-    "images/manifests": "stats",
+    "images/manifests": "immutable_tags manifest_times stats",
     "images/pds": "ignored_records own_tag_changes pds_readings pds_records pds_tag_readings pds_tags",
     "policy/alerts": "alert_contacts alert_counters alert_deliveries",
     "policy/billing": """billing_benefits billing_invoices billing_packages_taken credit_ledger credit_purchases

@@ -7,24 +7,33 @@ import click
 from hold.base.did import Did
 from hold.base.units import format_size
 from hold.cli.connection import connected
+from hold.cli.options import refuse_options
 from hold.cli.output import format_time, print_table, report
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import TEXT, user_option
-from hold.client import HoldClient, ManifestInfo, RepositoryUsage
+from hold.client import HoldClient, ManifestInfo, OwnedRepository, RepositoryUsage
 from hold.client.oci.names import subject_of_tag
 
 
 @click.command("ls")
 @click.argument("repository", type=TEXT, required=False)
+@click.option("--all", "everyone", is_flag=True, help="Everyone's repositories, largest first. For admins.")
 @user_option
 @limit_option
 @connected
-async def command(client: HoldClient, repository: str | None, user: Did | None, limit: int | None) -> None:
+async def command(
+    client: HoldClient, repository: str | None, everyone: bool, user: Did | None, limit: int | None
+) -> None:
     """List repositories, or the manifests in REPOSITORY.
 
-    Exclusive is what removing that row would free.
+    Exclusive is what removing that row would free. With --all, REPOSITORY is a part of a repository's name or its
+    owner's, and `hold takedown` takes an image down or lifts that.
     """
-    if repository is None:
+    if everyone:
+        refuse_options(["user"], "with --all")
+        found = await collect(client.list_all_repositories(search=repository), limit)
+        report({"repositories": [item.raw for item in found]}, lambda: _print_everyones(found))
+    elif repository is None:
         usage = await collect(client.list_repositories(user=user), limit)
         report({"repositories": [item.raw for item in usage]}, lambda: print_repositories(usage))
     else:
@@ -46,6 +55,20 @@ def print_repositories(repositories: Sequence[RepositoryUsage]) -> None:
     )
     empty = "No repositories yet. Add one with `docker push` or `hold push`."
     print_table(("Repository", ">Manifests", ">Size", ">Exclusive"), rows, empty=empty)
+
+
+def _print_everyones(repositories: Sequence[OwnedRepository]) -> None:
+    rows = (
+        (
+            item.owner_name,
+            item.repository or "(unknown)",
+            item.manifests,
+            format_size(item.size),
+            item.user_did,
+        )
+        for item in repositories
+    )
+    print_table(("Owner", "Repository", ">Manifests", ">Size", "DID"), rows, empty="No repository was found.")
 
 
 def _print_manifests(repository: str, manifests: Sequence[ManifestInfo]) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from hold.base.clock import Clock, format_instant
+from hold.base.clock import SECOND, Clock, format_instant
 from hold.base.did import Did, is_did
 from hold.base.digest import DIGEST_SYNTAX, PREFIXES, Digest, digest_from_hex, is_digest
 from hold.base.units import parse_duration, parse_expiry, parse_size
@@ -70,12 +70,20 @@ def _text(text: str) -> str:
     return text
 
 
+def _seconds(text: str) -> int:
+    seconds, rest = divmod(parse_duration(text), SECOND)
+    if rest:
+        raise ValueError(f"{text!r} is not a whole number of seconds")
+    return seconds
+
+
 def _expiry(text: str) -> str:
     return format_instant(parse_expiry(text, Clock().now()))
 
 
 SIZE = Parsed("size", parse_size)
 DURATION = Parsed("duration", parse_duration)
+SECONDS = Parsed("duration", _seconds)
 EXPIRY = Parsed("when", _expiry)
 DID = Parsed("did", _did)
 DIGEST = Parsed("digest", _digest)

@@ -1,83 +1,123 @@
 """`hold rm`. Every name is resolved before anything is removed."""
 
 from collections.abc import Sequence
-from graphlib import CycleError, TopologicalSorter
+from functools import partial
 
 import click
 
 from hold.base.did import Did
-from hold.base.digest import hex_of
-from hold.base.text import counted, without_none
+from hold.base.text import counted
 from hold.base.units import format_size
+from hold.cli.cleanup_reports import (
+    appview_option,
+    dry_run_option,
+    print_images,
+    print_trashing,
+    print_warnings,
+)
 from hold.cli.connection import connected
-from hold.cli.output import report, warn
-from hold.cli.paging import collect
-from hold.cli.params import REFERENCE, user_option
-from hold.client import HoldClient, ManifestInfo
+from hold.cli.options import refuse_options
+from hold.cli.output import report, say
+from hold.cli.params import REFERENCE, SECONDS, user_option
+from hold.client import Cleanup, HoldClient, ManifestInfo
 from hold.client.oci.reference import Reference
 
 
 @click.command("rm")
-@click.argument(
-    "references", metavar="REPOSITORY:TAG|REPOSITORY@DIGEST...", type=REFERENCE, nargs=-1, required=True
-)
+@click.argument("references", metavar="[REPOSITORY[:TAG|@DIGEST]]...", type=REFERENCE, nargs=-1)
 @click.option("--all", "whole", is_flag=True, help="Remove everything in the repositories named.")
 @click.option("--force", is_flag=True, help="Remove an image even if it has tags that were not named.")
+@click.option("--untagged", is_flag=True, help="Remove the images that have no tag.")
+@click.option(
+    "--older-than", type=SECONDS, help="Remove the images not pushed or pulled for so long, such as 30d."
+)
+@appview_option
+@dry_run_option
 @user_option
 @connected
 async def command(
-    client: HoldClient, references: Sequence[Reference], whole: bool, force: bool, user: Did | None
+    client: HoldClient,
+    references: Sequence[Reference],
+    whole: bool,
+    force: bool,
+    untagged: bool,
+    older_than: int | None,
+    include_appview: bool,
+    dry_run: bool,
+    user: Did | None,
 ) -> None:
     """Remove images, with their signatures and other referrers.
 
     An index takes along the children that nothing else names.
     Quota is freed at once. The bytes go with the first `hold gc` after the grace period, and until then
     `hold trash restore` brings an image back.
+
+    --untagged and --older-than choose the images in the repositories named, or else in all of yours. With both, an
+    image must be both. Those images go to the trash, and none with an immutable tag is removed.
+
+    \b
+    hold rm app:v1
+    hold rm --untagged --dry-run
+    hold rm app --older-than 90d
     """
-    targets = {}
-    for reference in references:
-        for item in await _resolve(client, reference, whole, user):
-            targets[item.repository, item.digest] = item
-            if reference.tag and not reference.digest and not force:
-                _check_tags(item, reference, references)
-    manifests = freed = 0
-    kept, recorded = [], []
-    for item in _indexes_first(list(targets.values())):
-        result = await client.delete_manifest(
-            item.digest, repository=item.repository, owner=user, children=True, referrers=True
+    if untagged or older_than is not None:
+        refuse_options(["whole", "force"], "with --untagged or --older-than")
+        if any(each.tag or each.digest for each in references):
+            raise click.UsageError("--untagged and --older-than take repositories, with no tag or digest")
+        done = await client.trash_images(
+            untagged=untagged,
+            older_than_seconds=older_than,
+            repositories=[each.repository for each in references] or None,
+            include_appview=include_appview,
+            owner=user,
+            dry_run=dry_run,
         )
-        manifests += result.manifests_deleted
-        freed += result.freed
-        if result.record_remains:
-            recorded.append(
-                f"at://{user or await client.caller_did()}/io.atcr.manifest/{hex_of(item.digest)}"
-            )
-        if result.kept_by:
-            kept.append(f"{item.digest} stays while the index {result.kept_by[0]} names it")
-    summary = f"Removed {counted(manifests, 'manifest')} and freed {format_size(freed)}"
-    report(without_none(manifestsDeleted=manifests, freed=freed, remainingRecords=recorded or None), summary)
-    for uri in recorded:
-        warn(f"the record {uri} stays in its owner's PDS")
-    if recorded:
-        warn(
-            "the hold ignores such a record, but the AppView lists the image until its owner deletes it there, or "
-            "deletes the record in the PDS with com.atproto.repo.deleteRecord"
+        show = partial(print_trashing, done, dry_run=dry_run)
+    else:
+        refuse_options(["include_appview"], "without --untagged or --older-than")
+        done = await _delete(client, references, user, whole=whole, force=force, dry_run=dry_run)
+        show = partial(_print_deletion, done, dry_run=dry_run)
+    report(done.raw | {"manifestsDeleted": 0 if dry_run else len(done.manifests)}, show)
+    print_warnings(done)
+    if done.kept_by:
+        raise click.ClickException(
+            "; ".join(f"{each.digest} stays while the index {each.index} names it" for each in done.kept_by)
         )
-    if kept:
-        raise click.ClickException("; ".join(kept))
 
 
-async def _resolve(
-    client: HoldClient, reference: Reference, whole: bool, user: Did | None
-) -> list[ManifestInfo]:
-    if whole == bool(reference.tag or reference.digest):
+async def _delete(
+    client: HoldClient,
+    references: Sequence[Reference],
+    user: Did | None,
+    *,
+    whole: bool,
+    force: bool,
+    dry_run: bool,
+) -> Cleanup:
+    if not references:
+        raise click.UsageError("name an image, or give --untagged or --older-than")
+    if any(whole == bool(each.tag or each.digest) for each in references):
         raise click.UsageError("name a tag or digest, or give --all and the repository alone")
-    if not whole:
-        return [await client.get_manifest(reference.repository, reference.version, owner=user)]
-    manifests = await collect(client.list_manifests(reference.repository, owner=user))
-    if not manifests:
-        raise click.ClickException(f"there is no repository {reference.repository}")
-    return manifests
+    if whole:
+        return await client.delete_repositories(
+            [each.repository for each in references], owner=user, dry_run=dry_run
+        )
+    images = []
+    for reference in references:
+        item = await client.get_manifest(reference.repository, reference.version, owner=user)
+        if reference.tag and not reference.digest and not force:
+            _check_tags(item, reference, references)
+        images.append((item.repository, item.digest))
+    return await client.delete_images(images, owner=user, dry_run=dry_run)
+
+
+def _print_deletion(done: Cleanup, *, dry_run: bool) -> None:
+    manifests, freed = counted(len(done.manifests), "manifest"), format_size(done.freed)
+    if dry_run:
+        print_images(done, reasons=False)
+        say(f"Would remove {manifests} and free {freed}. Nothing was removed.")
+    else:
+        say(f"Removed {manifests} and freed {freed}")
 
 
 def _check_tags(item: ManifestInfo, reference: Reference, references: Sequence[Reference]) -> None:
@@ -86,12 +126,3 @@ def _check_tags(item: ManifestInfo, reference: Reference, references: Sequence[R
         raise click.ClickException(
             f"{reference} is also tagged {', '.join(others)}; give --force to remove it with all its tags"
         )
-
-
-def _indexes_first(manifests: list[ManifestInfo]) -> list[ManifestInfo]:
-    graph = {item.digest: item.children for item in manifests}
-    try:
-        height = {digest: n for n, digest in enumerate(TopologicalSorter(graph).static_order())}
-    except CycleError:  # possible, because the hold trusts the list of children that an AppView sends
-        return manifests
-    return sorted(manifests, key=lambda item: -height[item.digest])

@@ -18,7 +18,7 @@ _REASONS = {"absent": "record absent", "over-limit": "over limit"}
 
 @click.group("trash")
 def command() -> None:
-    """Images whose records have left their owner's PDS wait in the trash, where they cost no quota."""
+    """Images that a rule has removed, or whose records have left their owner's PDS, wait here and cost no quota."""
 
 
 @command.command("list")
@@ -96,7 +96,8 @@ async def _with_digest(client: HoldClient, image: ImageName, user: Did | None) -
 
 def _show(trash: Trash, user: Did | None, *, everyone: bool, deleted: bool) -> None:
     def row(item: TrashedManifest) -> tuple[str, ...]:
-        reason, until = _REASONS.get(item.reason, item.reason), format_time(item.expires_at)
+        reason = f"part of {item.part_of[:19]}" if item.part_of else _REASONS.get(item.reason, item.reason)
+        until = format_time(item.expires_at)
         cells = (
             item.repository or "(unknown)",
             ", ".join(item.tags),

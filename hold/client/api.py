@@ -6,153 +6,50 @@
 import asyncio
 import os
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import aclosing
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-import aiohttp
 from yarl import URL
 
-from hold import __version__
-from hold.base.digest import hex_of
 from hold.client import download
+from hold.client.base import list_in
 from hold.client.blob import Blob, Progress, Verifier
-from hold.client.errors import ClientError, TransportError, XrpcError
-from hold.client.http import parse_url
+from hold.client.errors import XrpcError
+from hold.client.removal_calls import RemovalCalls
 from hold.client.results import (
     AccessToken,
-    Caller,
-    Deletion,
-    EmptiedTrash,
     GcReport,
     GcRuns,
-    Lifted,
     ManifestInfo,
     Member,
     NewAccessToken,
     Notified,
+    OwnedRepository,
     PullStatus,
     Quota,
     QuotaCheck,
     RepositoryUsage,
-    Restored,
     Result,
-    Takedown,
-    TakenDown,
     Tier,
-    Trash,
 )
-from hold.client.retry import Retry
-from hold.client.tokens import FixedToken, TokenSource
-from hold.client.upload import MIN_PART_SIZE, PART_SIZE, PARTS_AT_ONCE, Upload
-from hold.client.xrpc import PATIENCE, Xrpc
+from hold.client.upload import MIN_PART_SIZE, PART_SIZE, Upload
 
 _MAX_CHECKED_LAYERS = 2000
 _DESCRIPTOR_FIELDS = ("mediaType", "digest", "size", "urls", "platform")
-_DEFAULT_RETRY = Retry()
 
 
 class _Released(Result):
     released: int
 
 
-class _Confirmed(Result):
-    manifests: int
-
-
-class HoldClient:
+class HoldClient(RemovalCalls):
     """Use as `async with HoldClient(url, tokens) as client`. One client serves many tasks at once.
 
     `did` is the hold's DID. Without it, the client asks the hold. If you pass a `session`, you must close it.
     """
-
-    def __init__(
-        self,
-        url: str,
-        tokens: TokenSource | None = None,
-        *,
-        did: str | None = None,
-        pull_pass: str | None = None,
-        on_notice: Callable[[str], None] | None = None,
-        retry: Retry = _DEFAULT_RETRY,
-        session: aiohttp.ClientSession | None = None,
-    ) -> None:
-        self.url = url.strip().rstrip("/")
-        self._base = URL(str(parse_url(self.url)))
-        if self._base.user or self._base.password or self._base.query_string or self._base.fragment:
-            raise ValueError("the URL must have no user, password, query or fragment")
-        self._tokens = tokens
-        self._did = did
-        self._pull_headers = download.pass_headers(pull_pass)
-        self._on_notice = on_notice
-        self._retry = retry
-        self._lent_session = session
-        self._opened: Xrpc | None = None
-
-    async def __aenter__(self) -> Self:
-        if self._opened is not None:
-            raise RuntimeError("the client is already open")
-        session = self._lent_session or aiohttp.ClientSession(
-            headers={"User-Agent": f"atcr-hold/{__version__}"}, cookie_jar=aiohttp.DummyCookieJar()
-        )
-        self._opened = Xrpc(session, self._base, self._tokens, self._did, self._retry)
-        self._part_slots = asyncio.Semaphore(PARTS_AT_ONCE)
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        session, self._opened = self._xrpc.session, None
-        if session is not self._lent_session:
-            await session.close()
-
-    @property
-    def _xrpc(self) -> Xrpc:
-        if self._opened is None:
-            raise RuntimeError("use the client inside `async with`")
-        return self._opened
-
-    # Any method
-
-    async def hold_did(self) -> str:
-        return await self._xrpc.did()
-
-    async def caller_did(self) -> str | None:
-        """The user whom this client's tokens stand for, or None if it has none."""
-        return await self._xrpc.caller()
-
-    @property
-    def uses_access_token(self) -> bool:
-        return isinstance(self._tokens, FixedToken) and self._tokens.is_access_token
-
-    async def get_caller(self) -> Caller:
-        """The caller's images are named `registry/name/repository`."""
-        return Caller.parse(await self.query("getCaller"))
-
-    async def query(self, method: str, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """GET a method. A name without dots is one of io.atcr.hold, and values of None are left out."""
-        return await self._xrpc.call(method, params=params)
-
-    async def procedure(
-        self, method: str, body: Mapping[str, Any] | None = None, *, patience: float | None = PATIENCE
-    ) -> dict[str, Any]:
-        """POST a method. `patience` is how many seconds the hold may stay silent."""
-        return await self._xrpc.call(method, body=body or {}, patience=patience)
-
-    async def paginate(
-        self, method: str, field: str, params: Mapping[str, Any] | None = None
-    ) -> AsyncIterator[Any]:
-        """The items of the list `field`, over all pages of a query that has a cursor."""
-        params = dict(params or {})
-        while True:
-            page = await self.query(method, params)
-            for item in _list_in(page, field):
-                yield item
-            if not page.get("cursor"):
-                return
-            if page["cursor"] == params.get("cursor"):
-                raise TransportError(f"{method} gave the same cursor twice")
-            params["cursor"] = page["cursor"]
 
     # Blobs
 
@@ -273,75 +170,6 @@ class HoldClient:
         async for item in self.paginate("listManifests", "manifests", params):
             yield ManifestInfo.parse(item)
 
-    async def delete_manifest(
-        self,
-        digest: str,
-        *,
-        repository: str | None = None,
-        owner: str | None = None,
-        children: bool = False,
-        referrers: bool = False,
-    ) -> Deletion:
-        """Remove a manifest from one repository, or from all.
-
-        With `children`, an index's children go too. With `referrers`, so do signatures and the like.
-        """
-        body = {"manifest": await self._uri(digest, owner), "repository": repository, "children": children}
-        return Deletion.parse(
-            await self.procedure("deleteLayerRecords", body | {"referrers": referrers or None})
-        )
-
-    # The trash and takedowns
-
-    async def list_trash(
-        self, *, user: str | None = None, everyone: bool = False, include_deleted: bool = False
-    ) -> Trash:
-        """Oldest first. `include_deleted` adds what was deleted by name and has not been collected yet."""
-        params = {"userDid": user, "all": everyone or None, "includeDeleted": include_deleted or None}
-        first = await self.query("listTrash", params)
-        manifests = _list_in(first, "manifests")
-        if cursor := first.pop("cursor", None):
-            manifests += [
-                item async for item in self.paginate("listTrash", "manifests", params | {"cursor": cursor})
-            ]
-        return Trash.parse(first)
-
-    async def restore_manifest(
-        self, digest: str, *, repository: str | None = None, owner: str | None = None
-    ) -> Restored:
-        """Bring a manifest and its children back: to one repository, or to all that it was removed from."""
-        body = {"manifest": await self._uri(digest, owner), "repository": repository}
-        return Restored.parse(await self.procedure("restoreManifest", body))
-
-    async def empty_trash(self, *, user: str | None = None) -> EmptiedTrash:
-        """Also gives up what was deleted by name. It cannot be undone."""
-        return EmptiedTrash.parse(await self.procedure("emptyTrash", {"userDid": user}, patience=None))
-
-    async def confirm_deletions(self, *, user: str | None = None) -> int:
-        """Move the manifests whose absence from the PDS is suspect to the trash. Returns how many."""
-        return _Confirmed.parse(
-            await self.procedure("confirmDeletions", {"userDid": user}, patience=None)
-        ).manifests
-
-    async def take_down(
-        self, user: str, digest: str | None = None, *, reason: str | None = None
-    ) -> TakenDown:
-        """One of the user's manifests or, with no digest, their whole account."""
-        return TakenDown.parse(await self._about_takedown("takeDown", user, digest, reason))
-
-    async def lift_takedown(
-        self, user: str, digest: str | None = None, *, reason: str | None = None
-    ) -> Lifted:
-        return Lifted.parse(await self._about_takedown("liftTakedown", user, digest, reason))
-
-    async def list_takedowns(self) -> AsyncIterator[Takedown]:
-        async for item in self.paginate("listTakedowns", "takedowns"):
-            yield Takedown.parse(item)
-
-    async def _about_takedown(self, method: str, user: str, digest: str | None, reason: str | None) -> Any:
-        target = {"userDid": user} if digest is None else {"manifest": await self._uri(digest, user)}
-        return await self.procedure(method, {**target, "reason": reason}, patience=None)
-
     # Quota
 
     async def get_quota(self, *, user: str | None = None) -> Quota:
@@ -376,6 +204,11 @@ class HoldClient:
         async for item in self.paginate("getQuotaBreakdown", "repositories", {"userDid": user}):
             yield RepositoryUsage.parse(item)
 
+    async def list_all_repositories(self, *, search: str | None = None) -> AsyncIterator[OwnedRepository]:
+        """Everyone's, largest first. For admins."""
+        async for item in self.paginate("listAllRepositories", "repositories", {"search": search}):
+            yield OwnedRepository.parse(item)
+
     async def get_pull_status(self, *, user: str | None = None) -> PullStatus:
         """The pull counter of `user`. By default, that of this client's pull pass, else its DID, else its address."""
         params = {"userDid": user}
@@ -384,7 +217,7 @@ class HoldClient:
         )
 
     async def list_tiers(self) -> list[Tier]:
-        return [Tier.parse(item) for item in _list_in(await self.query("listTiers"), "tiers")]
+        return [Tier.parse(item) for item in list_in(await self.query("listTiers"), "tiers")]
 
     async def release_pending(self, *, user: str | None = None) -> int:
         """Give up uploads that no manifest references. Returns their bytes."""
@@ -438,7 +271,7 @@ class HoldClient:
 
     async def list_access_tokens(self, *, user: str | None = None) -> list[AccessToken]:
         answer = await self.query("listAccessTokens", {"userDid": user})
-        return [AccessToken.parse(item) for item in _list_in(answer, "tokens")]
+        return [AccessToken.parse(item) for item in list_in(answer, "tokens")]
 
     async def revoke_access_token(self, token_id: str) -> bool:
         """Returns whether there was such a token."""
@@ -455,22 +288,6 @@ class HoldClient:
 
     async def list_gc_runs(self, *, limit: int | None = None) -> GcRuns:
         return GcRuns.parse(await self.query("listGcRuns", {"limit": limit}))
-
-    async def _uri(self, digest: str, owner: str | None) -> str:
-        return f"at://{await self._user(owner)}/io.atcr.manifest/{hex_of(digest)}"
-
-    async def _user(self, named: str | None) -> str:
-        user = named or await self.caller_did()
-        if user is None:
-            raise ClientError("not signed in: this needs a key or token, or the DID of a user")
-        return user
-
-
-def _list_in(reply: Mapping[str, Any], field: str) -> list[Any]:
-    items = reply.get(field)
-    if not isinstance(items, list):
-        raise TransportError(f"the hold sent a reply with no list {field!r}")
-    return items
 
 
 def _summary(manifest: Mapping[str, Any]) -> dict[str, Any]:

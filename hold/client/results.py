@@ -80,6 +80,14 @@ class RepositoryUsage(Result):
     manifests: int
 
 
+class OwnedRepository(Result):
+    user_did: str
+    owner_name: str | None = None
+    repository: str
+    size: int
+    manifests: int
+
+
 class Tier(Result):
     name: str
     quota_bytes: int
@@ -115,6 +123,52 @@ class Deletion(Result):
     record_remains: bool = False
 
 
+class RemovedManifest(Result):
+    repository: str
+    digest: str
+    tags: tuple[str, ...]
+    reason: str
+    part_of: str | None = None
+    size: int | None = None
+    pushed_at: datetime | None = None
+
+
+class KeptManifest(Result):
+    repository: str
+    digest: str
+    index: str
+
+
+class Cleanup(Result):
+    manifests: tuple[RemovedManifest, ...]
+    images: int
+    freed: int
+    kept_by: tuple[KeptManifest, ...] = ()
+    remaining_records: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class RetentionPolicy(Result):
+    repositories: str
+    keep_last: int | None = None
+    keep_tags: tuple[str, ...] = ()
+    keep_within_seconds: int | None = None
+    include_appview: bool = Field(default=False, alias="includeAppView")
+
+
+class ImmutableTags(Result):
+    repositories: str
+    tags: tuple[str, ...]
+
+
+class Retention(Result):
+    policies: tuple[RetentionPolicy, ...]
+    immutable_tags: tuple[ImmutableTags, ...]
+    tier: str | None = None
+    tier_policy: RetentionPolicy | None = None
+    next_run_at: datetime | None = None
+
+
 class TrashedManifest(Result):
     manifest: str
     user_did: str
@@ -125,6 +179,7 @@ class TrashedManifest(Result):
     size: int
     removed_at: datetime
     expires_at: datetime
+    part_of: str | None = None
 
 
 class Trash(Result):

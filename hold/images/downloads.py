@@ -11,6 +11,7 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
 from hold.base.quantities import Size
+from hold.images.pull_times import PullTimes
 from hold.policy.metering.downloads import Download, DownloadMeter
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.pulls.status import Admission
@@ -38,6 +39,7 @@ class Downloads:
     pulls: PullLimiter
     meter: DownloadMeter
     bounds: Bounds
+    pull_times: PullTimes
 
     async def admit_reader(self, caller: Credentials, method: DownloadMethod) -> Actor | None:
         """Call this first: with HEAD before `check`, and with GET before `issue`.
@@ -80,7 +82,9 @@ class Downloads:
         is_pull = await self.pulls.counts_as_pull(owner, digest, size)
         admission = await self.admit_pull(download, puller, closing) if is_pull else None
         url = await self.store.download_url(digest, "GET")
-        return BlobLink(url, size, await self.meter.record(download), admission)
+        warnings = await self.meter.record(download)
+        self.pull_times.note(digest, size, owner, repository)
+        return BlobLink(url, size, warnings, admission)
 
     async def admit_pull(
         self, download: Download, puller: Puller, closing: asyncio.Event

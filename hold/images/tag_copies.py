@@ -1,5 +1,6 @@
 """Keeping the copy of a user's PDS tags up to date. Of a tag that is written both ways, the last change seen wins."""
 
+import asyncio
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import Unavailable
 from hold.base.quantities import Instant
+from hold.images.manifests.immutable_tags import immutable_tags_of
 from hold.images.manifests.stats import pushes_of
-from hold.images.manifests.tags import remove_own_tag
+from hold.images.manifests.tags import remove_own_tag, resolve
+from hold.images.manifests.times import note_lost_tags
 from hold.images.pds import tags
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds
 from hold.images.pds.readings import last_reading, reason_for_doubt
@@ -23,6 +26,15 @@ from hold.records.pds.writer import Repo
 
 FRESH_FOR = MINUTE
 
+_LONGEST_READING_SECONDS = 120
+
+
+class TagReading(NamedTuple):
+    started_at: Instant
+    is_complete: bool = True
+    disputed: Collection[Digest] = ()
+    """Manifests that have a tag in the PDS and not here, where that tag is immutable and names another."""
+
 
 class _Stored(NamedTuple):
     copies: Mapping[Tag, CopiedTag]
@@ -31,6 +43,8 @@ class _Stored(NamedTuple):
     own_changes: Mapping[tuple[str, str], Instant]
     suspects: Collection[Digest]
     read_at: Instant | None
+    immutable: Mapping[tuple[str, str], Digest]
+    """What each listed tag that is immutable names here, by repository and tag."""
 
 
 class _Changes(NamedTuple):
@@ -59,12 +73,29 @@ class TagCopier:
         if not is_key_identity(user) and await has_due_copies(self._db, user):
             await self.refresh(user)
 
-    async def copy(self, pds: UserPds, rev: str, still_in_pds: Collection[Digest] = ()) -> None:
+    async def read_completely(self, user: Did) -> TagReading:
+        """Raises PdsError if the PDS may have, or should have, tags that were not read."""
+        try:
+            async with asyncio.timeout(_LONGEST_READING_SECONDS):
+                pds = await self._pdses.find(user, fresh=True)
+                rev = await pds.require_active()
+                if doubt := reason_for_doubt(await last_reading(self._db, user), pds, rev):
+                    raise PdsError(doubt)
+                if await pds.is_blank():
+                    raise PdsError("the repo has no records at all")
+                if not (reading := await self.copy(pds, rev)).is_complete:
+                    raise PdsError(f"it has {tags.MOST_TAGS:,} tags or more")
+        except TimeoutError:
+            raise PdsError("it is too slow") from None
+        return reading
+
+    async def copy(self, pds: UserPds, rev: str, still_in_pds: Collection[Digest] = ()) -> TagReading:
         """Raises PdsError. `still_in_pds` has manifests whose records are known to exist."""
         user, started_at = pds.did, self._clock.now()
-        listed = await tags.listed_tags(pds)
+        listed, is_complete = await tags.listed_tags(pds)
         async with self._db.snapshot() as sql:
             stored, last = await _stored(sql, user, listed), await last_reading(sql, user)
+        reading = TagReading(started_at, is_complete, {tag.digest for tag in _refused(stored, listed)})
         changes = _compare(stored, listed, still_in_pds, in_doubt=False)
         in_doubt = any(copy.gone for copy in changes.written.values()) and bool(
             reason_for_doubt(last, pds, rev) or await pds.is_blank()
@@ -72,9 +103,11 @@ class TagCopier:
         async with self._repo.write() as change:
             tx = change.tx
             if started_at < (await tags.tags_read_at(tx, user) or 0) <= change.now:
-                return  # A later reading was quicker.
+                return reading  # A later reading was quicker.
             if any(changes):  # A push may have come since they were compared.
-                changes = _compare(await _stored(tx, user, listed), listed, still_in_pds, in_doubt=in_doubt)
+                stored = await _stored(tx, user, listed)
+                changes = _compare(stored, listed, still_in_pds, in_doubt=in_doubt)
+                await note_lost_tags(tx, user, _losers(stored, changes))
             await tags.drop_tags(tx, user, changes.dropped)
             await tags.put_tags(tx, user, changes.written)
             for tag, copy in changes.written.items():
@@ -82,6 +115,7 @@ class TagCopier:
                     await remove_own_tag(self._ledger, change, Place(user, tag.repository), tag.name)
             if await has_records(tx, user):  # Otherwise the account has just been erased.
                 await tags.note_tags_read(tx, user, started_at)
+        return reading
 
     async def _read(self, user: Did) -> None:
         try:
@@ -105,14 +139,27 @@ async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:
         await tags.own_changes(sql, user),
         set(await suspects_of(sql, user)),
         await tags.tags_read_at(sql, user),
+        await _immutable_among(sql, user, listed),
     )
+
+
+async def _immutable_among(sql: Sql, user: Did, listed: Collection[Tag]) -> dict[tuple[str, str], Digest]:
+    immutable = await immutable_tags_of(sql, user)
+    return {
+        (repository, name): holder
+        for repository, name, _ in listed
+        if immutable.cover(repository, name) and (holder := await resolve(sql, Place(user, repository), name))
+    }
 
 
 def _compare(
     stored: _Stored, listed: Mapping[Tag, str], still_in_pds: Collection[Digest], *, in_doubt: bool
 ) -> _Changes:
     """`in_doubt` says that the PDS may lack records by accident, so its missing tags stay."""
-    missing = stored.copies.keys() - listed.keys()
+    refused = _refused(stored, listed)
+    staying = {tag._replace(digest=stored.immutable[tag[:2]]) for tag in refused}
+    listed = {tag: cid for tag, cid in listed.items() if tag not in refused}
+    missing = stored.copies.keys() - listed.keys() - staying
     dropped = {tag for tag in missing if tag.digest in still_in_pds}
     current = {tag: cid for tag, cid in listed.items() if (tag.repository, tag.digest) in stored.pushed_at}
     moved = {(tag.repository, tag.name) for tag in current}
@@ -126,6 +173,21 @@ def _compare(
         hidden = copy.hidden if copy and copy.cid == cid else _is_overtaken(stored, tag)
         wanted[tag] = CopiedTag(cid, gone=False, hidden=hidden)
     return _Changes({tag: copy for tag, copy in wanted.items() if stored.copies.get(tag) != copy}, dropped)
+
+
+def _refused(stored: _Stored, listed: Collection[Tag]) -> set[Tag]:
+    """A record that would move an immutable tag is not followed, and the copy from before it stays."""
+    return {tag for tag in listed if stored.immutable.get(tag[:2], tag.digest) != tag.digest}
+
+
+def _losers(stored: _Stored, changes: _Changes) -> list[tuple[str, Digest]]:
+    """The manifests whose copied tag is dropped or given to another, each with its repository."""
+    given = {tag[:2]: tag.digest for tag in changes.written}
+    return [
+        (tag.repository, tag.digest)
+        for tag in stored.copies
+        if tag in changes.dropped or given.get(tag[:2], tag.digest) != tag.digest
+    ]
 
 
 def _is_overtaken(stored: _Stored, tag: Tag) -> bool:

@@ -12,6 +12,7 @@ from hold.backends.db.facts import write_fact
 from hold.base.clock import Clock
 from hold.base.did import PLC_PREFIX, Did
 from hold.base.errors import SetupError
+from hold.images.manifests.times import start_times_after_import
 from hold.ops.derived import DERIVED_TABLES, DerivedTables
 from hold.ops.findings import Findings
 from hold.ops.replacement import Outcome, RepoReplacement
@@ -150,6 +151,7 @@ class _Import:
                 await self._store(change)
                 await replacement.distrust_storage(tx, "import")
                 await hold.after_rebuild(tx)
+                await start_times_after_import(tx)
                 await audit(tx, change.now, None, "repo.imported", None, rev=commit.rev)
             if not same_key:
                 await self._announce_key(change)

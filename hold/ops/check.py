@@ -14,6 +14,7 @@ from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.errors import SetupError
 from hold.base.quantities import Instant
+from hold.images.cleanup.rules import damaged_rules
 from hold.ops.check_blobs import BlobCheck
 from hold.ops.derived import DERIVED_TABLES, DerivedTables
 from hold.ops.findings import DERIVED, LISTED, Findings
@@ -101,6 +102,8 @@ async def _check_database(db: Database, did: Did, key: PublicKey, clock: Clock, 
             findings.add("index", f"owner_names: the member's name {name!r} is missing")
         for pool in await miscounted_pools(sql):
             findings.add("total", f"the usage of the pool {pool!r} is not the sum of its members' layers")
+        async for fault in damaged_rules(sql):
+            findings.add("retention", fault)
         counted, actual = (await physical_bytes(sql), await sum_blob_sizes(sql))
         if counted != actual:
             findings.add("total", f"the physical bytes are counted as {counted}, not {actual}")

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from hold.base.quantities import NO_BYTES, Size
 
-Kind = Literal["database", "signature", "record", "tree", "index", "total", "firehose", "blob"]
+Kind = Literal["database", "signature", "record", "tree", "index", "total", "firehose", "blob", "retention"]
 
 DERIVED: frozenset[Kind] = frozenset({"tree", "index", "total", "firehose"})
 """The kinds that a repair can mend, provided that the signed records are whole."""
@@ -39,7 +39,7 @@ class Findings:
 
     @property
     def repairable(self) -> bool:
-        return set() < self.counts.keys() - {"blob"} <= DERIVED
+        return set() < self.counts.keys() - {"blob", "retention"} <= DERIVED
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -40,6 +40,7 @@ from hold.server.xrpc import (
     quota,
     quota_policy,
     repo,
+    retention,
     sync,
     trash,
     uploads,
@@ -67,6 +68,7 @@ _XRPC_MODULES = (
     quota,
     quota_policy,
     repo,
+    retention,
     sync,
     trash,
     uploads,
@@ -107,7 +109,9 @@ async def running(settings: Settings, clock: Clock | None = None) -> AsyncIterat
         left_from_start = await prepare(hold)
         metrics = _metrics(hold) if settings.monitoring.metrics_addr else None
         observers: list[Observer] = [log_request] if settings.log_level == "debug" else []
-        traffic = Traffic([*observers, metrics.requests.request_ended] if metrics else observers)
+        traffic = Traffic(
+            [*observers, metrics.requests.request_ended] if metrics else observers, hold.cleanup_advice.add_to
+        )
         readiness = Readiness(hold.db)
         application = make_application(hold, traffic, readiness)
         runner = web.AppRunner(
@@ -179,6 +183,8 @@ def _metrics(hold: Hold) -> "Metrics":
             hold.settings.gc,
             hold.ownership,
             hold.access_tokens,
+            hold.cleanup.totals,
+            hold.disk_space,
         )
     )
 

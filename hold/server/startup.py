@@ -66,6 +66,7 @@ async def working(hold: Hold, left_from_start: Sequence[Worker]) -> AsyncIterato
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+        await hold.pull_times.save_if_possible()
         await hold.ownership_watch.stop()
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
 import structlog
@@ -10,6 +10,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
+from hold.backends.scheduler import logging_faults
 from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable, UnknownMethod
 from hold.server.responses import CORS, encodable, json_response
 
@@ -27,7 +28,9 @@ _DRAIN_POLL_SECONDS = 0.02
 
 
 class Traffic:
-    def __init__(self, observers: Sequence[Observer]) -> None:
+    def __init__(self, observers: Sequence[Observer], advise: Callable[[HoldError], Awaitable[None]]) -> None:
+        """`advise` may add to an error what its caller can do about it."""
+        self._advise = advise
         self.closing = asyncio.Event()
         self._observers = observers
         self.export_slots = asyncio.Semaphore(MAX_EXPORTS)
@@ -40,6 +43,9 @@ class Traffic:
         try:
             response = await handler(request)
         except Exception as error:
+            if isinstance(error, HoldError):
+                with logging_faults("adding advice to an error"):
+                    await self._advise(error)
             response = _answer_error(request, error)
             if request.content.exception():
                 # The rest of the body cannot be read, so aiohttp must neither try nor keep the connection.

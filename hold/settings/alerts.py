@@ -7,7 +7,17 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from hold.base.clock import DAY, HOUR
-from hold.settings.fields import Choice, Count, IntervalField, Items, LocalPath, Secret, Section, check_url
+from hold.settings.fields import (
+    Choice,
+    Count,
+    IntervalField,
+    Items,
+    LocalPath,
+    Percent,
+    Secret,
+    Section,
+    check_url,
+)
 
 SECRET_PREFIX = "whsec_"
 
@@ -62,6 +72,7 @@ class AlertSettings(Section):
     smtp: SmtpSettings = SmtpSettings()
     thresholds: Percentages = (80, 90, 95)
     operator_thresholds: Percentages = (60, 80, 90, 95)
+    low_space: Annotated[Percent, Field(le=100)] = 10
     refusal_window: IntervalField = HOUR
 
     @field_validator("webhook_url")

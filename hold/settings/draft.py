@@ -114,6 +114,8 @@ class Draft(Generic[M]):
     def _known(self, value: Any, kind: Any, key: Key) -> Any:
         """The value without its unknown and empty keys, at any depth."""
         if (fields := fields_of(kind)) is not None and isinstance(value, dict):
+            if getattr(kind, "refuses_unknown_keys", False):
+                self._refuse_unknown_and_empty(value, fields, key)
             return self._known_fields(value, fields, key)
         if (item := item_of(kind)) and isinstance(value, list):
             return [self._known(inner, item, (*key, index)) for index, inner in enumerate(value)]
@@ -134,6 +136,13 @@ class Draft(Generic[M]):
             else:
                 self._warn_unknown(key, name, fields)
         return known
+
+    def _refuse_unknown_and_empty(self, value: dict[str, Any], fields: dict[str, Any], key: Key) -> None:
+        for name, inner in value.items():
+            if name not in fields:
+                raise self.error((*key, name), f"unknown key{self._hint(key, name, fields)}")
+            if inner in (None, ""):
+                raise self.error((*key, name), "is empty; give it a value, or remove it")
 
     def _entries(self, value: list[Any] | dict[str, Any], key: Key) -> dict[str, Any]:
         try:

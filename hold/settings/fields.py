@@ -6,7 +6,7 @@ milliseconds for a duration. Errors about URLs and secrets never repeat the valu
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
@@ -22,6 +22,8 @@ class Section(BaseModel):
     """A group of settings. Attribute names are the YAML keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True)
+    refuses_unknown_keys: ClassVar[bool] = False
+    """Otherwise an unknown key in a file is ignored with a warning."""
 
 
 def check_did(text: str) -> Did:
@@ -97,6 +99,10 @@ def _split(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
+def _without_percent_sign(value: Any) -> Any:
+    return value.removesuffix("%").strip() if isinstance(value, str) else value
+
+
 def _lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
@@ -106,6 +112,7 @@ LimitField = Annotated[Size | None, BeforeValidator(_limit)]
 DurationField = Annotated[Duration, BeforeValidator(_duration)]
 IntervalField = Annotated[DurationField, AfterValidator(_longer_than_zero)]
 Count = Annotated[int, Field(ge=1, le=MAX_SIZE), BeforeValidator(_digits_only)]
+Percent = Annotated[int, Field(ge=0), BeforeValidator(_without_percent_sign)]
 DidField = Annotated[Did, AfterValidator(check_did)]
 Url = Annotated[str, AfterValidator(check_url)]
 BaseUrl = Annotated[str, AfterValidator(check_base_url)]

@@ -1,18 +1,22 @@
 """The `quota` section, and the part of it that may live in a file of its own."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from hold.base.quantities import MB
+from hold.base.clock import SECOND
+from hold.base.globs import check_glob, check_tag_glob
+from hold.base.quantities import MB, Duration
 from hold.base.units import parse_count_limit
 from hold.settings.fields import (
     Choice,
     Count,
     IntervalField,
+    Items,
     LimitField,
     LocalPath,
     Named,
+    Percent,
     Section,
     SizeField,
 )
@@ -21,8 +25,10 @@ Mode = Literal["disabled", "soft", "hard"]
 CountLimit = Annotated[int | None, BeforeValidator(parse_count_limit)]
 
 
-def _without_percent_sign(value: Any) -> Any:
-    return value.removesuffix("%").strip() if isinstance(value, str) else value
+def _whole_seconds(duration: Duration) -> Duration:
+    if duration % SECOND:
+        raise ValueError("must be a whole number of seconds")
+    return duration
 
 
 class UserLimits(Section):
@@ -46,12 +52,31 @@ class HoldLimits(UserLimits):
     physical_storage: LimitField = None
 
 
+class RetentionSettings(Section):
+    """A tier's default retention policy."""
+
+    refuses_unknown_keys: ClassVar[bool] = True  # ignoring a misspelt rule would remove what it should keep
+
+    repositories: Annotated[str, AfterValidator(check_glob)] = "*"
+    keep_last: Count | None = None
+    keep_tags: Annotated[Items[Annotated[str, AfterValidator(check_tag_glob)]], Field(max_length=50)] = ()
+    keep_within: Annotated[IntervalField, AfterValidator(_whole_seconds)] | None = None
+    include_appview: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_rule(self) -> Self:
+        if not (self.keep_last or self.keep_tags or self.keep_within):
+            raise ValueError("give at least one of keep_last, keep_tags and keep_within")
+        return self
+
+
 class TierSettings(Section):
     # No default: a tier whose quota is missing or misspelt must not become unlimited.
     quota: LimitField
     mode: Choice[Mode] | None = None
     limits: UserLimits = UserLimits()
     unlimited_pulls: bool = False
+    retention: RetentionSettings | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -95,7 +120,7 @@ class TierFile(Section):
 class QuotaSettings(TierFile):
     enabled: bool = True
     mode: Choice[Mode] = "hard"
-    grace_percent: Annotated[int, Field(ge=0, le=1000), BeforeValidator(_without_percent_sign)] = 0
+    grace_percent: Annotated[Percent, Field(le=1000)] = 0
     grace_period: IntervalField | None = None
     # Kept as text, because only the tier table can tell a tier's name from a mistyped size.
     default_limit: str | None = Field(default=None, coerce_numbers_to_str=True)

@@ -8,7 +8,7 @@ from hold.base.errors import SetupError
 from hold.base.quantities import Size
 from hold.base.units import parse_limit
 from hold.settings.draft import Draft
-from hold.settings.quota import Mode, QuotaSettings, TierFile
+from hold.settings.quota import Mode, QuotaSettings, RetentionSettings, TierFile
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class TierTable:
     warnings: list[str] = field(default_factory=list, compare=False)
     former: tuple[Tier, ...] = ()
     """Tiers that are no longer defined and are stricter than the default. They still bind whoever has one."""
+    retention: Mapping[str, RetentionSettings] = field(default_factory=dict)
+    """By the tier's name. It is no field of `Tier`, whose stored form the previous release must still read."""
 
     def get(self, name: str | None) -> Tier | None:
         return next((tier for tier in self.tiers if tier.name == name), None)
@@ -57,9 +59,9 @@ def load_tiers(quota: QuotaSettings) -> TierTable:
             raise SetupError("\n".join([problem, *warnings]))
         warnings.append(f"{problem}; crew with no tier are unlimited")
     limits = quota.limits.given() | content.limits.given()
-    return TierTable(
-        tuple(tiers.values()), default, _default_limit(quota.default_limit, content), limits, warnings
-    )
+    default_limit = _default_limit(quota.default_limit, content)
+    retention = {name: tier.retention for name, tier in content.tiers.items() if tier.retention}
+    return TierTable(tuple(tiers.values()), default, default_limit, limits, warnings, retention=retention)
 
 
 def _read_file(path: Path) -> tuple[TierFile, list[str]]:

@@ -10,6 +10,7 @@ does not mean that a blob is absent.
 import asyncio
 import hashlib
 import os
+import shutil
 import stat
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -38,6 +39,7 @@ from hold.backends.blob_stores.store import (
     Deletion,
     DownloadMethod,
     Part,
+    Space,
     Staging,
     StoredBlob,
 )
@@ -90,6 +92,12 @@ class DiskStore(BlobStore):
         self._hashes.clear()
         self._joiners.shutdown(wait=False)
         self._deleters.shutdown(wait=False)
+
+    async def space(self) -> Space:
+        usage = await off_loop(lambda: shutil.disk_usage(self._root))
+        return Space(
+            Size(usage.free), Size(usage.used + usage.free)
+        )  # as `df` counts, without root's reserve
 
     async def size(self, digest: Digest) -> Size | None:
         path = self.path(digest)

@@ -68,6 +68,12 @@ class Deletion:
     unknown: Mapping[Digest, str] = field(default_factory=dict)  # the reason; a request may yet take effect
 
 
+@dataclass(frozen=True)
+class Space:
+    free: Size
+    total: Size
+
+
 class BlobStore(ABC):
     location: str
     """Where the blobs are, for people: a directory or an s3:// URL."""
@@ -83,6 +89,10 @@ class BlobStore(ABC):
 
     @abstractmethod
     async def close(self) -> None: ...
+
+    async def space(self) -> Space | None:
+        """The room on the device that has the blobs, or None if the store has no fixed size."""
+        return None
 
     @abstractmethod
     async def size(self, digest: Digest) -> Size | None:

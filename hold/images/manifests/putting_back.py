@@ -8,6 +8,7 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.images.manifests.push import Push
+from hold.images.manifests.times import Times, put_times
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.tags import tags_in_use
 from hold.records.blob_lifetime.queries import stored_sizes
@@ -46,6 +47,9 @@ async def put_back(
     if admit:
         await admit(draft.plan)
     await writer.record(change, push, draft, cid)
+    # It keeps its age. As the newest image, it would make a retention policy remove the real newest.
+    if "times" in entry.content and name not in draft.plan.before.placements:
+        await put_times(tx, push.user, draft.plan.after.placements[name].rkey, Times(*entry.content["times"]))
     return draft
 
 

@@ -8,10 +8,12 @@ from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
 from hold.images.manifests.edits import renewed, with_layers
+from hold.images.manifests.immutable_tags import require_movable
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.putting_back import put_children_back
 from hold.images.manifests.stats import count_push
 from hold.images.manifests.tags import remove_own_tag
+from hold.images.manifests.times import note_pushed_again
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.tags import note_own_changes
 from hold.policy.metering.partners import Partners
@@ -63,6 +65,8 @@ class ManifestRecorder:
         async def record(require_stored: _BlobCheck) -> Recorded:
             async with self.repo.write_shared() as change:
                 await require_not_taken_down(change.tx, push.user, push.digest)
+                if push.tags:
+                    await require_movable(change.tx, push.place, push.tags, push.digest)
                 warnings = await self._put_children_back(change, push) if push.children else []
                 for tag in push.tags if push.direct else ():
                     await remove_own_tag(self.ledger, change, push.place, tag, unless=push.digest)
@@ -74,6 +78,8 @@ class ManifestRecorder:
                     warnings += await self.partners.attribute(change, plan, push.repository, push.partner)
                 await self.writer.record(change, push, draft)
                 await note_own_changes(change.tx, *push.place, push.tags if push.direct else (), change.now)
+                if earlier := plan.before.placements.get(push.repository):
+                    await note_pushed_again(change.tx, push.user, earlier.rkey, change.now)
                 await count_push(change, push.user, push.repository)
                 created = len(plan.after.layers) - len(plan.before.layers)
                 return Recorded(created, push.repository not in plan.before.placements, warnings)

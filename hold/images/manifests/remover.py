@@ -15,6 +15,7 @@ from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.images.manifests.edits import MAX_TAGS, without_layer, without_placements
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.tags import referrers_of, tags_of
+from hold.images.manifests.times import forget_times, times_of
 from hold.images.pds.connection import NO_RECORD, PdsFinder
 from hold.images.pds.ignored import Ignored, ignore
 from hold.images.pds.records import end_suspicion, last_known_cid, note_cid
@@ -88,11 +89,25 @@ class ManifestRemover:
 
     async def look_up_records(self, user: Did, digest: Digest, *, children: bool = False) -> RecordCids:
         """Call it before the transaction that deletes. The PDS of a user whom GC does not read is not asked."""
-        if not await is_known(self.db, user):
-            return {}
-        return await self.pdses.current_cids(
+        return await self.look_up_each(
             user, [digest, *(await descendants(self.db, user, digest) if children else ())]
         )
+
+    async def look_up_each(self, user: Did, digests: Collection[Digest]) -> RecordCids:
+        return (
+            await self.pdses.current_cids(user, digests) if digests and await is_known(self.db, user) else {}
+        )
+
+    async def remove_from(
+        self, change: Change, place: Place, digest: Digest, why: Why, cid: str | None, removal: Removal
+    ) -> bool:
+        """Remove this manifest alone, unless an index needs it. Returns whether it was removed."""
+        manifest = await load_manifest(change.tx, place.owner, digest)
+        asked = manifest.placements.keys() & {place.repository}
+        removed, _ = await self._remove_unless_in_an_index(change, manifest, asked, why, removal)
+        if removed:
+            await _make_it_stick(change, place.owner, digest, cid)
+        return bool(removed)
 
     async def remove_within(
         self,
@@ -126,7 +141,7 @@ class ManifestRemover:
                 referrers and is_referrer_tag(tag) for tag in tags
             ):
                 removed, _ = await self._remove_unless_in_an_index(
-                    change, orphan, {repository_of_each}, why, removal
+                    change, orphan, {repository_of_each}, why._replace(part_of=digest), removal
                 )
                 orphans += await _dependents(change.tx, orphan, removed, children=True, referrers=referrers)
         for entry in await entries_of(change.tx, user, digest):  # It may be in the trash, or taken down.
@@ -218,6 +233,8 @@ class ManifestRemover:
         tx, user, digest = change.tx, manifest.user, manifest.digest
         for name in sorted(repositories):
             content = (await _as_push(tx, manifest, name)).to_content()
+            if times := await times_of(tx, Place(user, name), digest):
+                content["times"] = list(times._replace(had_tag=times.had_tag or bool(content["tags"])))
             await add_entry(
                 tx,
                 (user, digest, name),
@@ -234,6 +251,8 @@ class ManifestRemover:
     async def _replace(self, change: Change, before: Manifest, after: Manifest, removal: Removal) -> None:
         plan = await make_plan(change.tx, before, after)
         await self.ledger.apply(change, plan)
+        left = [place.rkey for name, place in before.placements.items() if name not in after.placements]
+        await forget_times(change.tx, before.user, left)
         removal.layers += len(before.layers) - len(after.layers)
         removal.manifests += len(before.placements) - len(after.placements)
         removal.freed += sum(plan.lost.values(), NO_BYTES)

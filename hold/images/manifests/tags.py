@@ -12,6 +12,7 @@ from hold.base.digest import PREFIXES, Digest, parse_digest
 from hold.base.errors import NotFound
 from hold.base.image_names import referrer_tag
 from hold.images.manifests.edits import without_tag
+from hold.images.manifests.times import note_lost_tags
 from hold.images.pds.tags import IS_CURRENT
 from hold.records.ledger import queries
 from hold.records.ledger.index import load_manifest
@@ -85,6 +86,7 @@ async def remove_own_tag(
         await ledger.apply(
             change, await make_plan(change.tx, tagged, without_tag(tagged, place.repository, tag))
         )
+        await note_lost_tags(change.tx, place.owner, [(place.repository, holder)])
 
 
 def no_manifest(place: Place, reference: str) -> NotFound:

@@ -7,14 +7,14 @@ returns, or until someone confirms that it was deleted.
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from hold.backends.db.base import Sql, Tx
+from hold.backends.db.base import Database, Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant
 
 _INSERT = "INSERT INTO pds_records (user_did, digest, cid, suspect, copy_due_at, copy_attempts) VALUES"
-_IS_LIVE = """EXISTS (
-    SELECT 1 FROM manifests m WHERE m.digest = pds_records.digest AND m.user_did = pds_records.user_did)"""
+_LIVE = "SELECT 1 FROM manifests m WHERE m.digest = pds_records.digest AND m.user_did = pds_records.user_did"
+_IS_LIVE = f"EXISTS ({_LIVE})"
 
 
 class KnownRecord(NamedTuple):
@@ -48,6 +48,12 @@ async def has_unseen_records(sql: Sql, user: Did) -> bool:
 
 async def has_records(sql: Sql, user: Did) -> bool:
     return bool(await sql.one("SELECT 1 FROM pds_records WHERE user_did = $1 LIMIT 1", user))
+
+
+async def has_direct_manifests_with_records(db: Database, user: Did) -> bool:
+    """Such a manifest came both ways, so it may have tags in the PDS too."""
+    query = f"SELECT 1 FROM pds_records WHERE user_did = $1 AND EXISTS ({_LIVE} AND m.direct = 1) LIMIT 1"
+    return bool(await db.scan(query, user))
 
 
 async def has_due_copies(sql: Sql, user: Did) -> bool:

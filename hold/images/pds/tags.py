@@ -39,8 +39,13 @@ class CopiedTag(NamedTuple):
     hidden: bool
 
 
-async def listed_tags(pds: UserPds) -> dict[Tag, str]:
-    """The CID of each tag's record. A record may have any key, so of two for one tag, the later counts."""
+class Listing(NamedTuple):
+    cids: dict[Tag, str]
+    is_complete: bool
+
+
+async def listed_tags(pds: UserPds) -> Listing:
+    """A record may have any key, so of two for one tag, the later counts."""
     found: list[tuple[str, str, Tag, str]] = []
     count = 0
     async with aclosing(pds.pages(TAGS)) as pages:
@@ -51,7 +56,8 @@ async def listed_tags(pds: UserPds) -> dict[Tag, str]:
                     found.append((written_at[:40], record.rkey[:512], tag, record.cid))
             if (count := count + len(page)) >= MOST_TAGS:
                 break
-    return dict({(tag.repository, tag.name): (tag, cid) for *_, tag, cid in sorted(found)}.values())
+    latest = {(tag.repository, tag.name): (tag, cid) for *_, tag, cid in sorted(found)}
+    return Listing(dict(latest.values()), count < MOST_TAGS)
 
 
 async def all_tags(sql: Sql, user: Did) -> dict[Tag, CopiedTag]:

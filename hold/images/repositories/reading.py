@@ -25,6 +25,7 @@ from hold.policy.pulls.limiter import Puller
 from hold.policy.pulls.status import Admission
 from hold.records.crew.access import Actor
 from hold.records.ledger.index import load_manifest
+from hold.records.ledger.queries import require_repository
 from hold.records.ledger.repository_blobs import Place, blobs_in
 
 REFERRERS_PER_PAGE = 200
@@ -67,7 +68,10 @@ class RepositoryReader:
         raise tags.no_manifest(place, reference)
 
     async def manifest(self, place: Place, reference: str) -> Document:
-        return await self.documents.of(place.owner, await self.find(place, reference))
+        """For a GET or a HEAD. Either shows that the image is in use, as a node that has it only asks with HEAD."""
+        document = await self.documents.of(place.owner, await self.find(place, reference))
+        self.downloads.pull_times.note(document.digest, Size(len(document.data)), *place)
+        return document
 
     async def pull(self, place: Place, document: Document, puller: Puller, closing: asyncio.Event) -> Pulled:
         """Call it before a manifest's bytes are sent. They are metered, and those of an image count as a pull."""
@@ -89,12 +93,13 @@ class RepositoryReader:
         return await self.downloads.size_for(digest, writer)
 
     async def meter(self, place: Place, digest: Digest, size: Size, puller: Puller) -> Sequence[str]:
+        """Call it before a blob's bytes are sent."""
+        self.downloads.pull_times.note(digest, size, *place)
         return await self.downloads.meter.record(Download(digest, size, *place, puller.did))
 
     async def tags_after(self, place: Place, after: str, limit: int) -> list[str]:
         await self.tag_copier.refresh(place.owner)
-        if not await self.db.one("SELECT 1 FROM repositories WHERE user_did = $1 AND name = $2", *place):
-            raise NotFound("UnknownName", f"{place.owner} has no repository {place.repository!r}")
+        await require_repository(self.db, place)
         async with self.db.snapshot() as sql:
             return await tags.tags_after(sql, place, after, limit)
 

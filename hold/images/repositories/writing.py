@@ -11,6 +11,7 @@ from hold.base.digest import Digest
 from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable
 from hold.images.manifests import tags
 from hold.images.manifests.document import Document, load_object, parse_well_formed
+from hold.images.manifests.immutable_tags import require_movable
 from hold.images.manifests.push import Push
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
@@ -23,6 +24,7 @@ from hold.records.ledger import repository_blobs
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.service import Ledger
 from hold.records.pds.writer import Repo
+from hold.records.removals.entries import entries_of
 from hold.records.removals.takedowns import require_not_taken_down
 
 
@@ -85,6 +87,7 @@ class RepositoryWriter:
         async with self.repo.write() as change:
             if not await tags.resolve(change.tx, place, tag):
                 raise tags.no_manifest(place, tag)
+            await require_movable(change.tx, place, [tag], None)
             await tags.remove_own_tag(self.ledger, change, place, tag)
             await hide_tags(change.tx, *place, [tag])
             await note_own_changes(change.tx, *place, [tag], change.now)
@@ -121,10 +124,18 @@ class RepositoryWriter:
         absent |= {
             child
             for child in set(push.children) - layers.keys()
-            if not await tags.resolve(self.db, push.place, child)
+            if not await self._has_or_can_put_back(push.place, child)
         }
         if absent:
             digest = min(absent)
             raise BadRequest(
                 "BlobUnknown", f"{push.repository} does not have {digest}: push that first", digest=digest
             )
+
+    async def _has_or_can_put_back(self, place: Place, child: Digest) -> bool:
+        """A policy may remove a child just after the client has found it. Its new index then brings it back."""
+        return bool(await tags.resolve(self.db, place, child)) or any(
+            (entry.repository, entry.why.reason) == (place.repository, "retention")
+            and (entry.why.trash_until and not entry.why.taken_down_until)
+            for entry in await entries_of(self.db, place.owner, child)
+        )

@@ -9,7 +9,7 @@ from hold.base.did import Did
 from hold.base.quantities import NO_BYTES, Duration, Size
 from hold.images.pds.records import count_suspects, suspects_of
 from hold.records.ledger.model import manifest_uri
-from hold.records.removals.entries import Entry, blobs_of, list_entries
+from hold.records.removals.entries import Entry, blobs_of, list_entries, parts_of
 from hold.records.removals.held_blobs import trash_bytes
 
 
@@ -27,10 +27,17 @@ class TrashListing:
     db: Database
     grace: Duration
 
-    async def page(self, user: Did | None, *, with_deleted: bool, after: int, limit: int) -> TrashPage:
-        """Oldest first, for one user or for everyone. `with_deleted` adds what waits only for its grace to pass."""
+    async def page(
+        self, user: Did | None, *, with_deleted: bool, after: int, limit: int, with_parts: bool = True
+    ) -> TrashPage:
+        """Oldest first, for one user or for everyone. `with_deleted` adds what waits only for its grace to pass.
+
+        Without `with_parts`, the children and referrers that went with an image are left out.
+        """
         async with self.db.snapshot() as sql:
-            found = await list_entries(sql, user, only_trash=not with_deleted, after=after, limit=limit + 1)
+            found = await list_entries(
+                sql, user, only_trash=not with_deleted, after=after, limit=limit + 1, with_parts=with_parts
+            )
             return TrashPage(
                 [await self.describe(sql, entry) for entry in found[:limit]],
                 str(found[limit - 1].id) if found[limit:] else None,
@@ -49,7 +56,8 @@ class TrashListing:
             "repository": entry.repository,
             "tags": sorted(entry.content["tags"]),
             "reason": why.reason,
-            "size": sum((await blobs_of(sql, [entry.id])).values(), NO_BYTES),
+            "size": sum((await blobs_of(sql, [entry.id, *await parts_of(sql, entry)])).values(), NO_BYTES),
             "removedAt": format_instant(why.removed_at),
             "expiresAt": format_instant(max(ends)),
+            **({"partOf": why.part_of} if why.part_of else {}),
         }

@@ -76,6 +76,10 @@ class Restorer:
                         f"the PDS did not say whether it has a record of {entry.digest}, so deleting that record "
                         "will not remove it here: use `hold rm` for that"
                     )
+            if any(entry.why.reason == "retention" for entry in entries):
+                done.warnings.append(
+                    "if a retention policy removed it, the next run removes it again: change the policy to keep it"
+                )
             if entries:
                 await audit(
                     change.tx,

@@ -78,3 +78,10 @@ class QuotaExceeded(Forbidden):
         self.budget = budget
         self.resource = budget.resource
         self.note = note
+        self.advice = ""
+
+    def advise(self, advice: str, **fields: Any) -> None:
+        """Add whole sentences that say how to make room."""
+        self.advice = advice
+        self.message = f"{self.message}. {advice}"
+        self.fields |= fields

@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
-from hold.base.quantities import Size
+from hold.base.quantities import NO_BYTES, Size
+from hold.base.text import without_none
 from hold.base.units import MAX_SIZE
 from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import CREW, PHYSICAL_STORAGE, STORAGE
+from hold.records.blob_lifetime.breakdown import StoredBytes, stored_bytes
 from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.crew.access import Access
 from hold.records.ledger.totals import total_used
-from hold.records.removals.held_blobs import trash_bytes
 
 
 class TopUser(NamedTuple):
@@ -37,13 +38,40 @@ class HoldFigures:
     """The bytes of the same layers, with each counted once."""
     physical: Size
     physical_limit: Size | None
-    trash: Size
-    """The part of the physical bytes that waits in the trash."""
+    stored: StoredBytes
     top_users: Sequence[TopUser]
 
     @property
     def saved(self) -> Size:
         return self.referenced - self.unique
+
+    @property
+    def missing(self) -> Size:
+        """The bytes of the layers that images need and storage lacks."""
+        return max(NO_BYTES, self.unique - self.stored.layers)
+
+    def to_json(self) -> dict[str, Any]:
+        return without_none(
+            crew=self.crew,
+            crewLimit=self.crew_limit,
+            unlimitedCrew=self.unlimited_crew,
+            promisedBytes=self.promised,
+            usedBytes=self.used,
+            referencedBytes=self.referenced,
+            uniqueBytes=self.unique,
+            savedBytes=self.saved,
+            physicalBytes=self.physical,
+            physicalLimit=self.physical_limit,
+            metadataBytes=self.stored.metadata,
+            trashBytes=self.stored.trash,
+            takenDownBytes=self.stored.taken_down,
+            pendingBytes=self.stored.pending,
+            waitingBytes=self.stored.waiting,
+            missingBytes=self.missing,
+            topUsers=[
+                without_none(userDid=user.did, used=user.used, limit=user.limit) for user in self.top_users
+            ],
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +102,7 @@ class Overview:
                 unique=unique,
                 physical=await physical_bytes(sql),
                 physical_limit=self.limit_reader.hold_limit(PHYSICAL_STORAGE).size,
-                trash=await trash_bytes(sql),
+                stored=await stored_bytes(sql),
                 top_users=[TopUser(did, used, await self._limit(sql, did)) for did, used in largest],
             )
 

@@ -42,6 +42,8 @@ def policy_text(table: TierTable, settings: QuotaSettings) -> str:
         "limits": table.limits,
         **{name: getattr(settings, name) for name in ("enabled", "mode", "grace_percent", "grace_period")},
     }
+    if table.retention:
+        policy["retention"] = {tier: dict(rules) for tier, rules in table.retention.items()}
     return orjson.dumps(policy, option=orjson.OPT_SORT_KEYS).decode()
 
 

@@ -1,36 +1,44 @@
-"""A repository's manifests as people look through them: newest first, and by a part of a tag or digest."""
+"""Everyone's repositories, largest first."""
 
 import re
+from typing import NamedTuple
 
-from hold.backends.db.base import Sql
-from hold.backends.db.newest_first import Page
+from hold.backends.db.base import Database
 from hold.backends.db.search import containing
 from hold.base.did import Did
 from hold.base.errors import BadRequest
+from hold.base.quantities import Size
 from hold.base.units import MAX_SIZE
-from hold.records.ledger.index import load_manifest
-from hold.records.ledger.queries import describe_manifest
 
-_CURSOR = re.compile(r"([0-9]{1,16}) (.*)")
+_CURSOR = re.compile(r"([0-9]{1,16}) (\S*) (.*)", re.DOTALL)
 
 
-async def newest_manifests(
-    sql: Sql, user: Did, repository: str, *, search: str, cursor: str, limit: int
-) -> Page:
-    after = _CURSOR.fullmatch(cursor or f"{MAX_SIZE} ")
+class OwnedRepository(NamedTuple):
+    size: Size
+    owner: Did
+    name: str
+    manifests: int
+
+    @property
+    def cursor(self) -> str:
+        return f"{self.size} {self.owner} {self.name}"
+
+
+async def largest_repositories(
+    db: Database, *, search: str, cursor: str, limit: int
+) -> list[OwnedRepository]:
+    """`search` is a part of the repository's name, or of its owner's DID, handle or name."""
+    after = _CURSOR.fullmatch(cursor or f"{MAX_SIZE}  ")
     if after is None:
         raise BadRequest("InvalidRequest", "the cursor is not one that this list gave")
-    rows = await sql.all(
-        """SELECT created_at, digest FROM manifests
-           WHERE user_did = $1 AND repository = $2 AND (created_at, digest) < ($3, $4)
-           AND (digest LIKE $5 ESCAPE '!' OR digest IN (
-               SELECT digest FROM manifest_tags
-               WHERE user_did = $1 AND repository = $2 AND LOWER(tag) LIKE $5 ESCAPE '!'
-           )) ORDER BY created_at DESC, digest DESC LIMIT $6""",
-        *(user, repository, int(after[1]), after[2], containing(search), limit + 1),
+    rows = await db.scan(
+        """SELECT size, user_did, name, manifests FROM repositories
+           WHERE (size < $1 OR (size = $1 AND (user_did, name) > ($2, $3))) AND (
+               LOWER(name) LIKE $4 ESCAPE '!' OR LOWER(user_did) LIKE $4 ESCAPE '!' OR user_did IN (
+                   SELECT user_did FROM known_handles WHERE handle LIKE $4 ESCAPE '!'
+                   UNION SELECT user_did FROM owner_names WHERE name LIKE $4 ESCAPE '!'
+               )
+           ) ORDER BY size DESC, user_did, name LIMIT $5""",
+        *(int(after[1]), after[2], after[3], containing(search), limit),
     )
-    manifests = [await load_manifest(sql, user, digest) for _, digest in rows[:limit]]
-    return Page(
-        [await describe_manifest(sql, manifest, repository) for manifest in manifests],
-        " ".join(map(str, rows[limit - 1])) if rows[limit:] else None,
-    )
+    return [OwnedRepository(*row) for row in rows]

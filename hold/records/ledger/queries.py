@@ -8,6 +8,7 @@ from hold.backends.db.search import containing
 from hold.base.clock import format_instant
 from hold.base.did import Did
 from hold.base.digest import Digest
+from hold.base.errors import NotFound
 from hold.base.quantities import NO_BYTES, Size
 from hold.records.blob_lifetime.numbering import find_ids, id_of
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest, manifest_uri
@@ -75,6 +76,11 @@ async def repository_usage(
     )
     exclusive = {row[0]: row[1] for row in rows}
     return [RepositoryUsage(name, size, exclusive.get(name, 0), manifests) for name, size, manifests in page]
+
+
+async def require_repository(sql: Sql, place: tuple[Did, str]) -> None:
+    if not await sql.one("SELECT 1 FROM repositories WHERE user_did = $1 AND name = $2", *place):
+        raise NotFound("UnknownName", f"{place[0]} has no repository {place[1]!r}")
 
 
 async def manifest_digests(sql: Sql, user: Did, repository: str, *, after: str, limit: int) -> list[Digest]:

@@ -19,10 +19,13 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant, Size
 
-Reason = Literal["deleted", "absent", "over-limit", "taken-down"]
+Reason = Literal["deleted", "retention", "absent", "over-limit", "taken-down"]
 
-_COLUMNS = "user_did, digest, repository, reason, removed_at, trash_until, taken_down_until"
+_COLUMNS = "user_did, digest, repository, reason, removed_at, trash_until, taken_down_until, part_of"
 _SELECT = f"SELECT id, content, {_COLUMNS} FROM removed_manifests"
+_ITS_IMAGE = """SELECT 1 FROM removed_manifests image WHERE image.user_did = removed_manifests.user_did
+    AND image.digest = removed_manifests.part_of AND image.repository = removed_manifests.repository
+    AND image.taken_down_until IS NULL"""
 
 
 class Why(NamedTuple):
@@ -30,6 +33,8 @@ class Why(NamedTuple):
     removed_at: Instant
     trash_until: Instant | None = None
     taken_down_until: Instant | None = None
+    part_of: Digest | None = None
+    """The image that it went with, as a child or a referrer."""
 
 
 class Entry(NamedTuple):
@@ -61,7 +66,7 @@ async def add_entry(
     number = await tx.value("SELECT COALESCE(MAX(id), 0) + 1 FROM removed_manifests")
     await tx.run(
         f"""INSERT INTO removed_manifests (id, content, config_known, {_COLUMNS})
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)""",
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)""",
         *(number, orjson.dumps(content).decode(), int(config_known), *place, *why),
     )
     await tx.run_many(
@@ -83,11 +88,12 @@ async def removed_digests(sql: Sql, user: Did, *reasons: Reason) -> list[Digest]
 
 
 async def list_entries(
-    sql: Sql, user: Did | None, *, only_trash: bool, after: int, limit: int
+    sql: Sql, user: Did | None, *, only_trash: bool, after: int, limit: int, with_parts: bool = True
 ) -> list[Entry]:
     """Oldest first, of one user or of everyone. What is taken down is left out."""
     conditions = ["id > $1", "taken_down_until IS NULL"]
     conditions += ["trash_until IS NOT NULL"] * only_trash + ["user_did = $3"] * bool(user)
+    conditions += [] if with_parts else [f"NOT EXISTS ({_ITS_IMAGE})"]
     query = f"{_SELECT} WHERE {' AND '.join(conditions)} ORDER BY id LIMIT $2"
     return list(map(_entry, await sql.all(query, after, limit, *filter(None, [user]))))
 
@@ -104,6 +110,12 @@ async def removed_with(sql: Sql, entry: Entry) -> list[Entry]:
     return list(map(_entry, await sql.all(query, entry.user, entry.repository, entry.why.removed_at)))
 
 
+async def parts_of(sql: Sql, entry: Entry) -> list[int]:
+    """The ids of the entries that went with this one, as its children or referrers."""
+    query = "SELECT id FROM removed_manifests WHERE user_did = $1 AND part_of = $2 AND repository = $3"
+    return await sql.column(query, entry.user, entry.digest, entry.repository)
+
+
 async def blobs_of(sql: Sql, ids: Collection[int]) -> dict[Digest, Size]:
     rows = await sql.all("SELECT digest, size FROM removed_blobs WHERE entry = ANY($1)", list(ids))
     return {row[0]: row[1] for row in rows}
@@ -111,8 +123,8 @@ async def blobs_of(sql: Sql, ids: Collection[int]) -> dict[Digest, Size]:
 
 async def set_why(tx: Tx, number: int, why: Why) -> None:
     await tx.run(
-        """UPDATE removed_manifests SET reason = $2, removed_at = $3, trash_until = $4, taken_down_until = $5
-           WHERE id = $1""",
+        """UPDATE removed_manifests SET reason = $2, removed_at = $3, trash_until = $4, taken_down_until = $5,
+           part_of = $6 WHERE id = $1""",
         number,
         *why,
     )

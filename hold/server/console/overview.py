@@ -4,8 +4,10 @@ from aiohttp import web
 
 from hold.accounts.signin.known_handles import KnownHandles
 from hold.backends.db.base import Database
+from hold.base.byte_sums import terms_of
 from hold.base.clock import DAY, Clock
 from hold.policy.alerts.outbox import Outbox
+from hold.policy.disk_space import DiskSpace
 from hold.policy.quota.history import HOLD_PHYSICAL, HOLD_USED
 from hold.policy.quota.overview import Overview
 from hold.records.audit import AuditFilter, AuditLog
@@ -22,13 +24,15 @@ _TOP_USERS = 10
 
 @pages("/admin", admin)
 async def overview_page(
-    visit: Visit, overview: Overview, outbox: Outbox, db: Database, clock: Clock
+    visit: Visit, overview: Overview, outbox: Outbox, disk_space: DiskSpace, db: Database, clock: Clock
 ) -> web.Response:
     figures = await overview.figures(_TOP_USERS)
     await visit.load_handles(user.did for user in figures.top_users)
     return visit.show(
         "admin/overview.html",
         figures=figures,
+        terms=terms_of(figures.to_json()),
+        disk=await disk_space.describe(),
         used=await history_of(visit, db, clock, HOLD_USED, today=figures.used),
         physical=await history_of(visit, db, clock, HOLD_PHYSICAL, today=figures.physical),
         failed=(await outbox.depth())["failed"],

@@ -8,15 +8,18 @@ from hold.server.console import (
     access_tokens,
     account,
     alerts,
+    all_images,
     billing,
     crew,
     gc,
+    images,
     overrides,
     overview,
     partners,
     passes,
     pools,
     public,
+    retention,
     trash,
 )
 from hold.server.console.pages import answer
@@ -27,11 +30,14 @@ from hold.server.services import Services
 # `public` is last, because its "no such page" routes match every path under /account/ and /admin/.
 _MODULES = (
     account,
+    images,
+    retention,
     trash,
     access_tokens,
     alerts,
     billing,
     overview,
+    all_images,
     crew,
     overrides,
     pools,

@@ -14,13 +14,22 @@ from hold.server.console.visit import PAGE_SIZE, Visit
 
 pages = Pages()
 
-_REASONS = {"absent": "Its record left your PDS", "over-limit": "It did not fit your limits"}
+_REASONS = {
+    "retention": "A clean-up rule removed it",
+    "absent": "Its record left your PDS",
+    "over-limit": "It did not fit your limits",
+}
 
 
 @pages("/account/trash", signed_in)
 async def trash(visit: Visit, trash_listing: TrashListing) -> web.Response:
-    after = parse_cursor(visit.cursor) or 0
-    page = await trash_listing.page(visit.actor.did, with_deleted=True, after=after, limit=PAGE_SIZE)
+    page = await trash_listing.page(
+        visit.actor.did,
+        with_deleted=True,
+        after=parse_cursor(visit.cursor) or 0,
+        limit=PAGE_SIZE,
+        with_parts=False,
+    )
     listing = visit.listing(page.manifests, page.cursor)
     return visit.show("account/trash.html", trash=page, listing=listing, reasons=_REASONS)
 

@@ -9,6 +9,7 @@ from aiohttp import web
 from hold.accounts.signin.known_handles import KnownHandles
 from hold.accounts.signin.sessions import Sessions, new_secret
 from hold.backends.db.base import Database
+from hold.backends.db.newest_first import parse_cursor
 from hold.base.clock import DAY, MINUTE
 from hold.base.errors import Unauthenticated
 from hold.base.quantities import NO_TIME
@@ -48,6 +49,8 @@ class Unconfirmed(Exception):
     question: str
     consequence: str
     button: str
+    items: Sequence[str] = ()
+    """What the action would affect."""
 
 
 @dataclass(frozen=True)
@@ -116,9 +119,9 @@ class Visit:
     def with_names(self, text: str) -> str:
         return " ".join(map(self.name_of, text.split(" ")))
 
-    def confirm(self, question: str, consequence: str, button: str) -> None:
+    def confirm(self, question: str, consequence: str, button: str, items: Sequence[str] = ()) -> None:
         if self.form.raw("confirmed") != "yes":
-            raise Unconfirmed(question, consequence, button)
+            raise Unconfirmed(question, consequence, button, items)
 
     def listing(self, rows: Sequence[Any], next_cursor: str | None, name: str = "cursor") -> Listing:
         """`name` is the query parameter that holds the cursor.
@@ -142,6 +145,15 @@ class Visit:
     def listing_after(self, rows: Sequence[T], cursor_of: Callable[[T], str]) -> Listing:
         """For a list whose cursor names the last row shown. Fetch PAGE_SIZE + 1 rows, to tell if more follow."""
         return self.listing(rows[:PAGE_SIZE], cursor_of(rows[PAGE_SIZE - 1]) if rows[PAGE_SIZE:] else None)
+
+    @property
+    def offset(self) -> int:
+        """For a list that is worked out whole, whose cursor is the number of rows before the page."""
+        return parse_cursor(self.cursor) or 0
+
+    def listing_at_offset(self, rows: Sequence[Any], total: int) -> Listing:
+        end = self.offset + PAGE_SIZE
+        return self.listing(rows, str(end) if end < total else None)
 
     def show(self, template: str, **values: Any) -> web.Response:
         response = web.Response(text=render(template, visit=self, **values), content_type="text/html")

@@ -78,7 +78,7 @@ def _detail(name: str, value: Any, resource: str) -> str:
             return "yes" if value else "no"
         case int() if name in _OF_THE_RESOURCE:
             return amount(value, resource)
-        case int() if name in (STORAGE, "quota") or name.lower().endswith("bytes"):
+        case int() if name in (STORAGE, "quota", "freed") or name.lower().endswith("bytes"):
             return format_size(value)
         case str() if name.endswith("At") and is_datetime(value):
             return moment(value)

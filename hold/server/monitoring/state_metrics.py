@@ -13,10 +13,13 @@ from hold.backends.db.base import Database
 from hold.backends.scheduler import Scheduler
 from hold.base.clock import SECOND, Clock, parse_instant
 from hold.base.errors import Unavailable
+from hold.images.cleanup.rules import count_policies
+from hold.images.cleanup.service import RetentionTotals
 from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.report import latest_reports
 from hold.images.pds.records import count_suspects
 from hold.policy.alerts.outbox import Outbox
+from hold.policy.disk_space import DiskSpace
 from hold.policy.metering.downloads import DownloadMeter
 from hold.policy.pulls.limiter import PullLimiter
 from hold.policy.quota.history import HOLD_USED, last_noted
@@ -51,6 +54,8 @@ class StateMetrics(Collector):
     gc_settings: GcSettings
     ownership: StorageOwnership
     access_tokens: AccessTokens
+    retention_totals: RetentionTotals
+    disk_space: DiskSpace
 
     def __post_init__(self) -> None:
         self._metrics: list[Metric] = []
@@ -87,6 +92,12 @@ class StateMetrics(Collector):
             ),
             *self._pulls(),
             *self._collections(),
+            CounterMetricFamily(
+                "hold_retention_removed_images", "Images that rules removed.", self.retention_totals.images
+            ),
+            CounterMetricFamily(
+                "hold_retention_freed_bytes", "The quota that this freed.", self.retention_totals.freed
+            ),
             *stored,
         ]
 
@@ -121,7 +132,14 @@ class StateMetrics(Collector):
 
     async def _bytes(self) -> list[GaugeMetricFamily]:
         used = await last_noted(self.db, HOLD_USED, self.clock.now())
+        space = await self.disk_space.measure()
         return [
+            _gauge(
+                "disk_free_bytes",
+                "What is free on the disk that has the blobs.",
+                space.free if space else None,
+            ),
+            _gauge("disk_total_bytes", "The size of that disk.", space.total if space else None),
             _gauge("used_bytes", "What all users are charged for.", used),
             _gauge("physical_bytes", "What storage holds.", await physical_bytes(self.db)),
             _gauge(
@@ -139,6 +157,7 @@ class StateMetrics(Collector):
                     "Manifests whose absence must be confirmed.",
                     await count_suspects(sql),
                 ),
+                _gauge("retention_policies", "Policies that users have set.", await count_policies(sql)),
                 _gauge("takedowns", "Takedowns that have not been lifted.", await count_takedowns(sql)),
                 _gauge(
                     "storage_owned",

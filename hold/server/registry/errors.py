@@ -40,7 +40,7 @@ _ADVICE = {
     resources.DOWNLOADS: "Wait for the next month (UTC), or ask an admin to raise the limit.",
     resources.PHYSICAL_STORAGE: "The hold itself is full: tell its operator.",
 }
-_RELEASE = "If no other push is under way, `hold quota release` gives that up. "
+_RELEASE = "If no other push is under way, `hold quota release` gives that up."
 
 
 def error_response(error: HoldError) -> web.Response:
@@ -69,5 +69,7 @@ def _with_advice(refusal: QuotaExceeded) -> str:
         if budget.resource == resources.BLOB_SIZE
         else f"{used} is used, and {needed}"
     )
-    advice = _RELEASE * bool(refusal.fields.get("pending")) + _ADVICE.get(budget.resource, _DELETE_IMAGES)
-    return f"quota exceeded for {budget.title}: the limit is {limit}, {state}{refusal.note}. {advice}"
+    advice = [refusal.advice, _RELEASE * bool(refusal.fields.get("pending"))]
+    advice.append(_ADVICE.get(budget.resource, _DELETE_IMAGES))
+    news = f"quota exceeded for {budget.title}: the limit is {limit}, {state}{refusal.note}."
+    return " ".join(filter(None, [news, *advice]))

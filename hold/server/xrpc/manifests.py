@@ -1,20 +1,24 @@
 """Recording, reading and deleting manifests."""
 
+from hold.accounts.owner_names import OwnerNames
 from hold.accounts.token_scopes import TokenScopes
 from hold.backends.db.base import Database
-from hold.base.digest import parse_digest
+from hold.base.digest import is_digest, parse_digest
 from hold.base.errors import BadRequest, Forbidden
+from hold.base.quantities import NO_BYTES
 from hold.base.text import without_none
 from hold.images.manifests.push import Descriptor, parse_push
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats
 from hold.images.manifests.tags import describe_all
+from hold.images.pull_times import PullTimes
 from hold.images.repositories.reading import RepositoryReader
 from hold.images.tag_copies import TagCopier
 from hold.protocol.repo.cid import format_cid
 from hold.records.crew.access import Actor
 from hold.records.ledger import queries
+from hold.records.ledger.browsing import largest_repositories
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import LAYERS, parse_manifest_uri
 from hold.records.ledger.repository_blobs import Place
@@ -34,7 +38,12 @@ async def _named_writer(call: Call) -> Actor:
 
 @methods("notifyManifest")
 async def notify_manifest(
-    call: Call, stats: RepositoryStats, recorder: ManifestRecorder, scopes: TokenScopes, tag_copier: TagCopier
+    call: Call,
+    stats: RepositoryStats,
+    recorder: ManifestRecorder,
+    scopes: TokenScopes,
+    tag_copier: TagCopier,
+    pull_times: PullTimes,
 ) -> Output:
     operation = call.input.get("operation") or "push"
     answer = {"success": True, "operation": operation, "postCreated": False}
@@ -42,6 +51,8 @@ async def notify_manifest(
         if await call.reader(anonymous_in_outage=False) is None:
             raise Forbidden("Forbidden", "a key identity counts as anonymous until it is crew")
         counted = await stats.count_pull(call.input["userDid"], call.input["repository"])
+        if counted and is_digest(digest := call.input.get("manifestDigest", "")):
+            pull_times.note(digest, NO_BYTES, call.input["userDid"], call.input["repository"])
         return {**answer, "statsUpdated": counted, "layersCreated": 0}
     if operation != "push":
         raise BadRequest("InvalidOperation", f"operation is 'push' or 'pull', not {operation!r}")
@@ -118,3 +129,19 @@ async def list_manifests(call: Call, db: Database) -> Output:
         digests = await queries.manifest_digests(sql, *place, after=call.cursor, limit=call.input["limit"])
         page = await describe_all(sql, place, digests)
     return without_none(manifests=page, cursor=call.next_cursor(digests, str))
+
+
+@methods("listAllRepositories")
+async def list_all_repositories(call: Call, db: Database, names: OwnerNames) -> Output:
+    await call.admin()
+    page = await largest_repositories(
+        db, search=call.input.get("search", ""), cursor=call.cursor, limit=call.input["limit"]
+    )
+    shown = {
+        owner: next(iter(await names.names_of(db, owner)), None) for owner in {row.owner for row in page}
+    }
+    listed = [
+        without_none(userDid=owner, ownerName=shown[owner], repository=name, size=size, manifests=manifests)
+        for size, owner, name, manifests in page
+    ]
+    return without_none(repositories=listed, cursor=call.next_cursor(page, lambda last: last.cursor))

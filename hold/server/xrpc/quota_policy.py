@@ -5,6 +5,7 @@ from hold.base.clock import Clock, format_instant
 from hold.base.errors import BadRequest
 from hold.base.quantities import Instant
 from hold.base.text import without_none
+from hold.policy.disk_space import DiskSpace
 from hold.policy.quota import history, pools
 from hold.policy.quota.admin import PoolEdit, QuotaAdmin, require_pool, subject_of
 from hold.policy.quota.overrides import list_overrides
@@ -145,25 +146,10 @@ async def get_usage_history(call: Call, db: Database, clock: Clock) -> Output:
 
 
 @methods("getOverview")
-async def get_overview(call: Call, overview: Overview) -> Output:
+async def get_overview(call: Call, overview: Overview, disk_space: DiskSpace) -> Output:
     await call.admin()
-    figures = await overview.figures(call.input["top"])
-    return without_none(
-        crew=figures.crew,
-        crewLimit=figures.crew_limit,
-        unlimitedCrew=figures.unlimited_crew,
-        promisedBytes=figures.promised,
-        usedBytes=figures.used,
-        referencedBytes=figures.referenced,
-        uniqueBytes=figures.unique,
-        savedBytes=figures.saved,
-        physicalBytes=figures.physical,
-        physicalLimit=figures.physical_limit,
-        trashBytes=figures.trash,
-        topUsers=[
-            without_none(userDid=user.did, used=user.used, limit=user.limit) for user in figures.top_users
-        ],
-    )
+    figures, disk = await overview.figures(call.input["top"]), await disk_space.describe()
+    return figures.to_json() | without_none(disk=disk)
 
 
 @methods("reloadQuotas")

@@ -5,6 +5,7 @@ from typing import Any
 
 from hold.accounts.access_tokens import AccessToken, Level
 from hold.accounts.token_scopes import TokenScopes
+from hold.base.did import Did
 from hold.base.digest import is_digest
 from hold.base.errors import Forbidden
 from hold.images.downloads import not_stored
@@ -16,7 +17,7 @@ _NAMES: Mapping[Level, str] = {
         explainQuota getQuotaBreakdown getUserLayers getUsageHistory getUsageReport getPullStatus""",
     "write": """initiateUpload getPartUploadUrl uploadPart completeUpload abortUpload createLayerRecord
         releasePending restoreManifest""",
-    "delete": "deleteLayerRecords purgeManifest",
+    "delete": "deleteLayerRecords purgeManifest removeImages",
 }
 LEVEL_NEEDED: Mapping[str, Level] = {
     _GET_BLOB: "read",
@@ -42,6 +43,8 @@ async def require_right(
     is_about_to_push = name == "checkQuota" and fields.get("enforce")
     if is_pushing or is_about_to_push:
         level = "write"
+    elif name == "removeImages" and fields.get("dryRun"):
+        level = "read"
     token.require(level)
     if token.repositories is None:
         return
@@ -53,14 +56,25 @@ async def require_right(
             and not await scopes.may_read_blob(token, token.user, digest)
         ):
             raise not_stored(digest)
+    elif name == "removeImages":
+        named = [
+            *fields.get("repositories", ()),
+            *(each["repository"] for each in fields.get("manifests", ())),
+        ]
+        for repository in dict.fromkeys(named or [""]):
+            await scopes.require(token, _named_place(token, token.user, repository), to_read=False)
     elif name in _ABOUT_A_REPOSITORY or (is_about_to_push and "repository" in fields):
         # This one ignores any `repository` that is sent with it.
         repository = None if name == "createLayerRecord" else fields.get("repository")
-        if not repository:
-            raise Forbidden(
-                "Forbidden",
-                f"the access token {token.name!r} is only for some repositories, so this must name one",
-            )
         # Only an admin changes another user's images, and no access token is one.
         owner = fields.get("userDid", token.user) if level == "read" else token.user
-        await scopes.require(token, Place(owner, repository), to_read=level == "read")
+        await scopes.require(token, _named_place(token, owner, repository), to_read=level == "read")
+
+
+def _named_place(token: AccessToken, owner: Did, repository: str | None) -> Place:
+    if not repository:
+        raise Forbidden(
+            "Forbidden",
+            f"the access token {token.name!r} is only for some repositories, so this must name one",
+        )
+    return Place(owner, repository)

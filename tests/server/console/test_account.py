@@ -70,10 +70,7 @@ async def test_repositories_and_manifests_say_what_deleting_frees(hold, clock):
     ]
     assert len((await surfer.get("/account/repositories", q="APP")).rows) == 1
     page = await surfer.get("/account/repositories/manifests", name="team/app")
-    assert [row.partition("UTC ")[2] for row in page.rows] == [
-        "6.0 KB 2.0 KB Delete",
-        "5.0 KB 1.0 KB Delete",
-    ]
+    assert "6.0 KB 2.0 KB" in page.rows[0] and "5.0 KB 1.0 KB" in page.rows[1]
     for search in ("old", old.digest[7:30]):
         [row] = (await surfer.get(page.path, q=search)).rows
         assert row.startswith("Old")

@@ -31,7 +31,7 @@ async def test_the_overview_sets_promised_against_used_and_physical(hold, captai
         "Promised20.0 KB",
         "Used10.0 KB",
         "Physical7.0 KB",
-        "Saved4.0 KB40% by",
+        "Saved4.0 KB40%, by",
         "up 10.0 KB since",
     ):
         assert words in page.text

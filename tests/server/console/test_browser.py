@@ -4,49 +4,16 @@ import re
 
 import pytest
 
+from tests.support.browser import expect, follow, new_page, open_link, press
 from tests.support.callers import refusal
-from tests.support.needs import program
 
-playwright = pytest.importorskip("playwright.async_api", reason="needs the playwright package")
-expect = playwright.expect
-
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
-]
-PATIENCE = 90_000
 MARKUP = "<img src=x onerror=alert(1)><b>team</b>"
 
 
 @pytest.fixture
 async def page():
-    chromium = program("chromium")
-    expect.set_options(timeout=PATIENCE)
-    async with playwright.async_playwright() as driver:
-        browser = await driver.chromium.launch(executable_path=chromium, args=FLAGS)
-        page = await browser.new_page()
-        page.set_default_timeout(PATIENCE)
+    async with new_page() as page:
         yield page
-        await browser.close()
-
-
-async def press(page, name):
-    await page.get_by_role("button", name=name, exact=True).click()
-
-
-async def follow(page, name):
-    await page.get_by_role("link", name=name, exact=True).click()
-
-
-async def open_link(page, url):
-    await page.goto(url)
-    await press(page, "Sign in")
-    await page.wait_for_url(re.compile("/(admin|account)$"))
 
 
 async def test_the_operator_signs_in_adds_a_member_sets_a_limit_and_collects(start_process, page):

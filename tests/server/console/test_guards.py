@@ -85,7 +85,7 @@ async def test_a_member_sees_and_changes_nothing_of_another(hold):
         assert not [word for word in (other.did, "hidden-", image.digest[:19]) if word in shown], path
     fields = {"csrf": await surfer.token(), "do": "delete", "digest": image.digest, "confirmed": "yes"}
     path = f"/account/repositories/manifests?name=theirs&did={other.did}"
-    assert (await surfer.request("POST", path, data=fields)).status == 400
+    assert (await surfer.request("POST", path, data=fields)).status == 404
     assert await other.used() == 6
     assert json.loads((await surfer.get("/account/data/export")).source)["userDid"] == member.did
 
@@ -112,7 +112,7 @@ async def test_no_form_is_taken_without_its_own_token_or_from_another_site(hold,
 async def test_markup_stays_text_and_pages_load_nothing_from_elsewhere(hold, captain):
     member = await hold.member(role=MARKUP)
     await captain.do("/admin/partners", "put", id="p", name=MARKUP)
-    await member.push(b"layer", repository=MARKUP, direct=True, partner="p")
+    image = await member.push(b"layer", repository=MARKUP, direct=True, partner="p")
     created = await captain.do("/admin/pools", "create", name=MARKUP, description=MARKUP, members=member.did)
     await captain.do("/admin/overrides", "set-override", user=member.did, value="5 KB", reason=MARKUP)
     await captain.do("/admin/passes", "issue", label=MARKUP, allowance="1")
@@ -121,7 +121,9 @@ async def test_markup_stays_text_and_pages_load_nothing_from_elsewhere(hold, cap
     pages = [
         created,
         repository,
-        await surfer.do(repository, "delete"),
+        await surfer.do(repository, "delete", digest=image.digest),
+        await surfer.get("/account/repositories/image", name=MARKUP, digest=image.digest),
+        await captain.get("/admin/images/repository", did=member.did, name=MARKUP),
         await captain.do(created, "delete"),
         await captain.do(created, "clone", name=MARKUP),
         await captain.get("/admin/crew", q=MARKUP + "?"),
@@ -130,7 +132,7 @@ async def test_markup_stays_text_and_pages_load_nothing_from_elsewhere(hold, cap
         *[await surfer.get(path) for path in ("/account", "/account/repositories")],
         *[
             await captain.get(f"/admin/{name}")
-            for name in ("crew", "pools", "overrides", "audit", "passes", "partners")
+            for name in ("crew", "images", "pools", "overrides", "audit", "passes", "partners")
         ],
     ]
     for page in pages:
@@ -145,7 +147,25 @@ async def test_markup_stays_text_and_pages_load_nothing_from_elsewhere(hold, cap
 @on_both_engines
 async def test_bad_input_is_never_the_holds_fault(hold, captain):
     await hold.operator.call("putPool", name="team")
-    names = ("q", "cursor", "did", "name", "id", "days", "since", "until", "start", "end", "status", "ledger")
+    names = (
+        "q",
+        "cursor",
+        "did",
+        "name",
+        "id",
+        "days",
+        "since",
+        "until",
+        "start",
+        "end",
+        "status",
+        "ledger",
+        "sort",
+        "digest",
+        "child",
+        "repositories",
+        "keepLast",
+    )
     for path, _ in under("/a") + under("/login") + under("/oauth/"):
         for junk in ("%_'é 99999999999999999999", "\0"):
             page = await captain.get(path, **dict.fromkeys(names, junk))

@@ -8,7 +8,7 @@ async def test_an_image_from_an_appview_is_deleted_for_good_and_can_be_restored(
     pds.publish(user, image := await user.push(b"layer", repository="<b>app"), repository="<b>app")
     surfer = await sign_in(user)
     page = await surfer.get("/account/repositories/manifests", name="<b>app")
-    done = await surfer.confirm(await surfer.do(page, "delete"))
+    done = await surfer.confirm(await surfer.do(page, "delete", digest=image.digest))
     assert "record stays in your PDS" in done.text and "in the AppView" in done.text
     await hold.gc(graceSeconds=3600)
     assert await user.used() == 0

@@ -1,0 +1,1 @@
+"""Images as people look through them. Nothing here counts as a pull."""

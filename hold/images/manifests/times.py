@@ -1,0 +1,123 @@
+"""When each manifest was last pushed to a repository and last pulled from it, and whether it has lost a tag there.
+
+A row is keyed by the manifest record's key. A first push writes none: the record itself has that time.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from hold.backends.db.base import Sql, Tx
+from hold.base.clock import format_instant, parse_instant
+from hold.base.did import Did
+from hold.base.digest import Digest
+from hold.base.quantities import Instant
+from hold.base.text import without_none
+from hold.records.ledger.repository_blobs import Place
+
+WITH_TIMES = "manifests m LEFT JOIN manifest_times t ON t.user_did = m.user_did AND t.rkey = m.rkey"
+TIME_COLUMNS = "COALESCE(t.pushed_at, m.created_at), t.pulled_at, t.repository_pulled_at, t.had_tag"
+"""Of `WITH_TIMES`, for `Times.of_row`."""
+
+_ON_CONFLICT = "ON CONFLICT (user_did, rkey) DO UPDATE SET"
+
+
+class Times(NamedTuple):
+    pushed_at: Instant
+    pulled_at: Instant | None = None
+    had_tag: bool = False
+
+    @classmethod
+    def of_row(
+        cls,
+        pushed_at: Instant,
+        pulled_at: Instant | None,
+        repository_pulled_at: str | None,
+        had_tag: int | None,
+    ) -> "Times":
+        if pulled_at is None and repository_pulled_at:
+            with suppress(ValueError):  # An imported record may have anything there.
+                pulled_at = parse_instant(repository_pulled_at)
+        return cls(pushed_at, pulled_at, bool(had_tag))
+
+
+async def times_of(sql: Sql, place: Place, digest: Digest) -> Times | None:
+    """None if the repository does not have the manifest."""
+    row = await sql.one(
+        f"SELECT {TIME_COLUMNS} FROM {WITH_TIMES} WHERE m.digest = $3 AND m.user_did = $1 AND m.repository = $2",
+        *place,
+        digest,
+    )
+    return Times.of_row(*row) if row else None
+
+
+async def note_pushed_again(tx: Tx, user: Did, rkey: str, now: Instant) -> None:
+    await tx.run(
+        f"INSERT INTO manifest_times (user_did, rkey, pushed_at) VALUES ($1, $2, $3) {_ON_CONFLICT} pushed_at = $3",
+        *(user, rkey, now),
+    )
+
+
+async def note_lost_tags(tx: Tx, user: Did, manifests: Iterable[tuple[str, Digest]]) -> None:
+    """Each manifest is given with its repository."""
+    await tx.run_many(
+        f"""INSERT INTO manifest_times (user_did, rkey, had_tag) SELECT user_did, rkey, 1 FROM manifests
+            WHERE digest = $3 AND user_did = $1 AND repository = $2 AND rkey <> '' {_ON_CONFLICT} had_tag = 1""",
+        [(user, *manifest) for manifest in manifests],
+    )
+
+
+async def note_pulls(tx: Tx, pulls: Mapping[tuple[Place, Digest], Instant]) -> None:
+    await tx.run_many(
+        f"""INSERT INTO manifest_times (user_did, rkey, pulled_at) SELECT user_did, rkey, CAST($4 AS BIGINT)
+            FROM manifests WHERE digest = $3 AND user_did = $1 AND repository = $2 AND rkey <> ''
+            {_ON_CONFLICT} pulled_at = GREATEST(COALESCE(manifest_times.pulled_at, 0), $4)""",
+        [(*place, digest, at) for (place, digest), at in pulls.items()],
+    )
+
+
+async def put_times(tx: Tx, user: Did, rkey: str, times: Times) -> None:
+    await tx.run(
+        f"""INSERT INTO manifest_times (user_did, rkey, pushed_at, pulled_at, had_tag) VALUES ($1, $2, $3, $4, $5)
+            {_ON_CONFLICT} pushed_at = $3, pulled_at = $4, had_tag = $5""",
+        *(user, rkey, times.pushed_at, times.pulled_at, int(times.had_tag)),
+    )
+
+
+async def forget_times(tx: Tx, user: Did, rkeys: Collection[str]) -> None:
+    await tx.run_many(
+        "DELETE FROM manifest_times WHERE user_did = $1 AND rkey = $2", [(user, rkey) for rkey in rkeys]
+    )
+
+
+async def start_times_after_import(tx: Tx) -> None:
+    """Nobody knows when an imported manifest was pulled, so it takes its repository's last pull."""
+    await tx.run("DELETE FROM manifest_times")
+    await tx.run(
+        """INSERT INTO manifest_times (user_did, rkey, repository_pulled_at)
+           SELECT m.user_did, m.rkey, s.last_pull FROM manifests m
+           JOIN stats s ON s.owner_did = m.user_did AND s.repository = m.repository
+           WHERE m.rkey <> '' AND s.last_pull IS NOT NULL"""
+    )
+
+
+async def export_times(sql: Sql, user: Did) -> list[dict[str, Any]]:
+    rows = await sql.all(
+        f"""SELECT m.repository, m.digest, {TIME_COLUMNS} FROM {WITH_TIMES}
+            WHERE m.user_did = $1 AND t.rkey IS NOT NULL ORDER BY 1, 2""",
+        user,
+    )
+    return [
+        without_none(
+            repository=row[0],
+            digest=row[1],
+            pushedAt=format_instant((times := Times.of_row(*row[2:])).pushed_at),
+            pulledAt=times.pulled_at and format_instant(times.pulled_at),
+            hadTag=times.had_tag,
+        )
+        for row in rows
+    ]
+
+
+async def erase_times(tx: Tx, user: Did) -> None:
+    await tx.run("DELETE FROM manifest_times WHERE user_did = $1", user)
