@@ -9,7 +9,19 @@ from pathlib import Path
 import click
 import uvloop
 
-from bench import collection, console, export, firehose, growth, pushes, quota, release, replicas, upload
+from bench import (
+    collection,
+    console,
+    export,
+    firehose,
+    growth,
+    pushes,
+    quota,
+    release,
+    replicas,
+    retention,
+    upload,
+)
 from bench.figures import TABLE_HEAD, WrongAnswer
 from bench.stage import Stage
 from hold.base.logs import configure_logging
@@ -25,6 +37,7 @@ BENCHMARKS = {
     "upload": upload.measure,
     "firehose": firehose.measure,
     "growth": growth.measure,
+    "retention": retention.measure,
     "console": console.measure,
     "replicas": replicas.measure,
     "release": release.measure,

@@ -46,8 +46,8 @@ async def measure_latency(stage: Stage) -> AsyncIterator[Figure]:
             callers = site.callers(process)
             heavy = callers[site.users[0]]
             await heavy.quota()
-            idle.append(await _probe_during(heavy, asyncio.sleep(stage.scaled(_SECONDS))))
-            busy.append(await _probe_during(heavy, _keep_busy(process, notifications(callers, images))))
+            idle.append(await probe_during(heavy, asyncio.sleep(stage.scaled(_SECONDS))))
+            busy.append(await probe_during(heavy, _keep_busy(process, notifications(callers, images))))
             await _check_answer(heavy)
     p99s = [Samples([percentile(times, 0.99) for times in rounds], "ms") for rounds in (busy, idle)]
     yield Figure("getQuota p99 during GC, an export and pushes", p99s[0], "idle", p99s[1])
@@ -85,7 +85,7 @@ async def _keep_busy(process: Any, posts: list[Post]) -> None:
     await long_work
 
 
-async def _probe_during(caller: Any, work: Awaitable[object]) -> list[float]:
+async def probe_during(caller: Any, work: Awaitable[object]) -> list[float]:
     """Each answer's time in milliseconds."""
     task, times = asyncio.ensure_future(work), []
     while not task.done():

@@ -73,6 +73,21 @@ class Site:
         os.sync()
         return digests
 
+    async def push_tagged(self, user: Did, count: int) -> None:
+        """So many direct images in one repository, each with a tag of its own."""
+        async with self._opened() as hold:
+            actor = await hold.access.actor(hold.db, user)
+            for start in range(0, count, _BATCH):
+                images = [Image(user, "app") for _ in range(start, min(count, start + _BATCH))]
+                await self._store(hold, images)
+                pushes = [
+                    parse_push(image.notification | {"direct": True, "tag": f"build-{number}"})
+                    for number, image in enumerate(images, start)
+                ]
+                await asyncio.gather(*(hold.recorder.push(actor, push) for push in pushes))
+                await hold.events.prune()
+        os.sync()
+
     async def stage(self, users: Sequence[Did], count: int) -> list[Image]:
         """Images of these users in turn, as they are after their uploads and before notifyManifest."""
         images = _images(users, range(count))

@@ -1,5 +1,6 @@
 """Retention policies, immutable tags, and removing many images at once."""
 
+import asyncio
 import glob
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -63,12 +64,12 @@ async def run_retention(call: Call, cleanup: Cleanup) -> Output:
     actor, user = await call.user_with_method_token(), await call.target_user()
     dry_run = call.input.get("dryRun", False)
     if "policy" not in call.input:
-        return _to_json(user, await cleanup.run_policies(actor, user, dry_run=dry_run))
+        return await _answer(user, await cleanup.run_policies(actor, user, dry_run=dry_run))
     if not dry_run:
         raise BadRequest(
             "InvalidRequest", "policy is for a dry run: save it with putRetentionPolicy to run it"
         )
-    return _to_json(user, await cleanup.preview_with(actor, user, Policy.parse(call.input["policy"])))
+    return await _answer(user, await cleanup.preview_with(actor, user, Policy.parse(call.input["policy"])))
 
 
 @methods("removeImages")
@@ -82,7 +83,9 @@ async def remove_images(call: Call, db: Database, cleanup: Cleanup) -> Output:
         named = [
             Key(each["repository"], parse_digest(each["digest"])) for each in fields.get("manifests", ())
         ]
-        return _to_json(user, await cleanup.delete_named(actor, user, named, repositories, dry_run=dry_run))
+        return await _answer(
+            user, await cleanup.delete_named(actor, user, named, repositories, dry_run=dry_run)
+        )
     seconds = fields.get("olderThanSeconds")
     policies = [
         Policy(
@@ -93,7 +96,7 @@ async def remove_images(call: Call, db: Database, cleanup: Cleanup) -> Output:
         )
         for pattern in list(map(glob.escape, repositories)) or ["*"]
     ]
-    return _to_json(user, await cleanup.run_once(actor, user, policies, dry_run=dry_run))
+    return await _answer(user, await cleanup.run_once(actor, user, policies, dry_run=dry_run))
 
 
 def _is_by_rule(fields: Mapping[str, Any]) -> bool:
@@ -106,6 +109,11 @@ def _is_by_rule(fields: Mapping[str, Any]) -> bool:
     if not by_rule and "includeAppView" in fields:
         raise BadRequest("InvalidRequest", "includeAppView goes with untagged and olderThanSeconds")
     return by_rule
+
+
+async def _answer(user: Did, outcome: Outcome) -> dict[str, Any]:
+    """It may list many thousands of manifests, so it is made in a thread."""
+    return await asyncio.to_thread(_to_json, user, outcome)
 
 
 def _to_json(user: Did, outcome: Outcome) -> dict[str, Any]:
