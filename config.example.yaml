@@ -153,6 +153,8 @@ alerts:
   operator_thresholds: [60, 80, 90, 95]
   # Refusals within this time of an alerted one send no more alerts.
   refusal_window: 1h
+  # Alert when less than this share of the disk that has the blobs is free. 0 turns it off.
+  low_space: 10%
 
 audit:
   retention: 365d

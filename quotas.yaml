@@ -7,6 +7,8 @@
 tiers:
   deckhand:
     quota: 5GB
+    # A default retention policy, for crew who have none of their own. See docs/retention.md.
+    # retention: {keep_tags: ["*"], keep_within: 30d}
   bosun:
     quota: 50GB
   quartermaster:

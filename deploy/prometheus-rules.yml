@@ -36,6 +36,11 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: Storage is above 90% of the physical_storage limit.}
+      - alert: HoldDiskNearlyFull
+        expr: min(hold_disk_free_bytes / hold_disk_total_bytes) < 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: Less than 10% of the disk that has the blobs is free.}
       - alert: HoldGcNotFinishing
         expr: min(hold_gc_last_run_ok) == 0
         labels: {severity: warning}
