@@ -30,7 +30,7 @@ Right = Callable[[Visit], object]
 
 MAX_FORM_BYTES = 256 * KB
 
-_HEADERS = {
+HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; "
         "frame-ancestors 'none'"
@@ -108,7 +108,8 @@ async def answer(site: Site, page: Page, request: web.Request) -> web.Response:
         await visit.identify()
         page.right(visit)
         visit.query = Form(request.query.items())
-        response = await (_act(visit, page) if request.method == "POST" else page.show(visit))
+        is_action = request.method == "POST" and page.actions
+        response = await (_act(visit, page) if is_action else page.show(visit))
     except Unauthenticated:
         response = visit.done(to=link("/login", next=str(request.rel_url)))
     except HoldError as error:
@@ -118,7 +119,7 @@ async def answer(site: Site, page: Page, request: web.Request) -> web.Response:
     except Exception:
         log.exception("a request failed", path=request.path)
         response = _error_page(visit, HoldError("InternalServerError", "the hold's log says what went wrong"))
-    response.headers.update(_HEADERS)
+    response.headers.update(HEADERS)
     return response
 
 

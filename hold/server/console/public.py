@@ -87,12 +87,12 @@ async def redeem_link(visit: Visit, sessions: Sessions) -> web.Response:
     return await _enter(visit, sessions, await sessions.redeem_link(visit.query.text("code")), "")
 
 
-async def _missing(visit: Visit) -> web.Response:
+async def missing(visit: Visit) -> web.Response:
     raise NotFound("NotFound", "there is no page at this address")
 
 
-pages("/account/{rest:.*}", signed_in)(_missing)
-pages("/admin/{rest:.*}", admin)(_missing)
+pages("/account/{rest:.*}", signed_in)(missing)
+pages("/admin/{rest:.*}", admin)(missing)
 
 
 def _login_page(visit: Visit, oauth: OAuth) -> web.Response:
