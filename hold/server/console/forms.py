@@ -13,7 +13,7 @@ from hold.base.errors import BadRequest, HoldError
 from hold.base.quantities import Instant
 from hold.base.text import without_none
 from hold.base.units import format_size, parse_size
-from hold.policy.quota.resources import COUNTED_RESOURCES
+from hold.policy.quota.resources import COUNTED_RESOURCES, amount_parser
 from hold.protocol.lexicon import LexiconError, Lexicons
 
 T = TypeVar("T")
@@ -97,12 +97,22 @@ def editable_amount(resource: str, amount: int | None) -> str:
     """Text that reads back as exactly this amount, so that saving a form does not round a limit."""
     if amount is None:
         return ""
+    if resource in COUNTED_RESOURCES:
+        return str(amount)
     short = format_size(amount).replace(".0 ", " ")
     # Rounding up can give a size larger than `parse_size` accepts.
     with suppress(ValueError):
-        if resource not in COUNTED_RESOURCES and parse_size(short) == amount:
+        if parse_size(short) == amount:
             return short
-    return str(amount)
+    return f"{amount} B"
+
+
+def parse_amount(resource: str, text: str) -> int | None:
+    """A limit as typed. A size needs its unit, because nobody who types 100 in a form means 100 bytes."""
+    amount = amount_parser(resource)(text)
+    if amount and resource not in COUNTED_RESOURCES and text[-1].isdigit():
+        raise ValueError(f"add a unit, such as {amount} MB or {amount} GB. For bytes, write {amount} B")
+    return amount
 
 
 def parse_count(text: str) -> int:

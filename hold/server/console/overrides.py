@@ -12,7 +12,7 @@ from hold.base.units import parse_expiry
 from hold.policy.quota.admin import QuotaAdmin, subject_of
 from hold.policy.quota.overrides import list_overrides
 from hold.policy.quota.policy import Override, Rule
-from hold.policy.quota.resources import amount_parser
+from hold.server.console.forms import parse_amount
 from hold.server.console.pages import Page, Pages, admin
 from hold.server.console.visit import PAGE_SIZE, Visit
 
@@ -38,7 +38,7 @@ async def _set_override(
             user = await known_handles.resolve(form.required("user"))
     resource, rule, repository, reason = map(form.text, ("resource", "rule", "repository", "reason"))
     form.required("value")
-    value = form.parsed("value", amount_parser(resource))
+    value = form.parsed("value", partial(parse_amount, resource))
     expires_at = form.parsed("expires", partial(parse_expiry, now=clock.now()))
     form.check("putOverride", pool=pool, resource=resource, rule=rule, repository=repository, reason=reason)
     override = Override(resource, cast(Rule, rule), value, repository, reason, expires_at)

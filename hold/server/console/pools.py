@@ -1,5 +1,6 @@
 """Pools, and one pool."""
 
+from functools import partial
 from typing import cast
 
 from aiohttp import web
@@ -12,9 +13,9 @@ from hold.base.errors import NotFound
 from hold.policy.quota.admin import PoolEdit, QuotaAdmin, require_pool_size
 from hold.policy.quota.overrides import list_overrides
 from hold.policy.quota.pools import find_pool, list_pools
-from hold.policy.quota.resources import POOL_RESOURCES, amount_parser
+from hold.policy.quota.resources import POOL_RESOURCES
 from hold.policy.quota.status import QuotaStatusReader
-from hold.server.console.forms import editable_amount
+from hold.server.console.forms import editable_amount, parse_amount
 from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
 from hold.server.console.rendering import link
@@ -124,7 +125,7 @@ async def _put(
 ) -> None:
     form = visit.form
     description, mode = form.text("description"), form.text("mode")
-    limits = {resource: form.parsed(resource, amount_parser(resource)) for resource in POOL_RESOURCES}
+    limits = {resource: form.parsed(resource, partial(parse_amount, resource)) for resource in POOL_RESOURCES}
     members = await _typed_members(visit, known_handles)
     form.check("putPool", name=name, description=description, mode=mode or None)
     inherit = mode in ("", "inherit")
