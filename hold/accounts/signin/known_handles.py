@@ -11,9 +11,10 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.db.search import containing
 from hold.base.did import Did, is_did
 from hold.base.errors import BadRequest
+from hold.base.quantities import Size
 from hold.protocol.identity.handles import HandleResolver, tidy_handle
 from hold.protocol.repo.syntax import is_handle
-from hold.records.crew.members import Member, find_member, list_members
+from hold.records.crew.members import SEARCHED_TEXT, Member, find_member, list_members
 
 
 async def note_handle(tx: Tx, user: Did, handle: str) -> None:
@@ -67,6 +68,20 @@ class KnownHandles:
                 if member := await find_member(sql, did):
                     found[did] = member
         return [found[did] for did in sorted(found)[:limit]]
+
+    async def search_crew_by_usage(
+        self, sql: Sql, *, limit: int, after: tuple[Size, str], search: str
+    ) -> list[tuple[Member, Size]]:
+        """Like `search_crew`, with the largest usage first. `after` is a usage and a DID."""
+        rows = await sql.all(
+            f"""SELECT did, used FROM (
+                    SELECT did, COALESCE(u.used, 0) AS used FROM crew
+                    LEFT JOIN usage u ON u.user_did = did LEFT JOIN known_handles k ON k.user_did = did
+                    WHERE {SEARCHED_TEXT} LIKE $3 ESCAPE '!' OR k.handle LIKE $4 ESCAPE '!'
+                ) AS found WHERE used < $1 OR (used = $1 AND did > $2) ORDER BY used DESC, did LIMIT $5""",
+            *(*after, containing(search), containing(tidy_handle(search)), limit),
+        )
+        return [(member, used) for did, used in rows if (member := await find_member(sql, did))]
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
         return await sql.column("SELECT handle FROM known_handles WHERE user_did = $1", user)

@@ -16,6 +16,9 @@ WRITE = "blob:write"
 ADMIN = "crew:admin"
 PERMISSIONS = (READ, WRITE, ADMIN)
 
+SEARCHED_TEXT = "LOWER(did || ' ' || role || ' ' || COALESCE(tier, '') || ' ' || COALESCE(name, ''))"
+"""The SQL for what a search of the crew looks in."""
+
 _COLUMNS = "did, rkey, role, permissions, tier, added_at, name"
 
 
@@ -53,10 +56,7 @@ async def find_member(sql: Sql, did: Did) -> Member | None:
 
 async def list_members(sql: Sql, *, limit: int, after: str = "", search: str = "") -> list[Member]:
     rows = await sql.all(
-        f"""SELECT {_COLUMNS} FROM crew
-            WHERE did > $1
-            AND LOWER(did || ' ' || role || ' ' || COALESCE(tier, '') || ' ' || COALESCE(name, '')) LIKE $2 ESCAPE '!'
-            ORDER BY did LIMIT $3""",
+        f"SELECT {_COLUMNS} FROM crew WHERE did > $1 AND {SEARCHED_TEXT} LIKE $2 ESCAPE '!' ORDER BY did LIMIT $3",
         after,
         containing(search),
         limit,

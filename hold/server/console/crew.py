@@ -5,7 +5,7 @@ from typing import Any
 from aiohttp import web
 
 from hold.accounts.signin.known_handles import KnownHandles
-from hold.backends.db.base import Database
+from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did, parse_did
 from hold.base.errors import BadRequest
@@ -17,7 +17,8 @@ from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
 from hold.server.console.rendering import link
 from hold.server.console.usage_figures import usage_figures_of
-from hold.server.console.visit import PAGE_SIZE, Visit
+from hold.server.console.usage_order import cursor_at, read_cursor
+from hold.server.console.visit import PAGE_SIZE, Listing, Visit
 
 pages = Pages()
 
@@ -34,11 +35,8 @@ async def crew_list(
     visit: Visit, db: Database, known_handles: KnownHandles, quota_status: QuotaStatusReader
 ) -> web.Response:
     async with db.snapshot() as sql:
-        rows = await known_handles.search_crew(
-            sql, limit=PAGE_SIZE + 1, after=visit.cursor, search=visit.search
-        )
+        listing = await _page_of_crew(visit, sql, known_handles)
         total = await count_members(sql)
-    listing = visit.listing_after(rows, lambda last: last.did)
     await visit.load_handles(each.did for each in listing.rows)
     levels = {each.did: (await quota_status.of_user(each.did)).level for each in listing.rows}
     return visit.show("admin/crew.html", listing=listing, levels=levels, total=total)
@@ -91,6 +89,16 @@ async def remove_member(visit: Visit, crew: Crew) -> web.Response:
 
 
 declare_override_actions(member)
+
+
+async def _page_of_crew(visit: Visit, sql: Sql, known_handles: KnownHandles) -> Listing:
+    limit, search = PAGE_SIZE + 1, visit.search
+    if visit.query.raw("sort") != "usage":
+        rows = await known_handles.search_crew(sql, limit=limit, after=visit.cursor, search=search)
+        return visit.listing_after(rows, lambda last: last.did)
+    after = read_cursor(visit.cursor)
+    used = dict(await known_handles.search_crew_by_usage(sql, limit=limit, after=after, search=search))
+    return visit.listing_after(list(used), lambda last: cursor_at(used[last], last.did))
 
 
 def _member_did(visit: Visit) -> Did:
