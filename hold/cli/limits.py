@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from hold.base.units import format_size
 from hold.cli.output import print_table, say
 from hold.policy.quota.resources import amount_parser, format_amount
 
@@ -34,4 +35,25 @@ def print_pool(pool: Mapping[str, Any]) -> None:
     if pool["description"]:
         say(pool["description"])
     print_limits(pool["limits"])
-    print_table(("Member",), ([member] for member in pool["members"]), empty="It has no members.")
+    if pool.get("shares"):
+        _print_shares(pool["shares"], pool["used"])
+    else:
+        print_table(("Member",), ([member] for member in pool["members"]), empty="It has no members.")
+
+
+def _print_shares(shares: Sequence[Mapping[str, Any]], total: int) -> None:
+    rows = [
+        (
+            each["userDid"],
+            format_size(each["used"]),
+            format_size(each["exclusiveSize"]),
+            f"{each['used'] / (total or 1):.0%}",
+        )
+        for each in shares
+    ]
+    print_table(("Member", ">Used", ">Only theirs", ">Share"), rows)
+    if in_common := total - sum(each["exclusiveSize"] for each in shares):
+        say(
+            f"{format_size(in_common)} is in layers that several members have. "
+            "The pool counts those once, so the shares add up to more than 100%."
+        )

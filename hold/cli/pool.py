@@ -64,7 +64,7 @@ async def command(client: HoldClient, search: str | None) -> None:
 @_name
 @connected
 async def show(client: HoldClient, name: str) -> None:
-    """Show a pool's limits and members."""
+    """Show a pool's limits, and each member's share."""
     _report_pool(await client.query("getPool", {"name": name}))
 
 

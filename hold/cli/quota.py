@@ -116,8 +116,13 @@ def _show(quota: Quota, repositories: Sequence[RepositoryUsage] | None) -> None:
         )
     if pool := quota.limiting_pool:
         figures = f"{format_size(pool.used)} of {format_size(pool.limit)}"
+        if quota.available:
+            room = format_size(quota.available)
+            say(f"Only {room} more can be pushed: the pool {pool.name} has used {figures}", "bold")
+        else:
+            say(f"The pool {pool.name} is full: it has used {figures}", "bold red")
         say(
-            f"Only {format_size(quota.available)} more can be pushed: the pool {pool.name} has used {figures}"
+            "To make room, remove images or ask an admin to raise its limit; `hold pool show` has each member's share"
         )
     if quota.state == "grace":
         ends_at = quota.raw.get("graceEndsAt")

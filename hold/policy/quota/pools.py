@@ -33,6 +33,16 @@ class Pool:
         return POOL_PREFIX + self.name
 
 
+@dataclass(frozen=True)
+class Share:
+    """What one member has of a pool. Shares overlap where members have the same layer."""
+
+    user: Did
+    used: Size
+    exclusive: Size
+    """The layers that no other member has. The pool would shrink by this much without the member."""
+
+
 def _pool(row: Row) -> Pool:
     name, description, mode, *limits, used = row
     return Pool(name, description, mode, dict(zip(POOL_RESOURCES, limits, strict=True)), used)
@@ -61,6 +71,26 @@ async def list_pools(sql: Sql, *, limit: int, after: str = "", search: str = "")
 
 async def members_of(sql: Sql, name: str) -> list[Did]:
     return await sql.column("SELECT user_did FROM pool_members WHERE pool = $1 ORDER BY user_did", name)
+
+
+async def shares_of(snapshot: Sql, name: str) -> list[Share]:
+    """Every member's share, the largest first. It reads all their layers, so it is not for lists of pools."""
+    rows = await snapshot.all(
+        """SELECT holder, SUM(size) FROM (
+               SELECT MIN(h.user_did) AS holder, MAX(h.size) AS size
+               FROM pool_members m JOIN holdings h ON h.user_did = m.user_did
+               WHERE m.pool = $1 GROUP BY h.digest_id HAVING MIN(h.user_did) = MAX(h.user_did)
+           ) AS layers GROUP BY holder""",
+        name,
+    )
+    exclusive = {row[0]: row[1] for row in rows}
+    rows = await snapshot.all(
+        """SELECT m.user_did, COALESCE(u.used, 0) FROM pool_members m
+           LEFT JOIN usage u ON u.user_did = m.user_did WHERE m.pool = $1""",
+        name,
+    )
+    shares = [Share(user, used, exclusive.get(user, NO_BYTES)) for user, used in rows]
+    return sorted(shares, key=lambda each: (-each.used, each.user))
 
 
 async def save_pool(tx: Tx, pool: Pool) -> None:

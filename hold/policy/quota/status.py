@@ -1,7 +1,7 @@
 """How much of each limit a user or a pool has used, and how the limit was worked out. Nothing here writes."""
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
@@ -88,6 +88,8 @@ class PoolStatus:
     level: StorageLevel
     members: Sequence[Did]
     resources: Sequence[ExplainedLimit]
+    shares: Sequence[pools.Share] | None = None
+    """Only `of_pool_with_shares` works them out."""
 
 
 class QuotaStatusReader:
@@ -139,6 +141,12 @@ class QuotaStatusReader:
             await pools.members_of(sql, pool.name),
             [ExplainedLimit(resource, limit, used[resource]) for resource, limit in limits.items()],
         )
+
+    async def of_pool_with_shares(self, pool: pools.Pool) -> PoolStatus:
+        async with self._db.snapshot() as sql:
+            # It is read again, so that the total and the shares are of the same moment.
+            status = await self.of_pool(sql, await pools.find_pool(sql, pool.name) or pool)
+            return replace(status, shares=await pools.shares_of(sql, pool.name))
 
     async def explain(self, user: Did, repository: str = "") -> tuple[list[ExplainedLimit], list[PoolStatus]]:
         async with self._db.snapshot() as sql:

@@ -20,6 +20,7 @@ from hold.server.console.overrides import declare_override_actions
 from hold.server.console.pages import Pages, admin
 from hold.server.console.rendering import link
 from hold.server.console.usage_figures import history_of
+from hold.server.console.usage_order import cursor_at, read_cursor
 from hold.server.console.visit import PAGE_SIZE, Visit
 from hold.settings.quota import Mode
 
@@ -49,20 +50,21 @@ async def pool(visit: Visit, db: Database, quota_status: QuotaStatusReader, cloc
         found = await find_pool(sql, visit.query.raw("name"))
         if found is None:
             raise NotFound("PoolNotFound", "there is no pool of that name")
-        status = await quota_status.of_pool(sql, found)
         overrides = await list_overrides(sql, clock.now(), limit=PAGE_SIZE, subject=found.subject)
+    status = await quota_status.of_pool_with_shares(found)
     await visit.load_handles(status.members)
-    search = visit.search.lower()
-    members = [
-        did
-        for did in sorted(status.members)
-        if did > visit.cursor and search in f"{did} {visit.name_of(did)}".lower()
+    search, (used, did) = visit.search.lower(), read_cursor(visit.cursor)
+    shares = [
+        each
+        for each in status.shares or ()
+        if (-each.used, each.user) > (-used, did)
+        and search in f"{each.user} {visit.name_of(each.user)}".lower()
     ]
     typed = {name: editable_amount(name, limit) for name, limit in found.limits.items()}
     return visit.show(
         "admin/pool.html",
         status=status,
-        members=visit.listing_after(members, str),
+        members=visit.listing_after(shares, lambda last: cursor_at(last.used, last.user)),
         overrides=overrides,
         history=await history_of(visit, db, clock, found.subject, today=status.level.used),
         initial={"description": found.description, "mode": found.mode, **typed},

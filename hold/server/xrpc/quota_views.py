@@ -26,6 +26,11 @@ def pool_view(status: PoolStatus) -> dict[str, Any]:
         repositories=pool.limits[REPOSITORIES],
         manifests=pool.limits[MANIFESTS],
         members=status.members,
+        shares=status.shares
+        and [
+            {"userDid": each.user, "used": each.used, "exclusiveSize": each.exclusive}
+            for each in status.shares
+        ],
         used=level.used,
         state=level.state,
         graceEndsAt=level.grace_ends_at and format_instant(level.grace_ends_at),
