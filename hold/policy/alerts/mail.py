@@ -5,19 +5,17 @@ Unless `security` is none, nothing is sent before TLS is up and the server's cer
 
 import asyncio
 import ssl
-import textwrap
 from contextlib import suppress
 from email.message import EmailMessage
 from email.policy import SMTP
 from email.utils import format_datetime
 
-import orjson
 from yarl import URL
 
 from hold.base.clock import SECOND, to_datetime
 from hold.base.errors import SetupError
-from hold.base.text import printable
 from hold.policy.alerts.addresses import is_ip_address
+from hold.policy.alerts.letters.rendering import render
 from hold.policy.alerts.model import SEND_TIMEOUT, Destination, Message, Undelivered
 from hold.settings.alerts import SmtpSettings
 
@@ -28,6 +26,7 @@ _QUIT_SECONDS = 1
 class MailSender:
     def __init__(self, settings: SmtpSettings, hold_url: str) -> None:
         self._settings = settings
+        self._hold_url = hold_url
         self._hold_host = URL(hold_url).raw_host or ""
         self._tls = _tls_context(settings) if settings.host and settings.security != "none" else None
 
@@ -47,7 +46,7 @@ class MailSender:
             start_tls=settings.security == "starttls",
             tls_context=self._tls,
         )
-        mail = compose(message, settings.sender, destination.address, self._hold_host)
+        mail = compose(message, settings.sender, destination.address, self._hold_url)
         try:
             async with asyncio.timeout(SEND_TIMEOUT / SECOND - _QUIT_SECONDS):
                 await client.connect()
@@ -66,26 +65,19 @@ class MailSender:
             client.close()
 
 
-def compose(message: Message, sender: str, recipient: str, hold_host: str) -> EmailMessage:
-    alert, summary = message.alert, printable(message.alert.summary)
+def compose(message: Message, sender: str, recipient: str, hold_url: str) -> EmailMessage:
+    news, text = render(message, hold_url)
     mail = EmailMessage(SMTP.clone(cte_type="7bit"))
     mail["From"], mail["To"] = sender, recipient
     # Mail readers decode =?...?= in a header, and a user's text could hide a line break in that encoding.
-    subject = f"[{hold_host}] {summary}".replace("=?", "= ?")
+    subject = f"[{URL(hold_url).raw_host}] {news}".replace("=?", "= ?")
     mail["Subject"] = (
         subject if len(subject) <= _MAX_SUBJECT_LENGTH else subject[:_MAX_SUBJECT_LENGTH] + "..."
     )
     mail["Date"] = format_datetime(to_datetime(message.created_at))
     mail["Message-ID"] = f"<{message.id}@{sender.partition('@')[2]}>"
     mail["Auto-Submitted"] = "auto-generated"
-    details = [
-        printable(f"{name}: {value if isinstance(value, str) else orjson.dumps(value).decode()}")
-        for name, value in alert.data.items()
-        if value is not None
-    ]
-    footer = f"Sent by the hold at {hold_host}: {alert.kind}, {message.id}"
-    paragraphs = (summary, textwrap.indent("\n".join(details), "  "), footer)
-    mail.set_content("\n\n".join(filter(None, paragraphs)))
+    mail.set_content(text)
     return mail
 
 

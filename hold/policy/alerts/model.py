@@ -38,6 +38,7 @@ class Message:
     id: str
     created_at: Instant
     alert: Alert
+    for_operator: bool
 
 
 class Undelivered(Exception):

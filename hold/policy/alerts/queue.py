@@ -85,7 +85,7 @@ async def lease(tx: Tx, now: Instant, seq: int) -> Delivery:
         seq,
         now + LEASE,
     )
-    message = Message(alert_id, created_at, Alert(kind, **orjson.loads(content)))
+    message = Message(alert_id, created_at, Alert(kind, **orjson.loads(content)), recipient == OPERATOR)
     return Delivery(seq, channel, recipient, attempt, now + LEASE, message)
 
 

@@ -18,7 +18,7 @@ async def test_each_kind_of_server_gets_the_mail(start_hold, tmp_path, security)
         await raise_alert(await start_hold(alerts=by_mail(mailbox)), "Größe erreicht.", used=7)
         mail = await mailbox.nth(1)
     assert mail["Subject"].endswith("] Größe erreicht.")
-    assert "  used: 7" in mail.get_content().splitlines()
+    assert "    used: 7" in mail.get_content().splitlines()
     assert mailbox.envelopes[0].rcpt_tos == ["operator@example.test"]
 
 
@@ -66,7 +66,11 @@ async def test_names_stay_text(start_hold, hooks, mailbox):
         assert set(mail) == HEADERS | MIME_HEADERS
         assert mail.get_content_type() == "text/plain"
         assert mail["Subject"].isprintable() and shown[2:50] in mail["Subject"]
-        assert mail.get_content().splitlines()[:4] == [shown, "", f"  pool: {shown}", ""]
+        assert mail.get_content().splitlines()[1:4] == [
+            f"The hold reports: {shown}",
+            f"    pool: {shown}",
+            "",
+        ]
         assert mailbox.envelopes[-1].rcpt_tos == ["operator@example.test"]
         assert (await hooks.nth(number)).verified()["data"] == {"pool": name}
 

@@ -1,0 +1,147 @@
+"""Letters about what happened to a user's images."""
+
+from hold.base.text import counted
+from hold.policy.alerts.letters.letter import Facts, Letter, Writer, step, stopped
+
+
+def _suspect(facts: Facts) -> Letter:
+    user = facts["userDid"]
+    pds = f"The PDS of {user}" if facts.for_operator else "Your PDS"
+    news = f"{pds} lacks the records of {counted(facts['manifests'], 'manifest')}"
+    if facts.for_operator:
+        steps = [
+            step(
+                "The user can settle this, so you need not act. To see everyone whom it concerns:",
+                "hold gc unreconciled",
+            ),
+            step(
+                "If you know that they deleted the records on purpose, confirm it:", f"hold gc confirm {user}"
+            ),
+        ]
+    else:
+        steps = [
+            step(
+                "If you deleted the records on purpose, confirm it, which moves the images to the trash:",
+                facts.link("/account/trash"),
+                f"hold gc confirm {user}",
+            ),
+            step(
+                "If you did not, finish moving or restoring your PDS. The hold notices when the records return."
+            ),
+        ]
+    return Letter(
+        news,
+        f"{news} that this hold stores. That may be an accident, because {stopped(facts['reason'])}",
+        "Nothing has been removed. The images can still be pulled, and still count towards the quota, until "
+        "their records return or the deletion is confirmed.",
+        steps,
+    )
+
+
+def _over_limit(facts: Facts) -> Letter:
+    user, manifests = facts["userDid"], counted(facts["manifests"], "manifest")
+    pds, whose = (f"the PDS of {user}", "their") if facts.for_operator else ("your PDS", "your")
+    if facts.for_operator:
+        steps = [
+            step(
+                "The user can make room. If they should have more, raise their limit:",
+                facts.link("/admin/crew/member", did=user),
+            ),
+            step("To see what is in their trash:", f"hold trash list --user {user}"),
+        ]
+    else:
+        steps = [
+            step(
+                "Delete images that you no longer need, or ask an admin for more room:",
+                facts.link("/account/repositories"),
+            ),
+            step(
+                "Then restore what the trash still has:",
+                facts.link("/account/trash"),
+                "hold trash list",
+                "hold trash restore IMAGE",
+            ),
+        ]
+    return Letter(
+        f"The hold had no room for {manifests} in {pds}",
+        f"The hold found {manifests} in {pds} that it had not recorded, and that did not fit {whose} limits.",
+        "What did not fit is in the trash, where it cannot be pulled and costs no quota. It comes back once it "
+        "fits, unless the trash has given up its layers by then.",
+        steps,
+    )
+
+
+def _retention(facts: Facts) -> Letter:
+    images, examples = counted(facts["images"], "image"), facts["examples"]
+    happened = (
+        f"A retention policy, yours or your tier's default, or an admin's clean-up moved {images} of yours "
+        f"({counted(facts['manifests'], 'manifest')}) to the trash. That freed {facts.size('freed')}."
+    )
+    if examples:
+        happened += " Among them:" if len(examples) < facts["images"] else " This is what went:"
+    return Letter(
+        f"The hold moved {images} of yours to the trash",
+        step(happened, *examples),
+        "An image in the trash cannot be pulled, and costs no quota. "
+        f"It can be restored until {facts.time('trashUntil')}.",
+        [
+            step("If you need none of this, do nothing."),
+            step(
+                "To keep an image, first change the policy. Otherwise the next run removes it again:",
+                facts.link("/account/retention"),
+                "hold retention list",
+            ),
+            step("Then restore it:", facts.link("/account/trash"), "hold trash restore IMAGE"),
+        ],
+    )
+
+
+def _taken_down(facts: Facts) -> Letter:
+    is_image = "digest" in facts.data
+    return Letter(
+        f"An admin took down {'one of your images' if is_image else 'your account'}",
+        f"An admin of this hold took down {_target(facts)}. {_reason(facts) or 'They gave no reason.'}",
+        "It cannot be pulled, pushed again or restored until an admin lifts the takedown. "
+        "Its layers are kept only for a time."
+        if is_image
+        else "Your images cannot be pulled, and you cannot push, until an admin lifts the takedown. Their layers are "
+        "kept only for a time.",
+        [
+            step(
+                "If you think that this is a mistake, tell the hold's operator soon. Only an admin can undo it."
+            )
+        ],
+    )
+
+
+def _lifted(facts: Facts) -> Letter:
+    return Letter(
+        f"The takedown of {'one of your images' if 'digest' in facts.data else 'your account'} was lifted",
+        f"An admin of this hold lifted the takedown of {_target(facts)}. {_reason(facts)}".rstrip(),
+        "The takedown no longer stops pushes or pulls. What it removed is back, unless you have deleted it since "
+        "or its layers were no longer kept.",
+        [
+            step(
+                "Check your images, and push again any that is missing:",
+                facts.link("/account/repositories"),
+                "hold ls",
+            )
+        ],
+    )
+
+
+def _target(facts: Facts) -> str:
+    return f"your image {facts['digest']}" if "digest" in facts.data else f"your account, {facts['userDid']}"
+
+
+def _reason(facts: Facts) -> str:
+    return f"They gave this reason: “{facts['reason']}”" if "reason" in facts.data else ""
+
+
+WRITERS: dict[str, Writer] = {
+    "manifests.suspect": _suspect,
+    "manifests.over_limit": _over_limit,
+    "retention.removed": _retention,
+    "takedown.made": _taken_down,
+    "takedown.lifted": _lifted,
+}
