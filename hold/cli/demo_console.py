@@ -11,8 +11,6 @@ from aiohttp import web
 
 from hold.app import Hold
 from hold.base.clock import DAY, Clock
-from hold.base.did import Did
-from hold.base.logs import configure_logging
 from hold.base.quantities import Instant
 from hold.cli.output import report, say
 from hold.cli.sample_month import DAYS, SETTINGS, SampleMonth
@@ -31,39 +29,39 @@ async def serve_demo_console() -> None:
     """Serve the demo hold until Ctrl-C or SIGTERM."""
     click.echo("Playing a month of activity...", err=True)
     with suppress(asyncio.CancelledError):
-        async with demo_hold() as (hold, member):
+        async with demo_hold() as (hold, month):
             links = {}
-            for role, did in (("captain", hold.access.captain), ("member", member)):
+            for role, did in (("captain", hold.access.captain), ("member", month.featured)):
                 links[role], _ = await hold.sessions.make_link(await hold.access.actor(hold.db, did), DAY)
-            facts = {"url": hold.url, "dataDir": str(hold.settings.data_dir), "links": links}
-            report(facts, lambda: _welcome(hold, links))
+            image = f"{hold.settings.server.addr}/{month.featured_image}"
+            facts = {"url": hold.url, "dataDir": str(hold.settings.data_dir), "links": links, "image": image}
+            report(facts, lambda: _welcome(hold, links, image))
             sys.stdout.flush()
             await asyncio.Event().wait()
 
 
 @asynccontextmanager
-async def demo_hold() -> AsyncIterator[tuple[Hold, Did]]:
-    """The hold, and the DID of the member with the most to see."""
+async def demo_hold() -> AsyncIterator[tuple[Hold, SampleMonth]]:
+    """The hold, and the month that has been played on it."""
     clock = _Rewound(DAYS)
     async with _neighbour() as neighbour:
         alerts = {"webhook_url": f"{neighbour}/alerts", "webhook_secret": f"whsec_{secrets.token_hex(16)}"}
-        async with throwaway_hold(clock, **SETTINGS, alerts=alerts, server={"relays": [neighbour]}) as hold:
+        server = {"relays": [neighbour], "public": True}  # It is public, so that a pull needs no login.
+        async with throwaway_hold(clock, **SETTINGS, alerts=alerts, server=server) as hold:
             async with AsyncExitStack() as clients:
-                configure_logging("critical")  # some sample alerts fail on purpose, so do not log them
-                clients.callback(configure_logging, "error")
                 month = SampleMonth(hold, clients)
                 for day in range(DAYS + 1):
                     clock.days = DAYS - day
                     await month.play(day)
-            yield hold, month.featured
+            yield hold, month
 
 
 @asynccontextmanager
 async def _neighbour() -> AsyncIterator[str]:
-    """Stands in for a relay that agrees to crawl, and for a webhook that has gone."""
+    """Stands in for a relay that agrees to crawl, and for the operator's webhook."""
 
     async def answer(request: web.BaseRequest) -> web.Response:
-        return web.Response(status=200 if request.path.startswith("/xrpc/") else 410)
+        return web.Response()
 
     runner = web.ServerRunner(web.Server(answer, access_log=None))
     await runner.setup()
@@ -74,11 +72,12 @@ async def _neighbour() -> AsyncIterator[str]:
         await runner.cleanup()
 
 
-def _welcome(hold: Hold, links: dict[str, str]) -> None:
+def _welcome(hold: Hold, links: dict[str, str], image: str) -> None:
     say(f"A hold with a month of sample activity is running at {hold.url}", "bold")
     for role, url in links.items():
         say(f"Sign in as {'the' if role == 'captain' else 'a'} {role}: {url}")
     say(
         f"Each link works once. For another: hold login --url {hold.url} --key {hold.settings.operator_key_path}"
     )
+    say(f"Pull a sample image: docker pull {image}")
     say("Ctrl-C stops the hold and removes its data.")

@@ -7,8 +7,9 @@ from hold.accounts.signin.known_handles import note_handle
 from hold.app import Hold
 from hold.base.clock import DAY
 from hold.base.quantities import KB, MB, Size
-from hold.cli.throwaway import sample_image, sample_layer
-from hold.client import Blob, HoldClient, KeyTokens, PrivateKey
+from hold.cli.sample_images import Build, SampleImages
+from hold.cli.throwaway import sample_layer
+from hold.client import HoldClient, KeyTokens, PrivateKey
 from hold.client.oci.push import push_image
 from hold.client.oci.reference import Reference
 from hold.policy.quota.admin import PoolEdit
@@ -40,22 +41,28 @@ _PARTNER = "example-ci"
 
 
 class _Team(NamedTuple):
-    """It pushes every `period` days: the base layer that all share, and a new layer of `size`."""
+    """It pushes every `period` days: the base layers that all share, and new layers of `size`."""
 
     name: str
     tier: str
     repositories: tuple[str, ...]
     period: int
     size: Size
+    with_sbom: bool = False
+    tag: str | None = None
+    """A tag that every push moves, which leaves the earlier images untagged. Otherwise each has a version."""
 
 
+# The sizes keep every team and pool below the first threshold, so that the demo opens on a healthy hold.
 _TEAMS = (
-    _Team("web", "bosun", ("storefront", "checkout", "admin-ui"), 2, 1600 * KB),
-    _Team("data", "quartermaster", ("etl", "notebook"), 3, 2700 * KB),
-    _Team("api", "bosun", ("gateway", "billing"), 4, 1100 * KB),
-    _Team("mobile", "deckhand", ("builder",), 7, 1720 * KB),
-    _Team("docs", "deckhand", ("site",), 10, 400 * KB),
+    _Team("web", "bosun", ("storefront", "checkout", "admin-ui"), 5, 2400 * KB, with_sbom=True),
+    _Team("data", "quartermaster", ("etl", "notebook"), 7, 5400 * KB),
+    _Team("api", "bosun", ("gateway", "billing"), 14, 2800 * KB),
+    _Team("ci", "deckhand", ("builder",), 9, 820 * KB, tag="latest"),
+    _Team("docs", "deckhand", ("site",), 20, 400 * KB),
 )
+_DELETIONS = {15: 0, 22: 6}
+"""On each of these days, the data team deletes what it pushed on the other."""
 
 
 class SampleMonth:
@@ -67,8 +74,10 @@ class SampleMonth:
         self._dids = {name: key.public.did_key for name, key in self._keys.items()}
         self._clients: dict[str, HoldClient] = {}
         self._pushed: dict[tuple[str, int], tuple[str, str]] = {}
-        self._base = self._layer("base", 2 * MB)
+        self._images = SampleImages()
         self.featured = self._dids["web"]
+        self.featured_image = ""
+        """That member's newest image, as `docker pull` names it after the host."""
 
     async def play(self, day: int) -> None:
         if day == 0:
@@ -76,11 +85,10 @@ class SampleMonth:
         for team in _TEAMS:
             if (day + 1) % team.period == 0 or day == 0:
                 await self._push(team, day)
-        if day in (12, 24):
-            for pushed_on in (day - 10, day - 7):
-                repository, digest = self._pushed["data", pushed_on]
-                await self._clients["data"].delete_manifest(digest, repository=repository)
-        if day in (7, 16, 22):
+        if day in _DELETIONS:
+            repository, digest = self._pushed["data", _DELETIONS[day]]
+            await self._clients["data"].delete_manifest(digest, repository=repository, children=True)
+        if day in (7, 18, 22):
             await self._hold.collector.run()
         if day == DAYS:
             await self._finish()
@@ -89,7 +97,7 @@ class SampleMonth:
     async def _set_up(self) -> None:
         hold, captain, dids = self._hold, self._captain, self._dids
         for team in _TEAMS:
-            await hold.crew.put(captain, dids[team.name], role="team", tier=team.tier)
+            await hold.crew.put(captain, dids[team.name], role="team", tier=team.tier, name=team.name)
             async with hold.db.write() as tx:
                 await note_handle(tx, dids[team.name], f"{team.name}.example.com")
             client = HoldClient(hold.url, KeyTokens(self._keys[team.name]))
@@ -98,7 +106,7 @@ class SampleMonth:
             captain, PrivateKey.generate().public.did_key, role="mirror", permissions=["blob:read"]
         )
         for name, purpose, limit, teams in (
-            ("product", "The teams that ship to customers", 60 * MB, ("web", "api", "mobile")),
+            ("product", "The teams that ship to customers", 60 * MB, ("web", "api", "ci")),
             ("research", "Pipelines and notebooks", 40 * MB, ("data",)),
         ):
             edit = PoolEdit(purpose, limits={STORAGE: limit}, members=[dids[team] for team in teams])
@@ -118,17 +126,21 @@ class SampleMonth:
     async def _push(self, team: _Team, day: int) -> None:
         client, number = self._clients[team.name], (day + 1) // team.period
         repository = team.repositories[number % len(team.repositories)]
-        image = sample_image([self._base, self._layer(f"{team.name}-{day}", team.size)])
-        partner = _PARTNER if team.name in ("web", "api") else None
-        await push_image(client, image, Reference(repository, f"v1.{number}"), partner=partner)
+        version = f"v1.{number}"
+        build = Build(team.name, repository, version, self._hold.clock.now(), team.size)
+        image = self._images.image(build, with_sbom=team.with_sbom)
+        reference = Reference(repository, team.tag or version)
+        await push_image(client, image, reference, partner=_PARTNER if team.name in ("web", "api") else None)
         self._pushed[team.name, day] = (repository, image.root.digest)
-        for blob in image.root.blobs:
+        if self._dids[team.name] == self.featured:
+            self.featured_image = f"{team.name}/{reference}"
+        for blob in image.manifests[0].blobs:
             await client.read_blob(blob.digest, repository=repository)
         await client.notify_pull(repository)
 
     async def _finish(self) -> None:
         hold = self._hold
-        await self._clients["web"].upload_blob(self._layer("unfinished", 1500 * KB))
+        await self._clients["web"].upload_blob(sample_layer(hold.settings.data_dir / "unfinished", 1500 * KB))
         if hold.billing:
             await hold.billing.gifts.grant_package(
                 self._captain, self.featured, "roomy", hold.clock.now() + 60 * DAY
@@ -137,6 +149,3 @@ class SampleMonth:
             await hold.billing.shop.spend(
                 await hold.access.actor(hold.db, self.featured), "pull-pack", "sample"
             )
-
-    def _layer(self, name: str, size: Size) -> Blob:
-        return sample_layer(self._hold.settings.data_dir / name, size)
