@@ -73,7 +73,7 @@ async def test_a_pool_from_creation_to_deletion(hold, terminal):
     assert (await terminal.lines("pool", "--search", "lines"))[1:] == [
         r"copy 1 512 B 2.0 KB ok [b]Two\nlines"
     ]
-    assert user.did in await terminal.lines("pool", "show", "copy")
+    assert f"{user.did} 512 B 512 B 100%" in await terminal.lines("pool", "show", "copy")
 
     assert "still has 1 member" in await terminal.error("pool", "delete", "team")
     await terminal.json("pool", "edit", "team", "--remove", user.did)
