@@ -24,6 +24,7 @@ from hold.server.console import (
 )
 from hold.server.console.pages import answer
 from hold.server.console.rendering import STATIC_TYPES, static_file
+from hold.server.console.unknown_addresses import guide_browsers
 from hold.server.console.visit import Site
 from hold.server.services import Services
 
@@ -62,6 +63,7 @@ def add_console(application: web.Application, site: Site, services: Services) ->
             application.router.add_post(page.path, handler)
     for name in STATIC_TYPES:
         application.router.add_get(f"/static/{name}", partial(_static, name))
+    application.middlewares.append(guide_browsers(site, PAGES))
     application[gc.RUNS] = set()
     application.on_cleanup.append(gc.stop_runs)
 

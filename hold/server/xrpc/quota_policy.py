@@ -115,7 +115,9 @@ async def delete_pool(call: Call, quota_admin: QuotaAdmin) -> Output:
 
 @methods("getPool")
 async def get_pool(call: Call, quota_status: QuotaStatusReader, db: Database) -> Output:
-    return await _answer_pool(quota_status, db, await _visible_pool(call, db, call.input["name"]))
+    return pool_view(
+        await quota_status.of_pool_with_shares(await _visible_pool(call, db, call.input["name"]))
+    )
 
 
 @methods("listPools")

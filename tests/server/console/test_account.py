@@ -41,7 +41,7 @@ async def test_usage_shows_grace_pending_history_pulls_pools_and_why(start_hold,
         "Pushes go on up to 20.0 KB, until",
         "the default tier, small: 10.0 KB",
         "override, rule max (launch): 16.0 KB",
-        "199 of 200 left",
+        "1 of 200 used",
         "18.0 KB of 100.0 KB",
     ):
         assert words in page.text

@@ -64,7 +64,7 @@ async def test_an_admin_is_not_the_captain_and_loses_the_console_at_once(hold, c
         assert (await surfer.request("POST", path, data={"csrf": token, "do": action})).status == 403
     refused = await surfer.do("/admin/crew", "add", member=hold.stranger().did, permissions=ADMIN)
     assert refused.status == 403 and "Only the captain grants" in refused.text
-    assert (await surfer.do(f"/admin/crew/member?did={other.did}", "set-override", value="1")).status == 403
+    assert (await surfer.do(f"/admin/crew/member?did={other.did}", "set-override", value="1B")).status == 403
 
     form = (await surfer.get("/admin/pools")).form("create")
     await captain.confirm(await captain.do(f"/admin/crew/member?did={admin.did}", "remove"))
