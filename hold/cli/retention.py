@@ -212,9 +212,9 @@ def _print_outlook(news: str, preview: Cleanup) -> None:
 
 
 def _rules(policy: RetentionPolicy) -> str:
-    seconds = policy.keep_within_seconds
+    last, seconds = policy.keep_last, policy.keep_within_seconds
     rules = (
-        policy.keep_last and f"the newest {counted(policy.keep_last, 'tagged image')}",
+        last and ("the newest tagged image" if last == 1 else f"the {last:,} newest tagged images"),
         policy.keep_tags and f"images tagged {' or '.join(policy.keep_tags)}",
         seconds and f"images pushed or pulled in the last {format_duration(seconds * SECOND)}",
     )

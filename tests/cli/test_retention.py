@@ -23,7 +23,7 @@ def test_a_policy_is_tried_set_listed_run_and_removed(member, pushed):
     assert member.json("retention", "list")["policies"] == []
 
     saved = member.run("retention", "set", "*", "--keep-last", "1", "--keep-tags", "v2,stable").stdout
-    assert "keep the newest 1 tagged image, and images tagged v2 or stable" in saved
+    assert "keep the newest tagged image, and images tagged v2 or stable" in saved
     assert "A run now would move 2 images" in saved
     assert "only by `hold retention run`" in member.run("retention", "list").stdout
     assert (member.json("retention", "run", "--dry-run")["freed"], used(member)) == (2 * pushed, 4 * pushed)
