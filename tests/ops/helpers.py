@@ -24,6 +24,9 @@ async def populate(hold):
     await alice.push(base, repository="old")
     await alice.delete(first)  # the oldest repository stays the oldest, though no record shows it
     await push_index(alice, image)
+    await alice.call("putRetentionPolicy", repositories="old", keepLast=5)
+    await alice.call("putImmutableTags", repositories="*", tags=["v*"])
+    await alice.notify(image, direct=True, tag="v1")
     await bob.push(base, os.urandom(30))
     await record_layers(bob, await unreported_push(bob, os.urandom(40), base))
     await bob.call("notifyManifest", userDid=alice.did, repository="app", operation="pull")

@@ -4,7 +4,7 @@ import random
 import dag_cbor
 import pytest
 
-from hold.base.clock import DAY
+from hold.base.clock import DAY, format_instant
 from hold.base.digest import digest_of
 from hold.base.errors import SetupError
 from hold.ops.backup import export_car
@@ -292,3 +292,29 @@ async def test_records_with_fuzzed_fields_leave_a_hold_that_checks_and_starts(ne
         await new.member(user, role="changed", permissions=["blob:write"])
         await user.push(b"layer")
     assert await faults(new) == []
+
+
+async def test_retention_knows_the_order_and_the_last_pull_of_imported_images(new, go, pds):
+    go.crew(user := new.stranger(pds=pds.url))
+    images = [go.push(user, b"layer %d" % day) for day in range(1, 7)]
+    for day, image in enumerate(images, start=1):
+        pds.publish(user, image, f"v{day}", createdAt=f"2025-09-0{day}T12:00:00Z")
+        Bucket(new, None).plant(*image.blobs.values())
+    last_pull = format_instant(new.clock.now() - DAY)
+    counts = {"pullCount": 1, "pushCount": 6, "lastPull": last_pull, "updatedAt": last_pull}
+    go.add("stats", ownerDid=user.did, repository="app", **counts)
+    await move_in(new, go.car())
+    await new.start()
+    await new.operator.call("adoptStorage")
+    await new.gc()
+
+    async def would_go(**rules):
+        policy = {"repositories": "*", "includeAppView": True, **rules}
+        return [
+            each["digest"]
+            for each in (await user.call("runRetention", dryRun=True, policy=policy))["manifests"]
+        ]
+
+    assert await would_go(keepLast=2) == [image.digest for image in images[:4]]
+    assert await would_go(keepWithinSeconds=2 * 86400) == []
+    assert len(await would_go(keepWithinSeconds=3600)) == 6

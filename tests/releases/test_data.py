@@ -6,6 +6,7 @@ from base64 import b64decode
 import dag_cbor
 import pytest
 
+from hold.base.clock import HOUR
 from hold.records.ledger.model import manifest_uri
 from tests.releases.answers import differences
 from tests.releases.kept import for_each_release
@@ -148,3 +149,13 @@ async def test_what_was_under_way_can_be_finished(opened):
         return under_way["alert"] in [hook.id for hook in opened.hooks.received]
 
     await eventually(alert_has_come)
+
+
+async def test_its_images_take_their_repositorys_last_pull(opened):
+    """Alice pushed everything two days before the recording, and pulled from `app` at its end."""
+    alice, fields = opened.callers["alice"], {"olderThanSeconds": 3600, "dryRun": True}
+    assert {each["repository"] for each in (await alice.call("removeImages", **fields))["manifests"]} == {
+        "mirror"
+    }
+    opened.hold.clock.advance(2 * HOUR)
+    assert (await alice.call("removeImages", **fields))["freed"] == await alice.used() > 0

@@ -67,6 +67,23 @@ def test_a_mistake_never_becomes_no_limit(text, cause):
     assert cause in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("rules", "cause"),
+    [
+        ("{keep_last: 1, keep_tgs: [v*]}", "did you mean tiers.a.retention.keep_tags?"),
+        ("{keep_last: 1, keep_tags: }", "keep_tags: is empty"),
+        ("{include_appview: true}", "give at least one of"),
+        ("{keep_last: 0}", "keep_last"),
+        ("{keep_within: 30}", "without a unit"),
+        ("{keep_tags: ['^v.*']}", "is not a glob"),
+    ],
+)
+def test_a_mistake_in_a_retention_policy_never_removes_more(rules, cause):
+    with pytest.raises(SetupError) as caught:
+        from_file(f"tiers: {{a: {{quota: 1GB, retention: {rules}}}}}")
+    assert cause in str(caught.value)
+
+
 @pytest.mark.parametrize(("text", "limit"), [("2GB", 2 * GB), (0, 0), ("a", GB), ("unlimited", None)])
 def test_default_limit(text, limit):
     table = from_file("tiers: {a: 1GB}", default_limit=text)

@@ -101,6 +101,16 @@ async def start_times_after_import(tx: Tx) -> None:
     )
 
 
+async def date_by_record(tx: Tx, place: Place, rkey: str, created_at: Instant) -> None:
+    """For a manifest that was pushed before an import or a restore, and is recorded only now from its PDS record."""
+    await tx.run(
+        f"""INSERT INTO manifest_times (user_did, rkey, pushed_at, repository_pulled_at)
+            VALUES ($1, $3, $4, (SELECT last_pull FROM stats WHERE owner_did = $1 AND repository = $2))
+            {_ON_CONFLICT} pushed_at = $4""",
+        *(*place, rkey, created_at),
+    )
+
+
 async def export_times(sql: Sql, user: Did) -> list[dict[str, Any]]:
     rows = await sql.all(
         f"""SELECT m.repository, m.digest, {TIME_COLUMNS} FROM {WITH_TIMES}

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 
-from hold.base.clock import MINUTE, SECOND, Clock
+from hold.base.clock import MINUTE, SECOND, Clock, parse_instant
 from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest, hex_of
-from hold.base.quantities import EPOCH, MB, Duration
+from hold.base.quantities import EPOCH, MB, Duration, Instant
 from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
 from hold.protocol.repo.syntax import is_tid
@@ -44,6 +44,13 @@ class UserRecord:
     rkey: str
     cid: str
     value: Mapping[str, Any]
+
+    @property
+    def created_at(self) -> Instant | None:
+        try:
+            return parse_instant(str(self.value.get("createdAt")))
+        except ValueError:
+            return None
 
 
 @dataclass(frozen=True)

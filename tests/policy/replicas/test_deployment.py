@@ -32,6 +32,8 @@ def test_the_alert_rules_are_quiet_for_a_healthy_hold_and_fire_for_a_sick_one(tm
         f'hold_request_duration_seconds_bucket{{{push}, le="+Inf"}}': ("0+100x99", "0+100x99"),
         "hold_physical_bytes": ("90x99", "91x99"),
         "hold_physical_limit_bytes": ("100x99", "100x99"),
+        "hold_disk_free_bytes": ("10x99", "9x99"),
+        "hold_disk_total_bytes": ("100x99", "100x99"),
         "hold_gc_last_run_ok": ("1x99", "0x99"),
         "hold_storage_owned": ("1x99", "0x99"),
         "hold_gc_missing_blobs": ("0x99", "1x99"),

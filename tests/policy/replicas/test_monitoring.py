@@ -60,6 +60,18 @@ async def test_the_trash_takedowns_and_ownership_are_shown(hold, user):
     assert shown == [sum(map(len, trashed.blobs.values())), 1, 0, 1]
 
 
+async def test_retention_and_the_disk_are_shown(hold):
+    for layer in (b"first", b"second"):
+        await hold.operator.push(layer, direct=True, tag="latest")
+    await hold.operator.call("putRetentionPolicy", repositories="*", keepLast=1)
+    await hold.operator.call("runRetention")
+    values = await scrape(hold)
+    assert [
+        values[f"retention_{name}"] for name in ("policies", "removed_images_total", "freed_bytes_total")
+    ] == [1, 1, 5]
+    assert 0 < values["disk_free_bytes"] < values["disk_total_bytes"]
+
+
 async def test_pushes_refusals_and_a_collection_are_counted(hold, hooks):
     hooks.status = 500
     user = await hold.member()

@@ -203,7 +203,9 @@ class Comparison:
         )
         if not is_ours:
             push = replace(push, layers=())  # The record names another hold, so take no layers from it.
-        return await self.recovery.record(reading, push, record.cid, known=known is not None)
+        return await self.recovery.record(
+            reading, push, record.cid, record.created_at, known=known is not None
+        )
 
     async def _settle_absences(self, reading: Reading, progress: _Progress, doubt: str | None) -> str | None:
         """Returns the reason for which the listing is in doubt, if there is one."""

@@ -13,11 +13,12 @@ from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
-from hold.base.quantities import NO_BYTES
+from hold.base.quantities import NO_BYTES, Instant
 from hold.base.text import counted
 from hold.images.gc.reconciliation.reading import Reading
 from hold.images.manifests.push import Push
 from hold.images.manifests.putting_back import put_back, put_children_back, removed_descendants
+from hold.images.manifests.times import date_by_record
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.ignored import Ignored, find_ignored, ignore
 from hold.images.trash.restorer import Restorer
@@ -28,6 +29,7 @@ from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.audit import audit
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.queries import stored_blobs, were_all_found
+from hold.records.ledger.model import NO_REPOSITORY
 from hold.records.ledger.queries import held_digests
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Repo
@@ -51,8 +53,10 @@ class Recovery:
     quota: QuotaEnforcer
     alerts: Alerts
 
-    async def record(self, reading: Reading, push: Push, cid: str, *, known: bool) -> bool:
-        """Returns whether the manifest was recorded.
+    async def record(
+        self, reading: Reading, push: Push, cid: str, created_at: Instant | None, *, known: bool
+    ) -> bool:
+        """Returns whether the manifest was recorded. `cid` and `created_at` are the record's.
 
         One that is `known` here gains whichever of its blobs are stored. A new one needs all but foreign layers.
         """
@@ -76,6 +80,15 @@ class Recovery:
                 draft = await self.writer.draft(change, push) if children else draft
                 await admit(draft.plan)
                 await self.writer.record(change, push, draft, cid)
+                before, after = draft.plan.before.placements, draft.plan.after.placements
+                if (
+                    created_at
+                    and push.repository not in before
+                    and (reading.awaited or NO_REPOSITORY in before)
+                ):
+                    await date_by_record(
+                        change.tx, push.place, after[push.repository].rkey, min(created_at, change.now)
+                    )
         except _Skipped:
             return _skip(reading)
         except QuotaExceeded as refusal:

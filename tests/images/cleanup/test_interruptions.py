@@ -1,0 +1,66 @@
+"""A run that is killed, and a schedule on a database that may be an old copy."""
+
+import asyncio
+import io
+import os
+from contextlib import suppress
+
+import aiohttp
+
+from hold.ops.backup import back_up
+from hold.ops.restore import restore
+from tests.images.cleanup.helpers import checked, keep
+from tests.ops.helpers import faults
+from tests.support.alerts import audited
+from tests.support.engines import on_sqlite
+from tests.support.harness import eventually
+from tests.support.xrpc import push_index
+
+IMAGES = 150
+
+
+async def test_a_killed_run_leaves_each_image_whole_and_the_next_one_finishes(start_process):
+    hold = await start_process()
+    user, children = await hold.member(), {}
+
+    async def push(number):
+        child = await user.push(os.urandom(10), direct=True)
+        index = await push_index(user, child, direct=True, tag=f"old-{number}")
+        children[index.digest] = child.digest
+
+    for start in range(0, IMAGES, 30):
+        await asyncio.gather(*map(push, range(start, start + 30)))
+    await keep(user, keepTags=["v*"])
+
+    async def has_begun():
+        return await user.used() < 10 * IMAGES
+
+    running = asyncio.create_task(user.call("runRetention"))
+    await eventually(has_begun)
+    await hold.kill()
+    with suppress(aiohttp.ClientError):  # On a busy machine, the run may have ended first.
+        await running
+    await hold.start()
+
+    trash = await user.trash()
+    gone = children.keys() & trash.keys()
+    assert gone and trash.keys() == gone | {children[index] for index in gone}
+    assert {entry["detail"]["digest"] for entry in await audited(hold, "retention.removed")} <= gone
+    assert (await checked(user, "runRetention"))["images"] == IMAGES - len(gone)
+    assert (await user.used(), await faults(hold)) == (0, [])
+
+
+@on_sqlite
+async def test_a_restored_hold_runs_no_policy_by_itself_until_it_is_adopted(hold, ci, app, tmp_path):
+    await app.image("v1")
+    await app.image("v2")
+    await keep(ci, keepLast=1)
+    await back_up(hold.settings, hold.clock, file := tmp_path / "backup")
+    await hold.stop()
+    await restore(hold.settings, hold.clock, io.BytesIO(file.read_bytes()), force=True)
+    await hold.start()
+    await hold.app.cleanup.run_everyones_policies()
+    assert await ci.used() == 200
+    await hold.operator.call("adoptStorage")
+    await hold.app.cleanup.run_everyones_policies()
+    assert await ci.used() == 100
