@@ -10,6 +10,8 @@ OPERATOR_NAME = "captain"
 """The first segment of the names of the operator key's images."""
 LONGEST_NAME = 255
 LONGEST_MEMBER_NAME = 64
+REFERRER_TAG_LENGTH = len("sha256-") + 64
+"""Without a suffix such as `.sig`."""
 
 _DID_PREFIX = "did-"
 _PLC_PREFIX = "did-plc-"

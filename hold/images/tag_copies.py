@@ -10,11 +10,11 @@ from hold.base.clock import MINUTE, Clock
 from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import Unavailable
-from hold.base.quantities import Instant
+from hold.base.quantities import EPOCH, Instant
 from hold.images.manifests.immutable_tags import immutable_tags_of
 from hold.images.manifests.stats import pushes_of
 from hold.images.manifests.tags import remove_own_tag, resolve
-from hold.images.manifests.times import note_lost_tags
+from hold.images.manifests.times import note_lost_tags, note_pushed_again
 from hold.images.pds import tags
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds
 from hold.images.pds.readings import last_reading, reason_for_doubt
@@ -33,7 +33,8 @@ class TagReading(NamedTuple):
     started_at: Instant
     is_complete: bool = True
     disputed: Collection[Digest] = ()
-    """Manifests that have a tag in the PDS and not here, where that tag is immutable and names another."""
+    """Manifests with a tag in the PDS that they cannot have here: it is immutable and names another manifest, or it is
+    in a repository that the hold has not heard of their push to."""
 
 
 class _Stored(NamedTuple):
@@ -44,7 +45,7 @@ class _Stored(NamedTuple):
     suspects: Collection[Digest]
     read_at: Instant | None
     immutable: Mapping[tuple[str, str], Digest]
-    """What each listed tag that is immutable names here, by repository and tag."""
+    """What each listed or copied tag that is immutable names here, by repository and tag."""
 
 
 class _Changes(NamedTuple):
@@ -95,7 +96,7 @@ class TagCopier:
         listed, is_complete = await tags.listed_tags(pds)
         async with self._db.snapshot() as sql:
             stored, last = await _stored(sql, user, listed), await last_reading(sql, user)
-        reading = TagReading(started_at, is_complete, {tag.digest for tag in _refused(stored, listed)})
+        reading = TagReading(started_at, is_complete, {tag.digest for tag in _disputed(stored, listed)})
         changes = _compare(stored, listed, still_in_pds, in_doubt=False)
         in_doubt = any(copy.gone for copy in changes.written.values()) and bool(
             reason_for_doubt(last, pds, rev) or await pds.is_blank()
@@ -108,6 +109,7 @@ class TagCopier:
                 stored = await _stored(tx, user, listed)
                 changes = _compare(stored, listed, still_in_pds, in_doubt=in_doubt)
                 await note_lost_tags(tx, user, _losers(stored, changes))
+                await note_pushed_again(tx, user, _pushed_unannounced(stored, changes), started_at)
             await tags.drop_tags(tx, user, changes.dropped)
             await tags.put_tags(tx, user, changes.written)
             for tag, copy in changes.written.items():
@@ -133,13 +135,14 @@ async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:
         user,
         list({tag.digest for tag in listed}),
     )
+    copies = await tags.all_tags(sql, user)
     return _Stored(
-        await tags.all_tags(sql, user),
+        copies,
         {(repository, digest): at for repository, digest, at in manifests},
         await tags.own_changes(sql, user),
         set(await suspects_of(sql, user)),
         await tags.tags_read_at(sql, user),
-        await _immutable_among(sql, user, listed),
+        await _immutable_among(sql, user, {*listed, *copies}),
     )
 
 
@@ -157,7 +160,7 @@ def _compare(
 ) -> _Changes:
     """`in_doubt` says that the PDS may lack records by accident, so its missing tags stay."""
     refused = _refused(stored, listed)
-    staying = {tag._replace(digest=stored.immutable[tag[:2]]) for tag in refused}
+    staying = {Tag(*name, digest) for name, digest in stored.immutable.items()}
     listed = {tag: cid for tag, cid in listed.items() if tag not in refused}
     missing = stored.copies.keys() - listed.keys() - staying
     dropped = {tag for tag in missing if tag.digest in still_in_pds}
@@ -178,6 +181,25 @@ def _compare(
 def _refused(stored: _Stored, listed: Collection[Tag]) -> set[Tag]:
     """A record that would move an immutable tag is not followed, and the copy from before it stays."""
     return {tag for tag in listed if stored.immutable.get(tag[:2], tag.digest) != tag.digest}
+
+
+def _disputed(stored: _Stored, listed: Collection[Tag]) -> set[Tag]:
+    unheard_of = {
+        tag
+        for tag in listed
+        if (tag.repository, tag.digest) not in stored.pushed_at and tag not in stored.copies
+    }
+    return _refused(stored, listed) | unheard_of
+
+
+def _pushed_unannounced(stored: _Stored, changes: _Changes) -> set[tuple[str, Digest]]:
+    """The manifests that have gained a tag, though no notification of them has come since the last reading."""
+    return {
+        place
+        for tag, copy in changes.written.items()
+        if not (copy.gone or copy.hidden or tag in stored.copies)
+        and stored.pushed_at[place := (tag.repository, tag.digest)] < (stored.read_at or EPOCH)
+    }
 
 
 def _losers(stored: _Stored, changes: _Changes) -> list[tuple[str, Digest]]:

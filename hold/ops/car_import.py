@@ -158,6 +158,11 @@ class _Import:
             self._outcome.seq = change.head.seq
             await self._outcome.count(tx)
             await self._compare_captain(tx)
+        if hold.tiers.table.retention:
+            self._warn(
+                "a tier has a default retention policy, and the file has none of the users' own policies or immutable "
+                "tags: remove `retention` from the tiers until they have set those again"
+            )
         self._outcome.warnings += await replacement.survey()
         return self._outcome
 

@@ -41,6 +41,8 @@ class Choice:
     """For each named manifest that must stay, an index that needs it."""
     absent: Sequence[Key] = ()
     """The named manifests that do not exist."""
+    seen: Collection[Key] = ()
+    """All the nodes that the choice was made among."""
 
 
 @dataclass(frozen=True)
@@ -103,9 +105,9 @@ class _RepositoryRules:
         self._last_kept = [self._oldest_among_the_newest(policy, nodes) for policy in self._policies]
 
     def keep(self, node: Node) -> bool:
-        """A part has no say of its own, unless it has a tag: people may pull it by that."""
+        """A part has no say of its own, unless it has a tag, or was pushed again by itself after its indexes."""
         tags = self._graph.own_tags(node.key)
-        if not (tags or node.key in self._graph.images):
+        if not (tags or self._stands_by_itself(node)):
             return False
         used_at = max(node.times.pushed_at, self._graph.last_pull(node.key) or EPOCH)
         return not self._policies or any(
@@ -165,12 +167,13 @@ class _RepositoryRules:
 
     def _may_wait_for_an_index(self, node: Node) -> bool:
         """A child whose index has come waits no longer, unless it has been pushed again since."""
-        graph, (pushed_at, _, had_tag) = self._graph, node.times
-        if node.tags or had_tag or pushed_at <= self._criteria.now - self._criteria.grace:
-            return False
-        indexes = graph.indexes_of.get(node.key, ())
-        is_newer = bool(indexes) and all(graph.nodes[index].times.pushed_at < pushed_at for index in indexes)
-        return node.key in graph.images or is_newer
+        is_young = node.times.pushed_at > self._criteria.now - self._criteria.grace
+        return is_young and not (node.tags or node.times.had_tag) and self._stands_by_itself(node)
+
+    def _stands_by_itself(self, node: Node) -> bool:
+        graph = self._graph
+        pushes = [graph.nodes[index].times.pushed_at for index in graph.indexes_of.get(node.key, ())]
+        return node.key in graph.images or max(pushes, default=node.times.pushed_at) < node.times.pushed_at
 
 
 def _in_no_image(graph: ImageGraph) -> set[Key]:
@@ -191,5 +194,8 @@ def _without(graph: ImageGraph, staying: Collection[Key], reason: Callable[[Node
         image, *parts = (graph.nodes[each] for each in reach([key], needs.__getitem__, listed))
         images.append(Going(image, reason(image), parts, graph.size_of(reach([key], graph.parts))))
     return Choice(
-        images[::-1], graph.freed_by(listed), {key: others for key, others in needs.items() if others}
+        images[::-1],
+        graph.freed_by(listed),
+        {key: others for key, others in needs.items() if others},
+        seen=graph.nodes.keys(),
     )

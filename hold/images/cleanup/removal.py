@@ -13,7 +13,7 @@ from hold.base.quantities import NO_BYTES, Size
 from hold.images.cleanup.choice import Choice, Going
 from hold.images.graph.model import Key, Node, reach
 from hold.images.manifests.remover import ManifestRemover, RecordCids, Removal
-from hold.images.manifests.tags import tags_of
+from hold.images.manifests.tags import referrers_of, tags_of
 from hold.images.manifests.times import times_of
 from hold.images.pull_times import PullTimes
 from hold.records.audit import audit
@@ -62,6 +62,7 @@ class ChosenRemoval:
         self._outcome = outcome
         self._nodes = {node.key: node for going in choice.images for node in (going.image, *going.parts)}
         self._spared: set[Key] = set()
+        self._removed: set[Key] = set()
         self._cids: RecordCids = {}
 
     async def carry_out(
@@ -88,7 +89,7 @@ class ChosenRemoval:
 
     async def _remove(self, change: Change, going: Going, removal: Removal) -> Going | None:
         image = going.image.key
-        await self._spare_what_has_changed(change.tx, image)
+        await self._spare_what_has_changed(change.tx, going)
         if image in self._spared or not await self._remove_one(change, image, None, removal):
             reach([image], self._needs, self._spared)
             return None
@@ -104,22 +105,35 @@ class ChosenRemoval:
 
     async def _remove_one(self, change: Change, key: Key, part_of: Digest | None, removal: Removal) -> bool:
         why, cid = self._why._replace(part_of=part_of), self._cids.get(key.digest)
-        return await self._remover.remove_from(change, self._place(key), key.digest, why, cid, removal)
+        if went := await self._remover.remove_from(change, self._place(key), key.digest, why, cid, removal):
+            self._removed.add(key)
+        return went
 
-    async def _spare_what_has_changed(self, sql: Sql, image: Key) -> None:
+    async def _spare_what_has_changed(self, sql: Sql, going: Going) -> None:
+        image, is_by_rule = going.image.key, self._why.reason == "retention"
+        own = {image, *(part.key for part in going.parts)}
         for key in reach([image], self._needs):
             node, place = self._nodes[key], self._place(key)
             if (times := await times_of(sql, place, key.digest)) is None:
                 continue
             has_new_tag = not set(await tags_of(sql, place, key.digest)) <= set(node.tags)
-            if self._why.reason == "retention" and (has_new_tag or times[:2] != node.times[:2]):
+            is_used = has_new_tag or times[:2] != node.times[:2]
+            if is_by_rule and (is_used or (key in own and await self._has_new_referrer(sql, key))):
                 reach([image], self._needs, self._spared)
-            elif (has_new_tag and key != image) or await self._has_new_index(sql, key):
+            elif (has_new_tag and key != image) or (key in own and await self._has_new_index(sql, key)):
                 reach([key], self._needs, self._spared)
 
     async def _has_new_index(self, sql: Sql, key: Key) -> bool:
         indexes = [Key(name, digest) for digest, name in await parents_of(sql, self._user, key.digest)]
-        return any(index.repository == key.repository and index not in self._nodes for index in indexes)
+        return any(
+            index not in self._nodes or index in self._removed
+            for index in indexes
+            if index.repository == key.repository
+        )
+
+    async def _has_new_referrer(self, sql: Sql, key: Key) -> bool:
+        referrers = await referrers_of(sql, self._place(key), key.digest)
+        return any(Key(key.repository, digest) not in self._choice.seen for digest in referrers)
 
     async def _audit(self, change: Change, going: Going) -> None:
         """Users' own deletions by name are not audited."""

@@ -146,6 +146,11 @@ class Cleanup:
         warnings = [
             self._about(exemption, count, problem) for exemption, count in sorted(choice.exempt.items())
         ]
+        if bound := await self.trash.bound_passed_by(user, choice.freed):
+            warnings.append(
+                f"the trash holds at most {format_size(bound)}, so the oldest images that do not fit in it can be "
+                f"restored for only {format_duration(self.settings.grace)}"
+            )
         if dry_run:
             return Outcome(
                 list(choice.images), choice.freed, warnings, leaves_appview_images="appview" in choice.exempt

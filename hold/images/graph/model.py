@@ -10,11 +10,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 from hold.base.digest import Digest
-from hold.base.image_names import is_referrer_tag, referrer_tag
+from hold.base.image_names import REFERRER_TAG_LENGTH, is_referrer_tag, referrer_tag
 from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.images.manifests.times import Times
-
-_REFERRER_TAG_LENGTH = len("sha256-") + 64
 
 
 class Key(NamedTuple):
@@ -117,7 +115,7 @@ class ImageGraph:
     def _link_referrers(self) -> None:
         by_tag = {(key.repository, referrer_tag(key.digest)): key for key in self.nodes}
         for key, node in self.nodes.items():
-            subjects = {by_tag.get((key.repository, tag[:_REFERRER_TAG_LENGTH])) for tag in node.tags}
+            subjects = {by_tag.get((key.repository, tag[:REFERRER_TAG_LENGTH])) for tag in node.tags}
             if node.subject:
                 subjects.add(Key(key.repository, node.subject))
             for subject in subjects:

@@ -45,12 +45,16 @@ async def erase_immutable_tags(tx: Tx, user: Did) -> None:
     await tx.run("DELETE FROM immutable_tags WHERE user_did = $1", user)
 
 
-async def require_movable(sql: Sql, place: Place, tags: Iterable[str], to: Digest | None) -> None:
-    """Refuse to move an immutable tag to another manifest or, if `to` is None, to take it from its own."""
-    immutable = await immutable_tags_of(sql, place.owner)
-    for tag in tags:
-        holder = await resolve(sql, place, tag) if immutable.cover(place.repository, tag) else None
-        if holder not in (None, to):
+async def require_movable(sql: Sql, place: Place, tags: Iterable[str], to: Digest | None) -> list[str]:
+    """Refuse to move an immutable tag to another manifest or, if `to` is None, to take it from its own.
+
+    Returns the immutable tags that name nothing yet.
+    """
+    immutable, free = await immutable_tags_of(sql, place.owner), []
+    for tag in (tag for tag in tags if immutable.cover(place.repository, tag)):
+        if (holder := await resolve(sql, place, tag)) is None:
+            free.append(tag)
+        elif holder != to:
             advice = "Push with another tag" if to else "Delete the whole image with `hold rm`"
             raise Forbidden(
                 "ImmutableTag",
@@ -59,3 +63,4 @@ async def require_movable(sql: Sql, place: Place, tags: Iterable[str], to: Diges
                 tag=tag,
                 digest=holder,
             )
+    return free

@@ -1,12 +1,15 @@
 """Putting a removed manifest back from its entry, inside a caller's transaction."""
 
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from hold.backends.db.base import Sql
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
+from hold.base.image_names import REFERRER_TAG_LENGTH, referrer_tag
+from hold.base.quantities import Instant
 from hold.images.manifests.push import Push
 from hold.images.manifests.times import Times, put_times
 from hold.images.manifests.writer import Draft, ManifestWriter
@@ -15,7 +18,7 @@ from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.ledger.gaps import unrecorded
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Change
-from hold.records.removals.entries import Entry, blobs_of, entries_of
+from hold.records.removals.entries import Entry, blobs_of, entries_of, removed_by_rules, removed_with
 
 FALLBACK_REPOSITORY = "restored"
 """For a manifest that was known only from its layer records."""
@@ -59,17 +62,63 @@ async def put_children_back(
     """Put back those children of an index that were removed and are still stored. Returns their digests.
 
     A child that was deleted by name returns only as a part of this index: in its repository, and with no tags.
+    One that a retention policy removed returns with its referrers, even if another repository still has it.
     """
-    returned = []
-    missing = await unrecorded(change.tx, index.user, index.children)
-    for entry in await removed_descendants(change.tx, index.user, [(index.repository, missing)]):
+    tx, returned, with_referrers = change.tx, [], []
+    missing = {
+        *await unrecorded(tx, index.user, index.children),
+        *await removed_by_rules(tx, *index.place, index.children),
+    }
+    for entry in await removed_descendants(tx, index.user, [(index.repository, sorted(missing))]):
         is_deleted = entry.why.reason == "deleted"
-        if (deleted_too or not is_deleted) and not await _lost_blobs_of(change.tx, entry):
+        if (deleted_too or not is_deleted) and not await _lost_blobs_of(tx, entry):
             as_a_part = entry._replace(repository=index.repository, content={**entry.content, "tags": []})
             child = as_a_part if is_deleted else entry
             await put_back(writer, change, child, admit, direct=index.direct, repository=index.repository)
             returned.append(entry.digest)
+            with_referrers += [entry] * (entry.why.reason == "retention")
+    for entry in await removed_referrers(tx, with_referrers):
+        if (
+            entry.why.reason == "retention"
+            and entry.digest != index.digest
+            and not await _lost_blobs_of(tx, entry)
+        ):
+            await put_back(writer, change, entry, admit)
+            returned.append(entry.digest)
     return returned
+
+
+async def removed_referrers(sql: Sql, subjects: Sequence[Entry]) -> list[Entry]:
+    """The entries of the referrers that were removed together with any of these, and of their own parts."""
+    known, found = {entry.id for entry in subjects}, []
+    removed_together: dict[tuple[str, Instant], Mapping[str, Sequence[Entry]]] = {}
+    waiting = list(subjects)
+    for subject in waiting:  # The list grows as it is read.
+        if (occasion := (subject.repository, subject.why.removed_at)) not in removed_together:
+            removed_together[occasion] = _by_subject(await removed_with(sql, subject))
+        for referrer in removed_together[occasion].get(referrer_tag(subject.digest), ()):
+            if referrer.id not in known:
+                new = [entry for entry in await with_descendants(sql, [referrer]) if entry.id not in known]
+                known.update(entry.id for entry in new)
+                found += new
+                waiting += new
+    return found
+
+
+async def with_descendants(sql: Sql, entries: Sequence[Entry]) -> list[Entry]:
+    """Children come first."""
+    indexes = [(entry.repository, entry.content["children"]) for entry in entries]
+    return [*await removed_descendants(sql, entries[0].user, indexes), *entries] if entries else []
+
+
+def _by_subject(entries: Iterable[Entry]) -> Mapping[str, Sequence[Entry]]:
+    """The key is the subject as a referrer's tag names it."""
+    found = defaultdict(list)
+    for entry in entries:
+        subject = entry.content.get("subject")
+        for tag in {*entry.content["tags"], *([referrer_tag(subject)] if subject else ())}:
+            found[tag[:REFERRER_TAG_LENGTH]].append(entry)
+    return found
 
 
 async def _lost_blobs_of(sql: Sql, entry: Entry) -> list[Digest]:

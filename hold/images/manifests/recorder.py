@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from hold.base.did import is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
@@ -12,10 +13,10 @@ from hold.images.manifests.immutable_tags import require_movable
 from hold.images.manifests.push import Descriptor, Push
 from hold.images.manifests.putting_back import put_children_back
 from hold.images.manifests.stats import count_push
-from hold.images.manifests.tags import remove_own_tag
+from hold.images.manifests.tags import absent_from, not_pushed, remove_own_tag
 from hold.images.manifests.times import note_pushed_again
 from hold.images.manifests.writer import Draft, ManifestWriter
-from hold.images.pds.tags import note_own_changes
+from hold.images.pds.tags import CopiedTag, Tag, note_own_changes, put_tags
 from hold.policy.metering.partners import Partners
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime.finder import BlobFinder
@@ -58,16 +59,19 @@ class ManifestRecorder:
     quota: QuotaEnforcer
     partners: Partners
 
-    async def push(self, writer: Actor, push: Push, *, with_its_bytes: bool = False) -> Recorded:
-        """`with_its_bytes` refuses it unless its own bytes are stored too."""
+    async def push(self, writer: Actor, push: Push, *, must_be_whole: bool = False) -> Recorded:
+        """`must_be_whole` refuses it unless its own bytes are stored, and its children are in its repository."""
         writer.require_writer_as(push.user)
 
         async def record(require_stored: _BlobCheck) -> Recorded:
             async with self.repo.write_shared() as change:
                 await require_not_taken_down(change.tx, push.user, push.digest)
                 if push.tags:
-                    await require_movable(change.tx, push.place, push.tags, push.digest)
+                    await _take_tags(change, push)
                 warnings = await self._put_children_back(change, push) if push.children else []
+                children = set(push.children if must_be_whole else ()) - {blob.digest for blob in push.blobs}
+                if absent := await absent_from(change.tx, push.place, children):
+                    raise not_pushed(push.place, min(absent))
                 for tag in push.tags if push.direct else ():
                     await remove_own_tag(self.ledger, change, push.place, tag, unless=push.digest)
                 draft = await self.writer.draft(change, push)
@@ -78,13 +82,15 @@ class ManifestRecorder:
                     warnings += await self.partners.attribute(change, plan, push.repository, push.partner)
                 await self.writer.record(change, push, draft)
                 await note_own_changes(change.tx, *push.place, push.tags if push.direct else (), change.now)
-                if earlier := plan.before.placements.get(push.repository):
-                    await note_pushed_again(change.tx, push.user, earlier.rkey, change.now)
+                if push.repository in plan.before.placements:
+                    await note_pushed_again(
+                        change.tx, push.user, [(push.repository, push.digest)], change.now
+                    )
                 await count_push(change, push.user, push.repository)
                 created = len(plan.after.layers) - len(plan.before.layers)
                 return Recorded(created, push.repository not in plan.before.placements, warnings)
 
-        required = push.required + [Descriptor(push.digest, None, push.media_type)] * with_its_bytes
+        required = push.required + [Descriptor(push.digest, None, push.media_type)] * must_be_whole
         return await self._with_blobs(required, [push.digest, *push.children], record)
 
     async def add_layer(self, writer: Actor, manifest: Digest, layer: Descriptor) -> tuple[str, bytes]:
@@ -136,6 +142,14 @@ class ManifestRecorder:
 
         await put_children_back(self.writer, change, push, admit, deleted_too=True)
         return warnings
+
+
+async def _take_tags(change: Change, push: Push) -> None:
+    """An AppView's immutable tag is copied at once, since a second push may come before its PDS has been read."""
+    free = await require_movable(change.tx, push.place, push.tags, push.digest)
+    if not (push.direct or is_key_identity(push.user)):
+        copy = CopiedTag(None, gone=False, hidden=False)
+        await put_tags(change.tx, push.user, {Tag(push.repository, name, push.digest): copy for name in free})
 
 
 def child_warnings(draft: Draft) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from hold.backends.db.base import Sql
 from hold.base.digest import PREFIXES, Digest, parse_digest
-from hold.base.errors import NotFound
+from hold.base.errors import BadRequest, NotFound
 from hold.base.image_names import referrer_tag
 from hold.images.manifests.edits import without_tag
 from hold.images.manifests.times import note_lost_tags
@@ -37,6 +37,10 @@ async def resolve(sql: Sql, place: Place, reference: str) -> Digest | None:
     else:
         row = await sql.one(_tags("tag = $3"), *place, reference)
     return row[1] if row else None
+
+
+async def absent_from(sql: Sql, place: Place, digests: Iterable[Digest]) -> set[Digest]:
+    return {digest for digest in digests if not await resolve(sql, place, digest)}
 
 
 async def tags_after(sql: Sql, place: Place, after: str, limit: int) -> list[str]:
@@ -91,3 +95,9 @@ async def remove_own_tag(
 
 def no_manifest(place: Place, reference: str) -> NotFound:
     return NotFound("ManifestNotFound", f"the repository {place.repository!r} has no manifest {reference!r}")
+
+
+def not_pushed(place: Place, digest: Digest) -> BadRequest:
+    return BadRequest(
+        "BlobUnknown", f"{place.repository} does not have {digest}: push that first", digest=digest
+    )

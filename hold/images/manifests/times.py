@@ -13,12 +13,14 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant
 from hold.base.text import without_none
+from hold.records.ledger.model import MANIFESTS
 from hold.records.ledger.repository_blobs import Place
 
 WITH_TIMES = "manifests m LEFT JOIN manifest_times t ON t.user_did = m.user_did AND t.rkey = m.rkey"
 TIME_COLUMNS = "COALESCE(t.pushed_at, m.created_at), t.pulled_at, t.repository_pulled_at, t.had_tag"
 """Of `WITH_TIMES`, for `Times.of_row`."""
 
+_OF_ONE_MANIFEST = "FROM manifests WHERE digest = $3 AND user_did = $1 AND repository = $2 AND rkey <> ''"
 _ON_CONFLICT = "ON CONFLICT (user_did, rkey) DO UPDATE SET"
 
 
@@ -51,18 +53,20 @@ async def times_of(sql: Sql, place: Place, digest: Digest) -> Times | None:
     return Times.of_row(*row) if row else None
 
 
-async def note_pushed_again(tx: Tx, user: Did, rkey: str, now: Instant) -> None:
-    await tx.run(
-        f"INSERT INTO manifest_times (user_did, rkey, pushed_at) VALUES ($1, $2, $3) {_ON_CONFLICT} pushed_at = $3",
-        *(user, rkey, now),
+async def note_pushed_again(tx: Tx, user: Did, manifests: Iterable[tuple[str, Digest]], at: Instant) -> None:
+    """Each manifest is given with its repository."""
+    await tx.run_many(
+        f"""INSERT INTO manifest_times (user_did, rkey, pushed_at) SELECT user_did, rkey, CAST($4 AS BIGINT)
+            {_OF_ONE_MANIFEST} {_ON_CONFLICT} pushed_at = $4""",
+        [(user, *manifest, at) for manifest in manifests],
     )
 
 
 async def note_lost_tags(tx: Tx, user: Did, manifests: Iterable[tuple[str, Digest]]) -> None:
     """Each manifest is given with its repository."""
     await tx.run_many(
-        f"""INSERT INTO manifest_times (user_did, rkey, had_tag) SELECT user_did, rkey, 1 FROM manifests
-            WHERE digest = $3 AND user_did = $1 AND repository = $2 AND rkey <> '' {_ON_CONFLICT} had_tag = 1""",
+        f"""INSERT INTO manifest_times (user_did, rkey, had_tag) SELECT user_did, rkey, 1
+            {_OF_ONE_MANIFEST} {_ON_CONFLICT} had_tag = 1""",
         [(user, *manifest) for manifest in manifests],
     )
 
@@ -70,7 +74,7 @@ async def note_lost_tags(tx: Tx, user: Did, manifests: Iterable[tuple[str, Diges
 async def note_pulls(tx: Tx, pulls: Mapping[tuple[Place, Digest], Instant]) -> None:
     await tx.run_many(
         f"""INSERT INTO manifest_times (user_did, rkey, pulled_at) SELECT user_did, rkey, CAST($4 AS BIGINT)
-            FROM manifests WHERE digest = $3 AND user_did = $1 AND repository = $2 AND rkey <> ''
+            {_OF_ONE_MANIFEST}
             {_ON_CONFLICT} pulled_at = GREATEST(COALESCE(manifest_times.pulled_at, 0), $4)""",
         [(*place, digest, at) for (place, digest), at in pulls.items()],
     )
@@ -91,13 +95,20 @@ async def forget_times(tx: Tx, user: Did, rkeys: Collection[str]) -> None:
 
 
 async def start_times_after_import(tx: Tx) -> None:
-    """Nobody knows when an imported manifest was pulled, so it takes its repository's last pull."""
-    await tx.run("DELETE FROM manifest_times")
+    """Nobody knows when an imported manifest was pulled, so it takes its repository's last pull.
+
+    A hold that imports its own records keeps the times that it has of them.
+    """
+    await tx.run(
+        """DELETE FROM manifest_times WHERE NOT EXISTS (
+               SELECT 1 FROM repo_records r WHERE r.path = $1 || manifest_times.rkey)""",
+        f"{MANIFESTS}/",
+    )
     await tx.run(
         """INSERT INTO manifest_times (user_did, rkey, repository_pulled_at)
            SELECT m.user_did, m.rkey, s.last_pull FROM manifests m
            JOIN stats s ON s.owner_did = m.user_did AND s.repository = m.repository
-           WHERE m.rkey <> '' AND s.last_pull IS NOT NULL"""
+           WHERE m.rkey <> '' AND s.last_pull IS NOT NULL ON CONFLICT (user_did, rkey) DO NOTHING"""
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from hold.backends.db.base import Database, Sql
 from hold.base.did import Did
 from hold.base.digest import Digest
-from hold.base.errors import BadRequest, HoldError, NotFound, Unavailable
+from hold.base.errors import HoldError, NotFound, Unavailable
 from hold.images.manifests import tags
 from hold.images.manifests.document import Document, load_object, parse_well_formed
 from hold.images.manifests.immutable_tags import require_movable
@@ -24,7 +24,7 @@ from hold.records.ledger import repository_blobs
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.service import Ledger
 from hold.records.pds.writer import Repo
-from hold.records.removals.entries import entries_of
+from hold.records.removals.entries import removed_by_rules
 from hold.records.removals.takedowns import require_not_taken_down
 
 
@@ -63,7 +63,7 @@ class RepositoryWriter:
             await self.tag_copier.catch_up(push.user)
         await self.uploads.store_for(push.user, push.digest, document.data)
         try:
-            return (await self.recorder.push(writer, push, with_its_bytes=True)).warnings
+            return (await self.recorder.push(writer, push, must_be_whole=True)).warnings
         except HoldError:
             with suppress(
                 Unavailable
@@ -121,21 +121,9 @@ class RepositoryWriter:
         layers = {blob.digest: blob for blob in push.blobs}
         needed = {digest for digest, blob in layers.items() if not blob.foreign}
         absent = needed - await repository_blobs.blobs_in(self.db, push.place, needed)
-        absent |= {
-            child
-            for child in set(push.children) - layers.keys()
-            if not await self._has_or_can_put_back(push.place, child)
-        }
+        children = set(push.children) - layers.keys()
+        # A policy may remove a child just after the client has found it. Its new index then brings it back.
+        children.difference_update(await removed_by_rules(self.db, *push.place, children) if children else ())
+        absent |= await tags.absent_from(self.db, push.place, children)
         if absent:
-            digest = min(absent)
-            raise BadRequest(
-                "BlobUnknown", f"{push.repository} does not have {digest}: push that first", digest=digest
-            )
-
-    async def _has_or_can_put_back(self, place: Place, child: Digest) -> bool:
-        """A policy may remove a child just after the client has found it. Its new index then brings it back."""
-        return bool(await tags.resolve(self.db, place, child)) or any(
-            (entry.repository, entry.why.reason) == (place.repository, "retention")
-            and (entry.why.trash_until and not entry.why.taken_down_until)
-            for entry in await entries_of(self.db, place.owner, child)
-        )
+            raise tags.not_pushed(push.place, min(absent))

@@ -56,7 +56,10 @@ class TrashListing:
             "repository": entry.repository,
             "tags": sorted(entry.content["tags"]),
             "reason": why.reason,
-            "size": sum((await blobs_of(sql, [entry.id, *await parts_of(sql, entry)])).values(), NO_BYTES),
+            "size": sum(
+                (await blobs_of(sql, [each.id for each in (entry, *await parts_of(sql, entry))])).values(),
+                NO_BYTES,
+            ),
             "removedAt": format_instant(why.removed_at),
             "expiresAt": format_instant(max(ends)),
             **({"partOf": why.part_of} if why.part_of else {}),

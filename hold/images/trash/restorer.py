@@ -1,14 +1,13 @@
 """Restoring a removed manifest, when its owner or an admin asks."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from hold.backends.db.base import Database, Sql
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
-from hold.base.image_names import referrer_tag
-from hold.images.manifests.putting_back import put_back, removed_descendants
+from hold.images.manifests.putting_back import put_back, removed_referrers, with_descendants
 from hold.images.manifests.recorder import child_warnings
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.connection import PdsFinder
@@ -20,7 +19,7 @@ from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import NO_REPOSITORY
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Repo
-from hold.records.removals.entries import Entry, blobs_of, entries_of, removed_with
+from hold.records.removals.entries import Entry, blobs_of, entries_of
 from hold.records.removals.takedowns import require_not_taken_down
 
 
@@ -104,27 +103,8 @@ async def _with_children(sql: Sql, user: Did, digest: Digest, repository: str | 
         for entry in await entries_of(sql, user, digest)
         if entry.repository in (repository or entry.repository, NO_REPOSITORY)
     ]
-    family = {entry.id: entry for entry in await _and_descendants(sql, user, found)}
-    for root in found:
-        others = await removed_with(sql, root)
-        while referrers := [
-            each for each in others if each.id not in family and _refers(each, family.values())
-        ]:
-            family |= {entry.id: entry for entry in await _and_descendants(sql, user, referrers)}
-    return list(family.values())
-
-
-async def _and_descendants(sql: Sql, user: Did, entries: list[Entry]) -> list[Entry]:
-    indexes = [(entry.repository, entry.content["children"]) for entry in entries]
-    return [*await removed_descendants(sql, user, indexes), *entries]
-
-
-def _refers(entry: Entry, subjects: Iterable[Entry]) -> bool:
-    return any(
-        entry.content.get("subject") == subject.digest
-        or any(tag.startswith(referrer_tag(subject.digest)) for tag in entry.content["tags"])
-        for subject in subjects
-    )
+    family = list({entry.id: entry for entry in await with_descendants(sql, found)}.values())
+    return [*family, *await removed_referrers(sql, family)]
 
 
 async def _is_live(sql: Sql, user: Did, digest: Digest, repository: str | None) -> bool:

@@ -64,7 +64,7 @@ class Trash:
         return added
 
     async def trim(self, user: Did, just_added: Size = NO_BYTES) -> None:
-        """Take the oldest manifests out of the user's trash until it is within its bound.
+        """Take the oldest images out of the user's trash until it is within its bound.
 
         `just_added` is what over-limit manifests have added, which must fit the bound on all the user's bytes too.
         """
@@ -74,15 +74,25 @@ class Trash:
             excess = min(just_added, -await self.bounds.room(sql, user, bound))
             if excess <= 0 and await held_blobs.trash_bytes(sql, user) <= bound.uncollected:
                 return
-            trash = await held_blobs.trash_by_entry(sql, user)
+            image_of = await entries.images_of_parts(sql, user)
+            trash = _by_image(await held_blobs.trash_by_entry(sql, user), image_of)
             claimed = {claim.digest for claim in await claims_of(sql, user) if claim.kind != "seen"}
         going = _entries_beyond(_only_for_the_trash(trash, claimed), excess=excess)
         staying = {number: blobs for number, blobs in trash.items() if number not in going}
         going |= _entries_beyond(staying, excess=_size_of(staying) - bound.uncollected)
+        going |= {part for part, image in image_of.items() if image in going}
         async with self.db.write() as tx:
             await entries.take_out_of_trash(tx, user, going)
             figures = {"manifests": len(going), "bound": bound.uncollected}
             await audit(tx, self.clock.now(), None, "trash.trimmed", user, **figures)
+
+    async def bound_passed_by(self, user: Did, added: Size) -> Size | None:
+        """The bound on the user's trash, if it has no room for so many more bytes."""
+        async with self.db.snapshot() as sql:
+            bound = await self.bounds.of_user(sql, user) if added else None
+            if bound and await held_blobs.trash_bytes(sql, user) + added > bound.uncollected:
+                return bound.uncollected
+        return None
 
     async def trim_all(self) -> None:
         """A limit may have been lowered since the trash was filled."""
@@ -104,12 +114,17 @@ class Trash:
         if not (await self.ownership.look()).may_delete or (await self.deleter.retry_failed()).errors:
             return
         while await level() > target and (
-            found := await entries.list_entries(self.db, user, only_trash=True, after=after, limit=1)
+            found := await entries.list_entries(
+                self.db, user, only_trash=True, after=after, limit=1, with_parts=False
+            )
         ):
             [oldest] = found
             after = oldest.id
-            if any(digest in helpful for digest in await entries.blobs_of(self.db, [oldest.id])):
-                done = await self._collect(None, oldest.user, found, "room-needed")
+            image = [oldest, *await entries.parts_of(self.db, oldest)]
+            if any(
+                digest in helpful for digest in await entries.blobs_of(self.db, [each.id for each in image])
+            ):
+                done = await self._collect(None, oldest.user, image, "room-needed")
                 if done.storage_failed:
                     return
 
@@ -177,6 +192,14 @@ async def drop(tx: Tx, dropped: Collection[Entry]) -> None:
     await entries.drop_entries(tx, [entry.id for entry in dropped])
     for user, theirs in groupby(dropped, lambda entry: entry.user):
         await forget_unless_needed(tx, user, {entry.digest for entry in theirs})
+
+
+def _by_image(trash: _BlobsByEntry, image_of: Mapping[int, int]) -> _BlobsByEntry:
+    """The blobs of a child or a referrer count for its image, so that none is given up in part."""
+    merged: dict[int, dict[Digest, Size]] = {}
+    for number, blobs in trash.items():
+        merged.setdefault(image_of.get(number, number), {}).update(blobs)
+    return merged
 
 
 def _size_of(trash: _BlobsByEntry) -> Size:

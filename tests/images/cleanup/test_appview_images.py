@@ -114,3 +114,34 @@ async def test_a_refusal_names_the_flag_that_they_need(hold, user, push):
     await override(hold, user, 250)
     refused = await refusal(push("latest2"))
     assert refused.message.endswith("would free 100 B: run `hold rm --untagged --include-appview`.")
+
+
+async def test_a_tag_in_a_repository_whose_notification_was_lost_keeps_the_image(pds, user, push):
+    promoted, _ = await push("latest"), await push("latest")
+    pds.tags[user.did]["prod_v1"] = tag_record(user, promoted, "v1", "prod")
+    await keep(user, "app", keepTags=["*"], includeAppView=True)
+    assert await run(user) == set()
+
+
+async def test_a_rollback_whose_notification_was_lost_makes_its_image_the_newest(pds, user, push, clock):
+    good, bad = await push("v1", "latest"), await push("v2", "latest")
+    clock.advance(40 * DAY)
+    pds.publish(user, good, "latest")
+    await keep(user, keepLast=1, keepWithinSeconds=30 * 86400, includeAppView=True)
+    assert await run(user) == digests(bad)
+
+
+async def test_an_immutable_tag_outlasts_its_record(pds, user, push):
+    await push("v1")
+    await user.call("putImmutableTags", repositories="app", tags=["v*"])
+    del pds.tags[user.did]["app_v1"]
+    await keep(user, keepTags=["latest"], includeAppView=True)
+    assert await run(user) == set()
+    assert (await refusal(push("v1"))).error == "ImmutableTag"
+
+
+async def test_an_immutable_tag_is_taken_by_its_notification_even_while_the_pds_is_down(pds, user):
+    await user.call("putImmutableTags", repositories="app", tags=["v*"])
+    pds.fail()
+    await user.push(b"first", tag="v1")
+    assert (await refusal(user.push(b"second", tag="v1"))).error == "ImmutableTag"

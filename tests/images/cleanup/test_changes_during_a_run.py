@@ -26,7 +26,7 @@ def meanwhile(hold, monkeypatch):
     return run_with
 
 
-@pytest.mark.parametrize("change", ["tagged", "pulled", "child-tagged", "named-by-an-index"])
+@pytest.mark.parametrize("change", ["tagged", "pulled", "signed", "child-tagged", "named-by-an-index"])
 async def test_an_image_that_changes_stays_whole(hold, ci, app, meanwhile, change):
     child = await app.image()
     index = await app.index("old", child)
@@ -35,6 +35,7 @@ async def test_an_image_that_changes_stays_whole(hold, ci, app, meanwhile, chang
     changes = {
         "tagged": lambda: app.put_manifest(index, "v1"),
         "pulled": lambda: app.tagged("old"),
+        "signed": lambda: app.refer(index),
         "child-tagged": lambda: app.put_manifest(child, "v1"),
         "named-by-an-index": lambda: app.index("v1", index),
     }
@@ -71,3 +72,23 @@ async def test_two_runs_at_once_count_each_byte_once(hold, ci, app):
     await keep(ci, keepLast=1)
     runs = await asyncio.gather(ci.call("runRetention"), ci.call("runRetention"))
     assert (sum(done["freed"] for done in runs), await ci.used(), await faults(hold)) == (2900, 100, [])
+
+
+async def test_an_index_that_is_pushed_again_after_it_went_keeps_its_childs_signature(
+    hold, ci, app, monkeypatch
+):
+    signature = await app.refer(child := await app.image())
+    first = await app.index("first", child)
+    for number in range(12):  # so that the other index goes in a later transaction
+        await app.image(f"between-{number}")
+    await app.index("last", child, await app.image())
+    await keep(ci, keepTags=["v*"])
+
+    async def between_transactions():
+        if first.digest in await ci.trash():
+            (await app.put_manifest(first, "v1")).expect(201)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(hold.app.pull_times, "save_if_possible", between_transactions)
+        await ci.call("runRetention")
+    assert await app.tags() == ["v1"] and await app.serves(child) and await app.tagged(signature.digest)

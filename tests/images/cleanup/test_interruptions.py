@@ -1,20 +1,23 @@
-"""A run that is killed, and a schedule on a database that may be an old copy."""
+"""Retention across a kill, a restore, an upgrade and an import."""
 
 import asyncio
 import io
 import os
+import re
 from contextlib import suppress
 
 import aiohttp
 
+from hold.backends.db.migrate import bundled_migrations
 from hold.ops.backup import back_up
+from hold.ops.car_import import import_car
 from hold.ops.restore import restore
-from tests.images.cleanup.helpers import checked, keep
-from tests.ops.helpers import faults
+from tests.images.cleanup.helpers import checked, digests, keep, would_go
+from tests.ops.helpers import faults, run_sql
 from tests.support.alerts import audited
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
-from tests.support.xrpc import push_index
+from tests.support.xrpc import export, push_index
 
 IMAGES = 150
 
@@ -64,3 +67,27 @@ async def test_a_restored_hold_runs_no_policy_by_itself_until_it_is_adopted(hold
     await hold.operator.call("adoptStorage")
     await hold.app.cleanup.run_everyones_policies()
     assert await ci.used() == 100
+
+
+async def test_an_upgrade_does_not_take_a_push_to_another_repository_for_one_here(hold, ci, app):
+    promoted, newest = await app.image("v1"), await app.image("v2")
+    await app.at("ci/prod").push_image(promoted, "v1")
+    rolled_back, newer = await app.at("ci/web").image("v1"), await app.at("ci/web").image("v2")
+    await app.at("ci/web").push_image(rolled_back, "latest")
+    [filling] = re.findall(r"INSERT INTO manifest_times[^;]*", bundled_migrations()[12])
+    await run_sql(hold, "DELETE FROM manifest_times", filling)
+    await keep(ci, keepLast=1)
+    assert await would_go(ci) == digests(promoted, newer) and await app.serves(newest)
+
+
+async def test_an_import_keeps_the_times_that_it_has_and_warns_of_a_tiers_policy(hold, ci, app, tmp_path):
+    await hold.restart(quota={"tiers": {"free": {"quota": "1GB", "retention": {"keep_last": 1}}}})
+    good, bad = await app.image("v1"), await app.image("v2")
+    await app.push_image(good, "latest")
+    await keep(ci, keepLast=1)
+    car = await export(hold)
+    await hold.stop()
+    outcome = await import_car(hold.settings, hold.clock, io.BytesIO(car), force=True)
+    await hold.start()
+    assert await would_go(ci) == digests(bad)
+    assert any("default retention policy" in warning for warning in outcome.warnings)

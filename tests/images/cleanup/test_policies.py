@@ -2,6 +2,8 @@
 
 import os
 
+import pytest
+
 from hold.base.clock import DAY, HOUR, MINUTE
 from tests.images.cleanup.helpers import checked, cosign_tag, digests, keep, listed, run, would_go
 from tests.ops.helpers import faults
@@ -9,6 +11,7 @@ from tests.support.alerts import alerts, audited, listening
 from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
+from tests.support.quota import MIB, override
 
 
 async def test_with_no_policy_nothing_goes(ci, app, clock):
@@ -150,13 +153,64 @@ async def test_children_that_wait_for_their_index_are_not_touched(ci, app, clock
     assert await run(ci) == digests(reused, waiting)
 
 
-async def test_an_index_brings_back_a_child_that_went_after_the_client_had_found_it(ci, app):
+@pytest.mark.parametrize("also_elsewhere", [False, True])
+async def test_an_index_brings_back_a_child_that_went_after_the_client_had_found_it(ci, app, also_elsewhere):
     child = await app.image()
     await app.index("old", child)
-    await keep(ci, keepTags=["new"])
+    signature = await app.refer(child)
+    if also_elsewhere:
+        await app.at("ci/prod").push_image(child, "v1")
+    await keep(ci, "app", keepTags=["new"])
     assert await app.tagged(child.digest) and child.digest in await run(ci)
     await app.index("new", child, await app.image())
-    assert await app.serves(child)
+    assert await app.serves(child) and await app.tagged(signature.digest)
+
+
+async def test_a_shared_child_comes_back_signed_though_it_went_in_a_later_run(ci, app):
+    signature = await app.refer(child := await app.image())
+    first, _ = [await app.index(tag, child, await app.image()) for tag in "ab"]
+    await keep(ci, keepLast=1)
+    await run(ci)
+    await app.image("c")
+    assert signature.digest in await run(ci)
+    await ci.restore(first)
+    assert await app.serves(child) and await app.tagged(signature.digest)
+
+
+async def test_a_child_that_is_pushed_by_itself_is_kept_by_its_own_age(ci, app, clock):
+    index = await app.index("old", child := await app.image())
+    clock.advance(60 * DAY)
+    await app.push_image(child)
+    clock.advance(2 * DAY)
+    await keep(ci, keepWithinSeconds=30 * 86400)
+    assert await run(ci) == digests(index)
+
+
+async def test_a_trash_that_is_too_small_is_warned_of_and_gives_up_whole_images(hold, ci, app):
+    families = []
+    for tag in "ab":
+        children = [await app.image(size=MIB * 3 // 4) for _ in range(3)]
+        families.append(digests(await app.index(tag, *children), *children))
+    await override(hold, ci, MIB)
+    await keep(ci, keepTags=["v*"])
+    [warning] = (await ci.call("runRetention", dryRun=True))["warnings"]
+    assert warning.startswith("the trash holds at most 4.0 MB")
+    assert (await ci.call("runRetention"))["warnings"] == [warning]
+    assert (await ci.trash()).keys() == families[1]
+
+
+async def test_an_upload_that_needs_room_takes_it_from_whole_images(hold, ci, app):
+    assert (await hold.app.ownership.renew()).may_delete
+    await override(hold, ci, 2 * MIB)
+    families = []
+    for number in range(5):
+        children = [await app.image(size=MIB * 3 // 5) for _ in range(3)]
+        families.append(digests(await app.index(f"t{number}", *children), *children))
+        await ci.call("removeImages", olderThanSeconds=0)
+    trash = (await ci.trash()).keys()
+    assert (
+        trash == set().union(*(family for family in families if family & trash)) and not trash & families[0]
+    )
 
 
 async def test_a_restored_image_keeps_its_age_and_so_displaces_no_newer_one(ci, app):

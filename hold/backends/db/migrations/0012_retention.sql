@@ -21,8 +21,11 @@ CREATE TABLE manifest_times (
     had_tag BIGINT NOT NULL DEFAULT 0,
     PRIMARY KEY (user_did, rkey)
 ) WITHOUT ROWID;
+-- A push to any repository has renewed the manifest in all, so that time is taken only for one that is in no other.
 INSERT INTO manifest_times (user_did, rkey, pushed_at, repository_pulled_at)
-SELECT m.user_did, m.rkey, m.renewed_at, s.last_pull FROM manifests m
+SELECT m.user_did, m.rkey, CASE WHEN NOT EXISTS (
+    SELECT 1 FROM manifests o WHERE o.digest = m.digest AND o.user_did = m.user_did AND o.repository <> m.repository
+) THEN m.renewed_at END, s.last_pull FROM manifests m
 LEFT JOIN stats s ON s.owner_did = m.user_did AND s.repository = m.repository
 WHERE m.rkey <> '';
 
