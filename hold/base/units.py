@@ -84,7 +84,9 @@ def parse_duration(value: str | int) -> Duration:
     text = _tidy(value, "duration")
     if re.fullmatch(_NUMBER, text):
         if Fraction(text):
-            raise ValueError(f"{text!r} is ambiguous without a unit; write {text}s, {text}m or {text}h")
+            raise ValueError(
+                f"{text!r} is ambiguous without a unit; write {text}s, {text}m, {text}h or {text}d"
+            )
         return NO_TIME
     if re.fullmatch(rf"{_NUMBER} ?M", text):
         raise ValueError(f"{text!r} is ambiguous; write m for minutes, or months as days")

@@ -23,18 +23,16 @@ def print_images(cleanup: Cleanup, *, reasons: bool = True) -> None:
         (
             item.repository or "(unknown)",
             ", ".join(item.tags),
-            item.digest[:19],
             1 + parts[item.repository, item.digest],
             format_size(item.size),
             item.pushed_at and format_time(item.pushed_at),
-            item.reason,
+            *[item.reason] * reasons,
+            item.digest,
         )
         for item in cleanup.manifests
         if item.part_of is None
     ]
-    headers = ("Repository", "Tags", "Digest", ">Manifests", ">Size", "Pushed", "Why")
-    width = len(headers) - (not reasons)
-    print_table(headers[:width], (row[:width] for row in rows))
+    print_table(("Repository", "Tags", ">Manifests", ">Size", "Pushed", *["Why"] * reasons, "Digest"), rows)
 
 
 def print_trashing(cleanup: Cleanup, *, dry_run: bool) -> None:

@@ -26,8 +26,10 @@ async def command(
 ) -> None:
     """List repositories, or the manifests in REPOSITORY.
 
-    Exclusive is what removing that row would free. With --all, REPOSITORY is a part of a repository's name or its
-    owner's, and `hold takedown` takes an image down or lifts that.
+    Exclusive is what removing that row would free. An image's figures include its children and referrers.
+
+    With --all, REPOSITORY is a part of a repository's name or its owner's. `hold takedown` takes an image down, or
+    lifts that.
     """
     if everyone:
         refuse_options(["user"], "with --all")
@@ -83,8 +85,8 @@ def _print_manifests(repository: str, manifests: Sequence[ManifestInfo]) -> None
         (
             ", ".join(item.tags),
             kind(item),
-            format_size(item.size),
-            format_size(item.exclusive_size),
+            format_size(item.image_size or item.size),
+            format_size(item.image_exclusive_size or item.exclusive_size),
             format_time(item.created_at),
             item.digest,
         )

@@ -9,7 +9,7 @@ from hold.base.clock import SECOND
 from hold.base.did import Did
 from hold.base.globs import matcher
 from hold.base.text import counted
-from hold.base.units import format_duration, format_size
+from hold.base.units import MAX_SIZE, format_duration, format_size
 from hold.cli.cleanup_reports import appview_option, dry_run_option, print_trashing, print_warnings
 from hold.cli.connection import connected
 from hold.cli.output import format_time, print_table, report, say, warn
@@ -34,7 +34,10 @@ async def command(client: HoldClient) -> None:
 @command.command("set")
 @_repositories_argument
 @click.option(
-    "--keep-last", type=click.IntRange(1), metavar="N", help="Keep each repository's N newest tagged images."
+    "--keep-last",
+    type=click.IntRange(1, MAX_SIZE),
+    metavar="N",
+    help="Keep each repository's N newest tagged images.",
 )
 @click.option(
     "--keep-tags",
@@ -66,6 +69,8 @@ async def set_(
     hold retention set '*' --keep-tags '*'    # removes only untagged images
     hold retention set app --keep-last 10 --keep-tags 'v*' --keep-within 30d
     """
+    if keep_within == 0:
+        raise click.BadParameter("must be longer than 0s", param_hint="--keep-within")
     if not (keep_last or keep_tags or keep_within):
         raise click.UsageError("give at least one of --keep-last, --keep-tags and --keep-within")
     policy: dict[str, Any] = {
@@ -80,8 +85,9 @@ async def set_(
     if dry_run:
         report(preview.raw, lambda: print_trashing(preview, dry_run=True))
     else:
+        before = await client.list_retention_policies(user=user)
         saved = await client.put_retention_policy(repositories, **policy)
-        news = f"Saved: in {repositories}, keep {_rules(saved)}."
+        news = f"Saved: in {repositories}, keep {_rules(saved)}.{_replaced(before, repositories)}"
         report({"policy": saved.raw, "preview": preview.raw}, lambda: _print_outlook(news, preview))
     print_warnings(preview)
 
@@ -202,6 +208,13 @@ def _print_rules(found: Retention) -> None:
         say(f"Policies are run {when}. `hold retention run --dry-run` shows what would go.")
     for entry in found.immutable_tags:
         say(f"Immutable in {entry.repositories}: {' '.join(entry.tags)}")
+
+
+def _replaced(before: Retention, repositories: str) -> str:
+    if before.tier_policy and not before.policies:
+        return f" This replaces the default policy of the tier {before.tier}, in all repositories."
+    same = (policy for policy in before.policies if policy.repositories == repositories)
+    return "".join(f" This replaces the policy that kept {_rules(policy)}." for policy in same)
 
 
 def _print_outlook(news: str, preview: Cleanup) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 import click
 
 from hold.base.did import Did
-from hold.base.text import counted
+from hold.base.text import counted, without_none
 from hold.base.units import format_size
 from hold.cli.cleanup_reports import (
     appview_option,
@@ -60,7 +60,7 @@ async def command(
     hold rm --untagged --dry-run
     hold rm app --older-than 90d
     """
-    if untagged or older_than is not None:
+    if by_rule := untagged or older_than is not None:
         refuse_options(["whole", "force"], "with --untagged or --older-than")
         if any(each.tag or each.digest for each in references):
             raise click.UsageError("--untagged and --older-than take repositories, with no tag or digest")
@@ -77,7 +77,12 @@ async def command(
         refuse_options(["include_appview"], "without --untagged or --older-than")
         done = await _delete(client, references, user, whole=whole, force=force, dry_run=dry_run)
         show = partial(_print_deletion, done, dry_run=dry_run)
-    report(done.raw | {"manifestsDeleted": 0 if dry_run else len(done.manifests)}, show)
+    counts = without_none(
+        manifestsDeleted=len(done.manifests),
+        freed=done.freed,
+        remainingRecords=done.remaining_records or None,
+    )
+    report(done.raw if dry_run else done.raw | counts if by_rule else counts, show)
     print_warnings(done)
     if done.kept_by:
         raise click.ClickException(

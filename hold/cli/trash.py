@@ -103,12 +103,13 @@ def _show(trash: Trash, user: Did | None, *, everyone: bool, deleted: bool) -> N
             ", ".join(item.tags),
             reason,
             format_size(item.size),
+            format_time(item.pushed_at) if item.pushed_at else "",
             until,
             item.digest,
         )
         return (item.user_did, *cells) if everyone else cells
 
-    headers = ("Repository", "Tags", "Why", ">Size", "Kept until", "Digest")
+    headers = ("Repository", "Tags", "Why", ">Size", "Pushed", "Kept until", "Digest")
     hint = "" if deleted else " With --deleted, this also lists what was deleted by name, as with `hold rm`."
     print_table(
         ("User", *headers) if everyone else headers,

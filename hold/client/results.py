@@ -113,6 +113,8 @@ class ManifestInfo(Result):
     created_at: datetime
     subject: str | None = None
     referrers: tuple[str, ...] = ()
+    image_size: int | None = None
+    image_exclusive_size: int | None = None
 
 
 class Deletion(Result):
@@ -180,6 +182,7 @@ class TrashedManifest(Result):
     removed_at: datetime
     expires_at: datetime
     part_of: str | None = None
+    pushed_at: datetime | None = None
 
 
 class Trash(Result):

@@ -15,6 +15,7 @@ from hold.images.manifests.push import parse_document
 from hold.images.manifests.putting_back import put_back
 from hold.images.manifests.recorder import child_warnings
 from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.tags import tags_of
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.connection import PdsFinder
 from hold.images.pds.records import is_suspect, note_suspect
@@ -32,6 +33,7 @@ from hold.records.crew.access import Access, Actor
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import manifest_uri
 from hold.records.ledger.queries import all_manifest_digests, descendants, parents_of
+from hold.records.ledger.repository_blobs import Place
 from hold.records.pds.writer import Repo
 from hold.records.removals import entries
 from hold.records.removals.takedowns import (
@@ -179,7 +181,22 @@ class Takedowns:
             else ("takedown.made", "was taken down by an admin")
         )
         await audit(tx, self.clock.now(), actor.did, kind, user, **detail)
-        await self.alerts.to_user(tx, user, Alert(kind, f"{what} {news}.", {"userDid": user, **detail}))
+        data = without_none(
+            userDid=user, image=await _name_of(tx, user, subject) if subject else None, **detail
+        )
+        await self.alerts.to_user(tx, user, Alert(kind, f"{what} {news}.", data))
+
+
+async def _name_of(sql: Sql, user: Did, digest: Digest) -> str | None:
+    """A repository that has or had the manifest, and one of its tags there."""
+    live = {
+        name: await tags_of(sql, Place(user, name), digest)
+        for name in (await load_manifest(sql, user, digest)).placements
+    }
+    places = live or {
+        entry.repository: entry.content["tags"] for entry in await entries.entries_of(sql, user, digest)
+    }
+    return next((":".join([name, *tags[:1]]) for name, tags in sorted(places.items()) if name), None)
 
 
 async def _is_free_to_go(sql: Sql, entry: entries.Entry) -> bool:

@@ -2,6 +2,8 @@
 
 import pytest
 
+from hold.base.units import format_size
+
 
 @pytest.fixture
 def pushed(member, layout):
@@ -25,6 +27,10 @@ def test_a_policy_is_tried_set_listed_run_and_removed(member, pushed):
     saved = member.run("retention", "set", "*", "--keep-last", "1", "--keep-tags", "v2,stable").stdout
     assert "keep the newest tagged image, and images tagged v2 or stable" in saved
     assert "A run now would move 2 images" in saved
+    again = member.run("retention", "set", "*", "--keep-last", "1", "--keep-tags", "v2").stdout
+    assert (
+        "This replaces the policy that kept the newest tagged image, and images tagged v2 or stable." in again
+    )
     assert "only by `hold retention run`" in member.run("retention", "list").stdout
     assert (member.json("retention", "run", "--dry-run")["freed"], used(member)) == (2 * pushed, 4 * pushed)
 
@@ -47,6 +53,7 @@ def test_tags_are_protected_and_unprotected(member, pushed, layout):
     member.run("retention", "protect", "app", "v2")
     assert "Immutable in app: v1 v2" in member.run("retention").stdout
     assert "is immutable" in member.run("push", layout.path, "app:v1", "--image", "n1", status=1).stderr
+    assert "app:v1 is immutable, but" in member.run("rm", "app:v1", "--dry-run").stderr
     assert "not protected" in member.error("retention", "unprotect", "app", "v3")
     member.run("retention", "unprotect", "app", "v1")
     member.run("push", layout.path, "app:v1", "--image", "n1")
@@ -73,6 +80,8 @@ def test_rm_previews_and_removes_by_rule_or_by_name(member, pushed):
         ("rm --older-than 30", "without a unit"),
         ("retention set app", "at least one of"),
         ("retention set app latest --keep-last 1", "extra argument"),
+        ("retention set app --keep-within 0s", "longer than 0s"),
+        ("retention set app --keep-last 99999999999999999999", "not in the range"),
         ("ls --all --user did:web:a.example", "has no effect"),
     ],
 )
@@ -86,3 +95,13 @@ def test_an_admin_lists_everyones_repositories_largest_first(operator, member, p
     assert [(each["repository"], each["size"]) for each in found] == [("app", 4 * pushed), ("small", pushed)]
     assert member.did in operator.run("ls", "--all").stdout
     assert "Forbidden" in member.error("ls", "--all")
+
+
+def test_ls_gives_an_index_the_size_of_its_platforms_and_a_printed_digest_restores(member, layout):
+    layers = [layout.layer(member.did + name, 20_000) for name in ("amd64", "arm64")]
+    layout.list(layout.index([layout.image([layers[0]]), layout.image([layers[1]], "arm64")]), "v1")
+    member.run("push", layout.path, "app:v1")
+    size = format_size(sum(layer["size"] for layer in layers))
+    assert f"v1 index {size} {size}" in " ".join(member.run("ls", "app").stdout.split())
+    digest = member.run("rm", "--older-than", "0s").stdout.splitlines()[1].split()[-1]
+    assert "Restored 3 manifests" in member.run("trash", "restore", digest).stdout

@@ -108,7 +108,8 @@ async def test_a_restored_image_with_no_record_becomes_direct_and_has_its_tags(h
     pds.publish(user, newer, "latest")
     await hold.gc()
 
-    assert await user.restore(image) == {"restored": True, "manifests": 1}
+    restored = await user.restore(image)
+    assert restored["manifests"] == 1 and "names another image by now" in restored["warnings"][0]
     assert not (await user.restore(image))["restored"]
     hold.clock.advance(30 * DAY)
     await hold.gc()

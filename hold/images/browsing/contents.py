@@ -50,11 +50,11 @@ class Contents:
 
     @property
     def kinds(self) -> list[str]:
-        """Its platforms or, if it is not a container image, its type."""
+        """Its type if it is an artifact, and otherwise its platforms."""
         platforms = [
             name for name in dict.fromkeys(self.platforms.values()) if name not in ("", _ATTESTATION)
         ]
-        return platforms or list(filter(None, [self.artifact_type]))
+        return [self.artifact_type] if self.artifact_type else platforms
 
 
 class ContentsReader:
@@ -99,6 +99,14 @@ class ContentsReader:
         if config is None:
             return Contents(
                 {}, kind, layers, (), {}, annotations, "its config is too large, or cannot be read"
+            )
+        if not (kind or _platform(config)):  # A signature from cosign has its type only in its layer.
+            kind = next(
+                (
+                    _text(entry.get("mediaType"), _LONGEST_NAME)
+                    for _, entry in _described(fields.get("layers"))
+                ),
+                "",
             )
         labels = _texts(_object(config.get("config")).get("Labels"))
         return Contents(

@@ -68,6 +68,13 @@ class ImageBrowser:
         )
         return ImageList(await self._with_kinds(place, found[offset : offset + limit]), len(found))
 
+    async def sizes(self, place: Place, digests: Sequence[Digest]) -> list[ImageRow]:
+        """Of those of the manifests that are images."""
+        keys = [Key(place.repository, digest) for digest in digests]
+        return await self.graphs.ask(
+            place.owner, lambda graph: figures.rows_of(graph, [key for key in keys if key in graph.images])
+        )
+
     async def image(self, place: Place, digest: Digest, child: str = "") -> ImageDetails:
         """`child` is the digest of the index's child to show. By default that is the first."""
         owner, key = place.owner, Key(place.repository, digest)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from hold.base.digest import Digest
+from hold.base.image_names import is_referrer_tag
 from hold.base.quantities import EPOCH, NO_BYTES, Duration, Instant, Size
 from hold.base.units import format_duration
 from hold.images.cleanup.policy import Policy
@@ -16,7 +17,7 @@ from hold.images.graph.model import Edges, ImageGraph, Key, Node, reach, reverse
 from hold.images.manifests.immutable_tags import ImmutableTags
 from hold.images.tag_copies import TagReading
 
-Exemption = Literal["appview", "tags-unknown", "waiting", "immutable"]
+Exemption = Literal["appview", "tags-unknown", "waiting", "immutable", "takedown"]
 """Why a node stays although no rule keeps it."""
 
 
@@ -37,12 +38,18 @@ class Choice:
     needs: Edges = field(default_factory=dict)
     """Among the nodes that go, those that each one needs. They are removed after it."""
     exempt: Mapping[Exemption, int] = field(default_factory=dict)
+    waiting: Size = NO_BYTES
+    """How much more would be freed without the manifests that may be waiting for an index."""
     kept_by: Mapping[Key, Digest] = field(default_factory=dict)
     """For each named manifest that must stay, an index that needs it."""
     absent: Sequence[Key] = ()
     """The named manifests that do not exist."""
     seen: Collection[Key] = ()
     """All the nodes that the choice was made among."""
+
+    @property
+    def keys(self) -> set[Key]:
+        return {node.key for going in self.images for node in (going.image, *going.parts)}
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,8 @@ class Criteria:
     grace: Duration
     pds_tags: TagReading | None
     """A complete reading of the owner's tag records, if there is one to rely on."""
+    taken_down: Collection[str] = ()
+    """The owner's manifests that are taken down, each as a referrer's tag names it."""
 
 
 def choose_by_policies(graph: ImageGraph, criteria: Criteria) -> Choice:
@@ -72,10 +81,15 @@ def choose_by_policies(graph: ImageGraph, criteria: Criteria) -> Choice:
     staying: set[Key] = set()
     reach([*kept, *_in_no_image(graph)], graph.needs, staying)
     only_exempt = {key: exemption for key, exemption in exempt.items() if key not in staying}
-    reach(exempt, graph.needs, staying)
+    reach((key for key, why in exempt.items() if why != "waiting"), graph.needs, staying)
+    waiting = reach(exempt, graph.needs, staying)
     choice = _without(graph, staying, lambda node: rules[node.key.repository].reason(node))
     parts = {part for key in only_exempt for part in graph.parts(key)}
-    return replace(choice, exempt=Counter(why for key, why in only_exempt.items() if key not in parts))
+    return replace(
+        choice,
+        exempt=Counter(why for key, why in only_exempt.items() if key not in parts),
+        waiting=graph.freed_by({*choice.keys, *waiting}) - choice.freed if waiting else NO_BYTES,
+    )
 
 
 def choose_by_name(graph: ImageGraph, named: Collection[Key]) -> Choice:
@@ -102,7 +116,12 @@ class _RepositoryRules:
         self._criteria = criteria
         self._policies = [policy for policy in criteria.policies if policy.covers(repository)]
         self._includes_appview = all(policy.include_appview for policy in self._policies)
-        self._last_kept = [self._oldest_among_the_newest(policy, nodes) for policy in self._policies]
+        # A signature whose image has gone is an image too, but it must not take the place of a real one.
+        real = [node for node in nodes if not _lacks_an_ordinary_tag(node)]
+        self._last_kept = {
+            is_referrer: [self._oldest_among_the_newest(policy, rivals) for policy in self._policies]
+            for is_referrer, rivals in ((False, real), (True, nodes))
+        }
 
     def keep(self, node: Node) -> bool:
         """A part has no say of its own, unless it has a tag, or was pushed again by itself after its indexes."""
@@ -114,7 +133,9 @@ class _RepositoryRules:
             any(map(policy.keeps_tag, tags))
             or (policy.keep_within is not None and used_at > self._criteria.now - policy.keep_within)
             or (bool(tags and policy.keep_last) and node.age_order >= oldest)
-            for policy, oldest in zip(self._policies, self._last_kept, strict=True)
+            for policy, oldest in zip(
+                self._policies, self._last_kept[_lacks_an_ordinary_tag(node)], strict=True
+            )
         )
 
     def exemption(self, node: Node) -> Exemption | None:
@@ -124,6 +145,8 @@ class _RepositoryRules:
             return "tags-unknown"
         if any(self._criteria.immutable.cover(node.key.repository, tag) for tag in node.tags):
             return "immutable"
+        if any(subject in self._criteria.taken_down for subject in node.subjects):
+            return "takedown"
         return "waiting" if self._may_wait_for_an_index(node) else None
 
     def reason(self, node: Node) -> str:
@@ -174,6 +197,10 @@ class _RepositoryRules:
         graph = self._graph
         pushes = [graph.nodes[index].times.pushed_at for index in graph.indexes_of.get(node.key, ())]
         return node.key in graph.images or max(pushes, default=node.times.pushed_at) < node.times.pushed_at
+
+
+def _lacks_an_ordinary_tag(node: Node) -> bool:
+    return all(map(is_referrer_tag, node.tags))
 
 
 def _in_no_image(graph: ImageGraph) -> set[Key]:

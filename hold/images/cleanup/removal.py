@@ -3,6 +3,7 @@
 Each image is looked at again in the transaction that removes it. If it has changed since it was chosen, it stays.
 """
 
+import hashlib
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -40,6 +41,13 @@ class Outcome:
     @property
     def manifests(self) -> int:
         return sum(1 + len(going.parts) for going in self.images)
+
+
+def fingerprint_of(images: Sequence[Going]) -> str:
+    """It is the same for two choices only if the same images go, with the same tags."""
+    return hashlib.sha256(
+        repr(sorted((going.image.key, going.image.tags) for going in images)).encode()
+    ).hexdigest()
 
 
 class ChosenRemoval:

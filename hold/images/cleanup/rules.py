@@ -10,6 +10,7 @@ from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.errors import BadRequest
+from hold.base.globs import matcher
 from hold.images.cleanup.policy import Policy, repository_glob, tag_globs
 from hold.images.manifests import immutable_tags, times
 from hold.policy.quota.limit_reader import LimitReader
@@ -59,6 +60,13 @@ class RetentionRules:
         )
         immutable = (await immutable_tags.immutable_tags_of(sql, user)).globs
         return UserRules(list(map(_stored_policy, rows)), immutable, *await self._of_tier(sql, user))
+
+    async def matches_a_repository(self, user: Did, glob: str) -> bool:
+        matches = matcher([glob])
+        return any(
+            matches(row[0])
+            for row in await self.db.scan("SELECT name FROM repositories WHERE user_did = $1", user)
+        )
 
     async def users(self) -> list[Did]:
         """All who may have a policy in force."""

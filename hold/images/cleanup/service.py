@@ -8,19 +8,25 @@ import structlog
 
 from hold.backends.db.base import Database, Sql
 from hold.backends.scheduler import logging_faults
-from hold.base.clock import Clock, format_instant
+from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.errors import BadRequest, Unavailable
 from hold.base.quantities import NO_BYTES, Size
-from hold.base.text import counted
 from hold.base.units import format_duration, format_size
-from hold.images.cleanup.choice import Choice, Criteria, Exemption, choose_by_name, choose_by_policies
+from hold.images.cleanup.choice import Choice, Criteria, choose_by_name, choose_by_policies
+from hold.images.cleanup.messages import (
+    Cause,
+    about_changes,
+    about_exemptions,
+    about_immutable_tags,
+    removal_alert,
+)
 from hold.images.cleanup.policy import Policy
-from hold.images.cleanup.removal import ChosenRemoval, Outcome
+from hold.images.cleanup.removal import ChosenRemoval, Outcome, fingerprint_of
 from hold.images.cleanup.rules import RetentionRules, UserRules
 from hold.images.graph.model import ImageGraph, Key
 from hold.images.graph.reader import GraphReader
-from hold.images.manifests.immutable_tags import ImmutableTags
+from hold.images.manifests.immutable_tags import ImmutableTags, immutable_tags_of
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.tags import no_manifest
 from hold.images.pds.connection import PdsError
@@ -28,17 +34,16 @@ from hold.images.pds.records import has_direct_manifests_with_records, has_recor
 from hold.images.pull_times import PullTimes
 from hold.images.tag_copies import TagCopier, TagReading
 from hold.images.trash.service import Trash
-from hold.policy.alerts.service import Alert, Alerts
+from hold.policy.alerts.service import Alerts
 from hold.records.crew.access import Actor
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.writer import Repo
 from hold.records.removals.entries import Why
+from hold.records.removals.takedowns import taken_down_as_subjects
 from hold.settings.model import GcSettings
 
 log = structlog.get_logger()
-
-_NAMED_IN_AN_ALERT = 10
 
 
 @dataclass
@@ -73,11 +78,14 @@ class Cleanup:
                 with logging_faults("running a user's retention policies"):
                     await self._run_on_schedule(user)
 
-    async def run_policies(self, actor: Actor, user: Did, *, dry_run: bool) -> Outcome:
+    async def run_policies(
+        self, actor: Actor, user: Did, *, dry_run: bool, previewed: str | None = None
+    ) -> Outcome:
+        """Given the fingerprint of what was `previewed`, it removes exactly that, or else nothing."""
         _require_right(actor, user)
         rules = await self.rules.of_user(self.db, user)
         return await self._by_rules(
-            actor.did, user, rules, rules.in_force, dry_run=dry_run, always_alert=True
+            actor.did, user, rules, rules.in_force, dry_run=dry_run, previewed=previewed
         )
 
     async def preview_with(self, actor: Actor, user: Did, policy: Policy) -> Outcome:
@@ -87,12 +95,24 @@ class Cleanup:
         return await self._by_rules(actor.did, user, rules, rules.in_force, dry_run=True)
 
     async def run_once(
-        self, actor: Actor, user: Did, policies: Sequence[Policy], *, dry_run: bool
+        self,
+        actor: Actor,
+        user: Did,
+        policies: Sequence[Policy],
+        *,
+        dry_run: bool,
+        previewed: str | None = None,
     ) -> Outcome:
         """These policies alone decide. The saved ones have no say, though immutable tags do."""
         _require_right(actor, user)
         return await self._by_rules(
-            actor.did, user, await self.rules.of_user(self.db, user), policies, dry_run=dry_run
+            actor.did,
+            user,
+            await self.rules.of_user(self.db, user),
+            policies,
+            dry_run=dry_run,
+            previewed=previewed,
+            is_one_off=True,
         )
 
     async def delete_named(
@@ -108,13 +128,14 @@ class Cleanup:
         choice = await self.graphs.ask(user, choose)
         for repository, digest in choice.absent:
             raise no_manifest(Place(user, repository), digest)
+        warnings = about_immutable_tags(choice, await immutable_tags_of(self.db, user))
         if dry_run:
-            return Outcome(list(choice.images), choice.freed, kept_by=choice.kept_by)
-        outcome, why = Outcome(kept_by=choice.kept_by), Why("deleted", self.clock.now())
+            return Outcome(list(choice.images), choice.freed, warnings, choice.kept_by)
+        outcome, why = Outcome(warnings=warnings, kept_by=choice.kept_by), Why("deleted", self.clock.now())
         await ChosenRemoval(self.remover, actor.did, user, choice, why, outcome).carry_out(
             self.repo, self.pull_times
         )
-        outcome.warnings += _changed_meanwhile(choice, outcome)
+        outcome.warnings += about_changes(choice, outcome)
         return outcome
 
     async def _run_on_schedule(self, user: Did) -> None:
@@ -135,17 +156,20 @@ class Cleanup:
         policies: Sequence[Policy],
         *,
         dry_run: bool,
-        always_alert: bool = False,
+        previewed: str | None = None,
+        is_one_off: bool = False,
     ) -> Outcome:
         if not policies:
             return Outcome()
         reading, problem = await self._read_pds_tags(user, policies)
-        now = self.clock.now()
-        criteria = Criteria(policies, ImmutableTags(rules.immutable), now, self.settings.grace, reading)
+        now, taken_down = self.clock.now(), await taken_down_as_subjects(self.db, user)
+        criteria = Criteria(
+            policies, ImmutableTags(rules.immutable), now, self.settings.grace, reading, taken_down
+        )
         choice = await self.graphs.ask(user, partial(choose_by_policies, criteria=criteria))
-        warnings = [
-            self._about(exemption, count, problem) for exemption, count in sorted(choice.exempt.items())
-        ]
+        if previewed not in (None, fingerprint_of(choice.images)):
+            raise outdated_preview()
+        warnings = about_exemptions(choice, self.settings.grace, problem)
         if bound := await self.trash.bound_passed_by(user, choice.freed):
             warnings.append(
                 f"the trash holds at most {format_size(bound)}, so the oldest images that do not fit in it can be "
@@ -165,9 +189,10 @@ class Cleanup:
             is_finished = await removal.carry_out(self.repo, self.pull_times, rules_are_the_same)
         finally:
             if outcome.images:
-                await self._after_removal(user, outcome, why, alert=always_alert or actor != user)
+                cause: Cause = "admin" if is_one_off else "own-policy" if rules.own else "tier-policy"
+                await self._after_removal(user, outcome, why, None if is_one_off and actor == user else cause)
         stopped = ["the run stopped early, because a policy or the immutable tags were changed meanwhile"]
-        outcome.warnings += _changed_meanwhile(choice, outcome) if is_finished else stopped
+        outcome.warnings += about_changes(choice, outcome) if is_finished else stopped
         return outcome
 
     async def _read_pds_tags(
@@ -183,24 +208,14 @@ class Cleanup:
         except (PdsError, Unavailable) as error:
             return None, str(error)
 
-    async def _after_removal(self, user: Did, outcome: Outcome, why: Why, *, alert: bool) -> None:
+    async def _after_removal(self, user: Did, outcome: Outcome, why: Why, cause: Cause | None) -> None:
+        """With no `cause`, the user has just asked for it, and needs no alert."""
         self.totals.images += len(outcome.images)
         self.totals.freed += outcome.freed
-        if alert:
+        if cause:
             async with self.db.write() as tx:
-                await self.alerts.to_user(tx, user, _alert(user, outcome, why))
+                await self.alerts.to_user(tx, user, removal_alert(user, outcome, why, cause))
         await self.trash.trim(user)
-
-    def _about(self, exemption: Exemption, count: int, problem: str | None) -> str:
-        images, grace = counted(count, "image"), format_duration(self.settings.grace)
-        return {
-            "appview": f"left alone: {images} that came through an AppView, as those were not included",
-            "immutable": f"left alone: {images} with an immutable tag",
-            "waiting": f"left alone: {counted(count, 'manifest')} pushed in the last {grace} without a tag, as an "
-            "index may be on the way",
-            "tags-unknown": f"left alone: {images} whose tags in the owner's PDS are not known for certain"
-            + (f" ({problem})" if problem else ""),
-        }[exemption]
 
 
 def _require_right(actor: Actor, user: Did) -> None:
@@ -208,28 +223,8 @@ def _require_right(actor: Actor, user: Did) -> None:
         actor.require_admin()
 
 
-def _changed_meanwhile(choice: Choice, outcome: Outcome) -> list[str]:
-    count = len(choice.images) - len(outcome.images)
-    return (
-        [f"left alone: {counted(count, 'image')} pushed, pulled or deleted during the run"] if count else []
+def outdated_preview() -> BadRequest:
+    return BadRequest(
+        "PreviewOutdated",
+        "your images have changed since that preview, so nothing was done: look at this new one",
     )
-
-
-def _alert(user: Did, outcome: Outcome, why: Why) -> Alert:
-    images = [going.image for going in outcome.images]
-    names = [
-        f"{image.key.repository}:{image.tags[0]}" if image.tags else "@".join(image.key)
-        for image in images[-_NAMED_IN_AN_ALERT:]
-    ]
-    data = {
-        "userDid": user,
-        "images": len(images),
-        "manifests": outcome.manifests,
-        "freed": outcome.freed,
-        "trashUntil": format_instant(why.trash_until or why.removed_at),
-        "examples": names,
-    }
-    summary = (
-        f"Clean-up moved {counted(len(images), 'image')} to the trash, and freed {format_size(outcome.freed)}"
-    )
-    return Alert("retention.removed", summary, data)

@@ -33,6 +33,12 @@ class Node(NamedTuple):
     subject: Digest | None = None
 
     @property
+    def subjects(self) -> set[str]:
+        """What it may refer to, each as a referrer's tag names it."""
+        tags = {tag[:REFERRER_TAG_LENGTH] for tag in self.tags if len(tag) >= REFERRER_TAG_LENGTH}
+        return tags | {referrer_tag(self.subject)} if self.subject else tags
+
+    @property
     def age_order(self) -> tuple[Instant, str]:
         """The node that was pushed last sorts last."""
         return self.times.pushed_at, self.rkey
@@ -83,8 +89,14 @@ class ImageGraph:
 
     def freed_by(self, going: Collection[Key]) -> Size:
         """How far the user's usage falls if exactly these nodes are removed."""
-        staying = self._layers_of(key for key in self.nodes if key not in going)
-        return sum((size for blob, size in self._layers_of(going).items() if blob not in staying), NO_BYTES)
+        return sum(self.layers_lost_with(going).values(), NO_BYTES)
+
+    def layers_lost_with(self, going: Collection[Key], repository: str | None = None) -> dict[int, Size]:
+        """The layers that the user, or else one repository, no longer has without these nodes."""
+        nodes = [key for key in self.nodes if repository in (None, key.repository)]
+        staying = self._layers_of(key for key in nodes if key not in going)
+        lost = self._layers_of(key for key in nodes if key in going)
+        return {blob: size for blob, size in lost.items() if blob not in staying}
 
     def _layers_of(self, keys: Iterable[Key]) -> dict[int, Size]:
         found: dict[int, Size] = {}
@@ -115,11 +127,8 @@ class ImageGraph:
     def _link_referrers(self) -> None:
         by_tag = {(key.repository, referrer_tag(key.digest)): key for key in self.nodes}
         for key, node in self.nodes.items():
-            subjects = {by_tag.get((key.repository, tag[:REFERRER_TAG_LENGTH])) for tag in node.tags}
-            if node.subject:
-                subjects.add(Key(key.repository, node.subject))
-            for subject in subjects:
-                if subject and subject != key and subject in self.nodes:
+            for name in node.subjects:
+                if (subject := by_tag.get((key.repository, name), key)) != key:
                     self.referrers.setdefault(subject, []).append(key)
 
     def _find_images(self) -> dict[Key, Node]:

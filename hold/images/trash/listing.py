@@ -62,5 +62,6 @@ class TrashListing:
             ),
             "removedAt": format_instant(why.removed_at),
             "expiresAt": format_instant(max(ends)),
+            **({"pushedAt": format_instant(entry.content["times"][0])} if "times" in entry.content else {}),
             **({"partOf": why.part_of} if why.part_of else {}),
         }

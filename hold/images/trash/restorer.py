@@ -11,6 +11,7 @@ from hold.images.manifests.putting_back import put_back, removed_referrers, with
 from hold.images.manifests.recorder import child_warnings
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.connection import PdsFinder
+from hold.images.pds.tags import tags_in_use
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.audit import audit
 from hold.records.blob_lifetime.finder import BlobFinder
@@ -70,6 +71,13 @@ class Restorer:
                 )
                 done.manifests += 1
                 done.warnings += child_warnings(draft) + _warn_if_not_pullable(draft, cid)
+                taken = await tags_in_use(
+                    change.tx, user, entry.repository, entry.content["tags"], entry.digest
+                )
+                done.warnings += [
+                    f"{entry.repository}:{tag} names another image by now, so {entry.digest} is back without that tag"
+                    for tag in sorted(taken)
+                ]
                 if entry.digest not in cids and not entry.content["direct"]:
                     done.warnings.append(
                         f"the PDS did not say whether it has a record of {entry.digest}, so deleting that record "

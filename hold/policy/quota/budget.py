@@ -11,7 +11,7 @@ from hold.base.did import Did
 from hold.base.errors import Forbidden
 from hold.base.quantities import MB, Instant, Size
 from hold.base.units import MAX_SIZE, format_size
-from hold.policy.quota.resources import COUNTED_RESOURCES
+from hold.policy.quota.resources import BLOB_SIZE, COUNTED_RESOURCES, format_amount
 from hold.settings.quota import Mode
 
 ROOM_FOR_CONFIGS = MB
@@ -85,3 +85,16 @@ class QuotaExceeded(Forbidden):
         self.advice = advice
         self.message = f"{self.message}. {advice}"
         self.fields |= fields
+
+    def in_plain_words(self) -> str:
+        budget, impact = self.budget, self.fields["impact"]
+        used, added, limit = (
+            format_amount(budget.resource, amount) for amount in (budget.used, impact, budget.limit)
+        )
+        needed = f"this needs at least {added} more" if impact else "no more fits"
+        state = (
+            f"this layer has {added} or more"
+            if budget.resource == BLOB_SIZE
+            else f"{used} is used, and {needed}"
+        )
+        return f"quota exceeded for {budget.title}: the limit is {limit}, {state}{self.note}"

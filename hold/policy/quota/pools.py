@@ -125,14 +125,19 @@ async def unshared_bytes(sql: Sql, name: str, user: Did, sizes: Mapping[Digest, 
     if not sizes:
         return NO_BYTES
     by_id = {number: sizes[digest] for digest, number in (await find_ids(sql, sizes)).items()}
+    return sum(sizes.values(), NO_BYTES) - await shared_bytes(sql, name, user, by_id)
+
+
+async def shared_bytes(sql: Sql, name: str, user: Did, sizes: Mapping[int, Size]) -> Size:
+    """The total size of those of the layers, given by their numbers, that another member of the pool has too."""
     shared = await sql.column(
         """SELECT DISTINCT h.digest_id FROM pool_members m CROSS JOIN holdings h
            WHERE m.pool = $1 AND m.user_did <> $2 AND h.user_did = m.user_did AND h.digest_id = ANY($3)""",
         name,
         user,
-        list(by_id),
+        list(sizes),
     )
-    return sum(sizes.values(), NO_BYTES) - sum((by_id[number] for number in shared), NO_BYTES)
+    return sum((sizes[number] for number in shared), NO_BYTES)
 
 
 async def add_usage(tx: Tx, name: str, change: Size) -> None:

@@ -1,5 +1,6 @@
 """Crew records and their index."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,3 +92,8 @@ async def save_member(change: Change, member: Member) -> None:
 async def delete_member(change: Change, member: Member) -> None:
     change.delete(COLLECTION, member.rkey)
     await change.tx.run("DELETE FROM crew WHERE did = $1", member.did)
+
+
+async def names_of_members(sql: Sql, dids: Collection[str]) -> dict[str, str]:
+    rows = await sql.all("SELECT did, name FROM crew WHERE did = ANY($1) AND name IS NOT NULL", list(dids))
+    return {row[0]: row[1] for row in rows}

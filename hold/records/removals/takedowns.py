@@ -7,6 +7,7 @@ from hold.backends.db.base import Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import Forbidden
+from hold.base.image_names import referrer_tag
 from hold.base.quantities import Instant
 
 WHOLE_ACCOUNT: Literal[""] = ""
@@ -73,3 +74,8 @@ async def list_takedowns(sql: Sql, *, after: tuple[str, str], limit: int) -> lis
 
 async def count_takedowns(sql: Sql) -> int:
     return int(await sql.value("SELECT COUNT(*) FROM takedowns WHERE digest = named"))
+
+
+async def taken_down_as_subjects(sql: Sql, user: Did) -> set[str]:
+    """The user's manifests that are taken down, each as a referrer's tag names it."""
+    return {referrer_tag(subject) for subject in await taken_down_of(sql, user) if subject}

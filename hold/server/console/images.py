@@ -21,6 +21,7 @@ from hold.server.console.image_pages import OWN_PATHS, RepositoryView, show_imag
 from hold.server.console.pages import Pages, signed_in
 from hold.server.console.rendering import link
 from hold.server.console.visit import PAGE_SIZE, Visit
+from hold.server.console.wording import duration
 
 pages = Pages()
 
@@ -70,7 +71,7 @@ async def delete_images(visit: Visit, cleanup: Cleanup, db: Database) -> web.Res
     visit.confirm(
         f"Delete {count} from {name or 'this list'}?",
         f"This frees {format_size(preview.freed)}. Their platforms and signatures go with them. "
-        "The trash page can restore them until they are collected."
+        f"The trash page can restore them for {duration(visit.site.settings.gc.grace)}."
         + f" {_RECORD_STAYS}"
         * any(not going.image.direct for going in preview.images),
         f"Delete {count}",

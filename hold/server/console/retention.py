@@ -12,9 +12,9 @@ from hold.base.globs import check_glob, check_tag_glob
 from hold.base.text import counted, without_none
 from hold.base.units import format_size, parse_duration
 from hold.images.cleanup.policy import UNTAGGED, Policy
-from hold.images.cleanup.removal import Outcome
+from hold.images.cleanup.removal import Outcome, fingerprint_of
 from hold.images.cleanup.rules import RetentionRules
-from hold.images.cleanup.service import Cleanup
+from hold.images.cleanup.service import Cleanup, outdated_preview
 from hold.server.console.forms import Form, Invalid, parse_count
 from hold.server.console.pages import Pages, signed_in
 from hold.server.console.rendering import link
@@ -66,7 +66,11 @@ async def protect(visit: Visit, db: Database, rules: RetentionRules) -> web.Resp
     tags = list(dict.fromkeys([*(await rules.of_user(db, user)).immutable.get(glob, ()), *(added or ())]))
     form.check("putImmutableTags", repositories=glob, tags=tags)
     await rules.protect(visit.actor, user, glob, tags)
-    return visit.done("These tags are now immutable.", to=retention.path)
+    unmatched = await _unmatched(visit, rules, glob)
+    return visit.done(
+        f"Saved, but it protects nothing. {unmatched}" if unmatched else "These tags are now immutable.",
+        to=retention.path,
+    )
 
 
 @retention.action("unprotect")
@@ -85,15 +89,15 @@ async def preview(visit: Visit, db: Database, cleanup: Cleanup, rules: Retention
     """Of the policy in the address, of removing untagged images once, or else of the saved policies."""
     actor, draft = visit.actor, _draft(visit)
     outcome = (
-        await cleanup.preview_with(actor, actor.did, draft)
-        if draft
-        else await _run(visit, cleanup, dry_run=True)
+        await cleanup.preview_with(actor, actor.did, draft) if draft else await _run(visit, cleanup, None)
     )
     images = outcome.images[::-1]
     return visit.show(
         "account/preview.html",
         outcome=outcome,
         listing=visit.listing_at_offset(images[visit.offset :][:PAGE_SIZE], len(images)),
+        fingerprint=fingerprint_of(outcome.images),
+        unmatched=draft and await _unmatched(visit, rules, draft.repositories),
         draft=draft,
         edit=draft and link(retention.path, **_fields_of(draft)),
         rules=await rules.of_user(db, actor.did),
@@ -108,19 +112,32 @@ async def save(visit: Visit, rules: RetentionRules) -> web.Response:
 
 @preview.action("run")
 async def run(visit: Visit, cleanup: Cleanup, rules: RetentionRules) -> web.Response:
+    previewed = visit.form.raw("previewed")
     if draft := _draft(visit):
+        if (
+            fingerprint_of((await cleanup.preview_with(visit.actor, visit.actor.did, draft)).images)
+            != previewed
+        ):
+            raise outdated_preview()
         await rules.put(visit.actor, visit.actor.did, draft)
-    done = await _run(visit, cleanup, dry_run=False)
+    done = await _run(visit, cleanup, previewed)
     news = f"Moved {counted(len(done.images), 'image')} to the trash, and freed {format_size(done.freed)}."
     return visit.done("Saved the policy. " * bool(draft) + news, to=retention.path)
 
 
-async def _run(visit: Visit, cleanup: Cleanup, *, dry_run: bool) -> Outcome:
-    actor = visit.actor
+async def _run(visit: Visit, cleanup: Cleanup, previewed: str | None) -> Outcome:
+    """With nothing `previewed`, this is the preview."""
+    actor, dry_run = visit.actor, previewed is None
     if visit.query.raw("untagged") and not _draft(visit):
         policy = UNTAGGED.with_appview(bool(visit.query.raw("appview")))
-        return await cleanup.run_once(actor, actor.did, [policy], dry_run=dry_run)
-    return await cleanup.run_policies(actor, actor.did, dry_run=dry_run)
+        return await cleanup.run_once(actor, actor.did, [policy], dry_run=dry_run, previewed=previewed)
+    return await cleanup.run_policies(actor, actor.did, dry_run=dry_run, previewed=previewed)
+
+
+async def _unmatched(visit: Visit, rules: RetentionRules, glob: str) -> str | None:
+    if glob == "*" or await rules.matches_a_repository(visit.actor.did, glob):
+        return None
+    return f"No repository of yours matches {glob} yet. Write its name without the host and your own name."
 
 
 def _draft(visit: Visit) -> Policy | None:

@@ -2,13 +2,17 @@
 
 from aiohttp import web
 
+from hold.backends.db.base import Database
 from hold.backends.db.newest_first import parse_cursor
 from hold.base.digest import parse_digest
+from hold.base.errors import Forbidden
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.images.gc.manual_actions import ManualGcActions
 from hold.images.trash.listing import TrashListing
 from hold.images.trash.restorer import Restorer
+from hold.policy.quota.budget import QuotaExceeded
+from hold.records.removals.takedowns import takedowns_of
 from hold.server.console.pages import Pages, signed_in
 from hold.server.console.visit import PAGE_SIZE, Visit
 
@@ -22,7 +26,7 @@ _REASONS = {
 
 
 @pages("/account/trash", signed_in)
-async def trash(visit: Visit, trash_listing: TrashListing) -> web.Response:
+async def trash(visit: Visit, trash_listing: TrashListing, db: Database) -> web.Response:
     page = await trash_listing.page(
         visit.actor.did,
         with_deleted=True,
@@ -31,14 +35,24 @@ async def trash(visit: Visit, trash_listing: TrashListing) -> web.Response:
         with_parts=False,
     )
     listing = visit.listing(page.manifests, page.cursor)
-    return visit.show("account/trash.html", trash=page, listing=listing, reasons=_REASONS)
+    return visit.show(
+        "account/trash.html",
+        trash=page,
+        listing=listing,
+        reasons=_REASONS,
+        takedowns=await takedowns_of(db, visit.actor.did),
+    )
 
 
 @trash.action("restore")
 async def restore(visit: Visit, restorer: Restorer) -> web.Response:
     digest, repository = parse_digest(visit.form.text("digest")), visit.form.raw("repository")
-    done = await restorer.restore(visit.actor, visit.actor.did, digest, repository or None)
-    note = f" But {done.warnings[0]}." if done.warnings else ""
+    try:
+        done = await restorer.restore(visit.actor, visit.actor.did, digest, repository or None)
+    except QuotaExceeded as refusal:
+        advice = "Delete other images first, or ask an admin to raise the limit"
+        raise Forbidden(refusal.name, f"{refusal.in_plain_words()}. {advice}") from None
+    note = f" But {'. Also, '.join(done.warnings[:2])}." if done.warnings else ""
     return visit.done(f"Restored {counted(done.manifests, 'manifest')}.{note}")
 
 

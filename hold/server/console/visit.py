@@ -15,6 +15,7 @@ from hold.base.errors import Unauthenticated
 from hold.base.quantities import NO_TIME
 from hold.protocol.identity.document import HoldIdentity
 from hold.records.crew.access import Access, Actor
+from hold.records.crew.members import names_of_members
 from hold.records.crew.tiers import Tiers
 from hold.records.ownership.service import StorageOwnership
 from hold.server.console.cookies import BROWSER, NOTICE, SESSION, Cookies, Notice
@@ -110,8 +111,9 @@ class Visit:
         return self.form if self.form.raw("do") == action else Form.of({**initial, "do": action})
 
     async def load_handles(self, dids: Iterable[str | None]) -> None:
-        """Makes the page show these users by their handles."""
-        self.handles |= await self.site.known_handles.of(filter(None, dids))
+        """Makes the page show these users by their handles, or else by the names that an admin gave them."""
+        users = set(filter(None, dids))
+        self.handles |= await names_of_members(self.site.db, users) | await self.site.known_handles.of(users)
 
     def name_of(self, did: str) -> str:
         return self.handles.get(did) or ("Operator key" if did == self.site.access.operator else did)

@@ -58,18 +58,6 @@ def error_response(error: HoldError) -> web.Response:
 
 def _with_advice(refusal: QuotaExceeded) -> str:
     """Container tools print only this text."""
-    budget = refusal.budget
-    used, added, limit = (
-        resources.format_amount(budget.resource, amount)
-        for amount in (budget.used, refusal.fields["impact"], budget.limit)
-    )
-    needed = f"this needs at least {added} more" if refusal.fields["impact"] else "no more fits"
-    state = (
-        f"this layer has {added} or more"
-        if budget.resource == resources.BLOB_SIZE
-        else f"{used} is used, and {needed}"
-    )
     advice = [refusal.advice, _RELEASE * bool(refusal.fields.get("pending"))]
-    advice.append(_ADVICE.get(budget.resource, _DELETE_IMAGES))
-    news = f"quota exceeded for {budget.title}: the limit is {limit}, {state}{refusal.note}."
-    return " ".join(filter(None, [news, *advice]))
+    advice.append(_ADVICE.get(refusal.resource, _DELETE_IMAGES))
+    return " ".join(filter(None, [f"{refusal.in_plain_words()}.", *advice]))

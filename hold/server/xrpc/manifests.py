@@ -7,6 +7,7 @@ from hold.base.digest import is_digest, parse_digest
 from hold.base.errors import BadRequest, Forbidden
 from hold.base.quantities import NO_BYTES
 from hold.base.text import without_none
+from hold.images.browsing.service import ImageBrowser
 from hold.images.manifests.push import Descriptor, parse_push
 from hold.images.manifests.recorder import ManifestRecorder
 from hold.images.manifests.remover import ManifestRemover
@@ -123,11 +124,14 @@ async def get_manifest(call: Call, reader: RepositoryReader) -> Output:
 
 
 @methods("listManifests")
-async def list_manifests(call: Call, db: Database) -> Output:
+async def list_manifests(call: Call, db: Database, browser: ImageBrowser) -> Output:
     place = Place(await call.target_user(), call.input.get("repository", ""))
     async with db.snapshot() as sql:
         digests = await queries.manifest_digests(sql, *place, after=call.cursor, limit=call.input["limit"])
         page = await describe_all(sql, place, digests)
+    with_parts = {each["digest"]: each for each in page if each["children"] or "referrers" in each}
+    for row in await browser.sizes(place, list(with_parts)) if with_parts else ():
+        with_parts[row.node.key.digest] |= {"imageSize": row.size, "imageExclusiveSize": row.exclusive}
     return without_none(manifests=page, cursor=call.next_cursor(digests, str))
 
 

@@ -126,6 +126,21 @@ async def test_a_referrer_whose_subject_is_elsewhere_is_an_image(ci, app, clock)
     assert await run(ci) == digests(signature)
 
 
+async def test_signatures_of_an_image_that_is_taken_down_stay_and_displace_nothing(hold, ci, app, clock):
+    await app.image("good")
+    bad = await app.image("bad")
+    signatures = digests(await app.refer(bad), await app.image(cosign_tag(bad)))
+    await hold.operator.call("takeDown", manifest=ci.uri(bad.digest))
+    clock.advance(2 * DAY)
+    await keep(ci, keepLast=1)
+    assert await would_go(ci) == set()
+    await keep(ci, keepTags=["good"])
+    assert await would_go(ci) == set()
+    await ci.delete(bad)
+    await hold.operator.call("liftTakedown", manifest=ci.uri(bad.digest))
+    assert await would_go(ci) == signatures
+
+
 async def test_manifests_that_refer_to_each_other_go_as_one_image(ci, app):
     first, second = Image.of(b"first"), Image.of(b"second")
     await app.push_image(first, cosign_tag(second))
@@ -147,7 +162,8 @@ async def test_children_that_wait_for_their_index_are_not_touched(ci, app, clock
 
     assert listed(done) == digests(old_index, gone)
     assert done["warnings"] == [
-        "left alone: 2 manifests pushed in the last 1d without a tag, as an index may be on the way"
+        "left alone: 2 manifests (200 B) pushed in the last 1d without a tag, as an index may be on the way. "
+        "If none is, delete them by digest"
     ]
     clock.advance(DAY)
     assert await run(ci) == digests(reused, waiting)
@@ -219,6 +235,9 @@ async def test_a_restored_image_keeps_its_age_and_so_displaces_no_newer_one(ci, 
     await run(ci)
     assert "the next run removes it again" in (await ci.restore(old))["warnings"][0]
     assert await would_go(ci) == digests(old)
+    await run(ci)
+    await app.image("v1")
+    assert "app:v1 names another image by now" in (await ci.restore(old))["warnings"][0]
 
 
 async def test_what_goes_is_kept_for_the_trash_time_and_is_not_served(hold, ci, app, clock):

@@ -2,6 +2,8 @@
 
 import os
 
+import pytest
+
 from hold.base.clock import DAY
 from hold.base.digest import digest_of
 from tests.images.cleanup.helpers import checked, digests, keep, listed
@@ -132,3 +134,23 @@ async def test_a_refusal_says_what_untagged_images_hold_and_its_command_makes_th
 
     assert (await ci.call("removeImages", untagged=True))["freed"] == MIB
     assert await app.serves(await app.push_image(image, "v1"))
+
+
+@pytest.mark.parametrize("limit", ["pool", "repository"])
+async def test_a_refusal_gives_only_the_bytes_that_its_own_limit_gets_back(hold, ci, app, limit):
+    other, shared = await hold.member(), os.urandom(1000)
+    await other.push(shared)
+    await app.push(shared, os.urandom(10), tag="latest")
+    await app.image("latest")
+    for _ in range(2):
+        await app.at("ci/web").image("latest", 20)
+    await app.image(size=5)
+    if limit == "pool":
+        await hold.operator.call("putPool", name="team", limit=1200, members=[ci.did, other.did])
+    else:
+        await override(hold, ci, 1200, resource="repository_storage")
+
+    refused = await refusal(ci.push(os.urandom(100), direct=True))
+
+    assert refused.body["untaggedBytes"] == {"pool": 30, "repository": 1010}[limit]
+    assert f"B in this {limit}: run `hold rm --untagged`. You also have 5 B in manifests" in refused.message

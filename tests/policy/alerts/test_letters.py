@@ -71,9 +71,19 @@ SAMPLES = {
     "manifests.over_limit": (BOTH, [{"manifests": 1}]),
     "retention.removed": (
         TO_USER,
-        [{"images": 3, "manifests": 9, "freed": MIB, "trashUntil": TIME, "examples": ["app:v1", TYPED]}],
+        [
+            {
+                "cause": cause,
+                "images": 3,
+                "manifests": 9,
+                "freed": MIB,
+                "trashUntil": TIME,
+                "examples": ["app:v1", TYPED],
+            }
+            for cause in ("own-policy", "tier-policy", "admin")
+        ],
     ),
-    "takedown.made": (TO_USER, [{}, {"digest": DIGEST, "reason": TYPED}]),
+    "takedown.made": (TO_USER, [{}, {"digest": DIGEST, "reason": TYPED}, {"digest": DIGEST, "image": TYPED}]),
     "takedown.lifted": (TO_USER, [{}, {"digest": DIGEST, "reason": TYPED}]),
     "billing.ended": (
         TO_USER,

@@ -94,8 +94,8 @@ async def test_grace_history_and_overview(hold, terminal):
     assert [line.partition(" ")[2] for line in days] == ["Used", "0 B", "1.5 KB"]
     assert (await terminal.lines("quota", "history", "--hold"))[-1].endswith("3.5 KB 2.1 KB")
     overview = await terminal.lines("overview", "--top", 1)
-    assert "Used 3.5 KB what users are charged for" in overview
-    assert "Saved 1.5 KB by storing each layer once" in overview
+    assert "= Used 3.5 KB what users are charged for" in overview
+    assert "Saved: 1.5 KB in all, by storing each layer once." in overview
     assert overview[-2:] == ["User Used Limit", f"{two.did} 2.0 KB 1.0 MB"]
 
 

@@ -37,7 +37,9 @@ async def test_overview(limited):
     await first.push(shared, urandom(20), config=b"b")
     await second.push(shared, config=b"a")
 
-    assert await hold.operator.call("getOverview", top=1) == {
+    overview = await hold.operator.call("getOverview", top=1)
+    assert overview.pop("disk")["freeBytes"] > 0
+    assert overview == {
         "crew": 4,
         "unlimitedCrew": 1,
         "promisedBytes": 6007,
@@ -47,7 +49,8 @@ async def test_overview(limited):
         "savedBytes": 600,
         "physicalBytes": 322,
         "physicalLimit": 9000,
-        "trashBytes": 0,
+        "metadataBytes": 2,
+        **dict.fromkeys(("trashBytes", "takenDownBytes", "pendingBytes", "waitingBytes", "missingBytes"), 0),
         "topUsers": [{"userDid": first.did, "used": 320, "limit": 1000}],
     }
     assert (await first.refused("getOverview")).status == 403

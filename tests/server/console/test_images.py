@@ -7,11 +7,13 @@ import pytest
 
 from hold.base.clock import DAY
 from hold.base.digest import digest_of
+from hold.server.console.wording import date
 from tests.images.cleanup.helpers import Repository
 from tests.server.console.conftest import on_both_engines
 from tests.server.console.surfer import sign_in
 from tests.support.callers import Image, descriptor
 from tests.support.images import INDEX, MANIFEST
+from tests.support.quota import override
 from tests.support.registry import Json
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -181,6 +183,45 @@ async def test_a_policy_is_saved_only_from_its_preview(ci, app, surfer, clock):
     [policy] = (await ci.call("listRetentionPolicies"))["policies"]
     assert (policy["keepLast"], policy["keepWithinSeconds"], "keepTags" in policy) == (1, 172800, False)
     assert "No policy" in (await surfer.confirm(await surfer.do("/account/retention", "delete"))).text
+
+
+@pytest.mark.parametrize("query", ["untagged=yes", "repositories=*&keepLast=1"])
+async def test_nothing_goes_that_the_preview_did_not_show(ci, app, surfer, query):
+    await app.image("latest")
+    await app.image("latest")
+    preview = await surfer.get(f"/account/retention/preview?{query}")
+    await app.image("latest")
+
+    again = await surfer.do(preview, "run")
+
+    assert "have changed since that preview" in again.text and len(again.rows) == 2
+    assert (await ci.used(), (await ci.call("listRetentionPolicies"))["policies"]) == (300, [])
+    assert "Moved 2 images" in (await surfer.do(again, "run")).text
+
+
+async def test_a_name_that_matches_no_repository_is_pointed_out(app, surfer):
+    await app.image("v1")
+    for action, rule in (("protect", {"tags": "v1"}), ("preview", {"keepLast": "1"})):
+        for glob, matches in (("ci/app", False), ("a*", True)):
+            page = await surfer.do("/account/retention", action, repositories=glob, **rule)
+            assert ("No repository of yours matches" in page.text) != matches
+
+
+async def test_the_trash_says_when_each_was_pushed_why_one_does_not_fit_and_what_is_taken_down(
+    hold, ci, app, surfer, clock
+):
+    await app.image("latest", 2048)
+    pushed_on = date(clock.now())
+    clock.advance(2 * DAY)
+    await app.image("latest")
+    await ci.call("removeImages", untagged=True)
+    await hold.operator.call("takeDown", manifest=ci.uri((await app.image("bad")).digest), reason="malware")
+    await override(hold, ci, 1024)
+    page = await surfer.do("/account/trash", "restore")
+    assert pushed_on in page.rows[0] and "malware. Only an admin can bring it back" in page.text
+    assert (
+        "the limit is 1.0 KB, 100 B is used, and this needs at least 2.0 KB more. Delete other" in page.text
+    )
 
 
 async def test_tags_are_made_immutable_and_shown_so(app, surfer):

@@ -88,7 +88,9 @@ def method_definitions():
 
 @on_sqlite
 async def test_every_method_has_a_lexicon_and_a_route_and_is_in_the_manual(hold):
-    application = make_application(hold.app, Traffic([]), Readiness(hold.app.db))
+    application = make_application(
+        hold.app, Traffic([], hold.app.cleanup_advice.add_to), Readiness(hold.app.db)
+    )
     paths = {route.resource.canonical for route in application.router.routes()}
     served = {path.removeprefix("/xrpc/") for path in paths if re.match("/xrpc/[^_]", path)}
     assert served == method_definitions().keys()

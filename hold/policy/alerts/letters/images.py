@@ -3,6 +3,12 @@
 from hold.base.text import counted
 from hold.policy.alerts.letters.letter import Facts, Letter, Writer, step, stopped
 
+_CAUSES = {
+    "own-policy": "Your retention policy",
+    "tier-policy": "The default retention policy of your tier",
+    "admin": "An admin's clean-up",
+}
+
 
 def _suspect(facts: Facts) -> Letter:
     user = facts["userDid"]
@@ -74,11 +80,16 @@ def _over_limit(facts: Facts) -> Letter:
 def _retention(facts: Facts) -> Letter:
     images, examples = counted(facts["images"], "image"), facts["examples"]
     happened = (
-        f"A retention policy, yours or your tier's default, or an admin's clean-up moved {images} of yours "
+        f"{_CAUSES[facts['cause']]} moved {images} of yours "
         f"({counted(facts['manifests'], 'manifest')}) to the trash. That freed {facts.size('freed')}."
     )
     if examples:
         happened += " Among them:" if len(examples) < facts["images"] else " This is what went:"
+    change_the_policy = step(
+        "To keep an image, first set a policy that keeps it. Otherwise the next run removes it again:",
+        facts.link("/account/retention"),
+        "hold retention list",
+    )
     return Letter(
         f"The hold moved {images} of yours to the trash",
         step(happened, *examples),
@@ -86,12 +97,8 @@ def _retention(facts: Facts) -> Letter:
         f"It can be restored until {facts.time('trashUntil')}.",
         [
             step("If you need none of this, do nothing."),
-            step(
-                "To keep an image, first change the policy. Otherwise the next run removes it again:",
-                facts.link("/account/retention"),
-                "hold retention list",
-            ),
-            step("Then restore it:", facts.link("/account/trash"), "hold trash restore IMAGE"),
+            *([] if facts["cause"] == "admin" else [change_the_policy]),
+            step("To restore an image:", facts.link("/account/trash"), "hold trash restore IMAGE"),
         ],
     )
 
@@ -131,7 +138,13 @@ def _lifted(facts: Facts) -> Letter:
 
 
 def _target(facts: Facts) -> str:
-    return f"your image {facts['digest']}" if "digest" in facts.data else f"your account, {facts['userDid']}"
+    if "digest" not in facts.data:
+        return f"your account, {facts['userDid']}"
+    return (
+        f"your image {facts['image']} ({facts['digest']})"
+        if "image" in facts.data
+        else f"your image {facts['digest']}"
+    )
 
 
 def _reason(facts: Facts) -> str:
