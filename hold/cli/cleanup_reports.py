@@ -1,13 +1,14 @@
 """Showing what `hold rm` and `hold retention` removed, or would remove."""
 
-from collections import Counter
+from collections import defaultdict
 
 import click
 
+from hold.base.image_names import is_referrer_tag
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.cli.output import format_time, print_table, say, warn
-from hold.client import Cleanup
+from hold.client import Cleanup, RemovedManifest
 
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Only show what would go, and what that would free."
@@ -18,12 +19,19 @@ appview_option = click.option(
 
 
 def print_images(cleanup: Cleanup, *, reasons: bool = True) -> None:
-    parts = Counter((item.repository, item.part_of) for item in cleanup.manifests)
+    parts: defaultdict[tuple[str, str | None], list[RemovedManifest]] = defaultdict(list)
+    for item in cleanup.manifests:
+        parts[item.repository, item.part_of].append(item)
+
+    def tags_of(image: RemovedManifest) -> str:
+        theirs = (tag for part in parts[image.repository, image.digest] for tag in part.tags)
+        return ", ".join([*image.tags, *(tag for tag in theirs if not is_referrer_tag(tag))])
+
     rows = [
         (
             item.repository or "(unknown)",
-            ", ".join(item.tags),
-            1 + parts[item.repository, item.digest],
+            tags_of(item),
+            1 + len(parts[item.repository, item.digest]),
             format_size(item.size),
             item.pushed_at and format_time(item.pushed_at),
             *[item.reason] * reasons,

@@ -39,7 +39,7 @@ async def command(
         usage = await collect(client.list_repositories(user=user), limit)
         report({"repositories": [item.raw for item in usage]}, lambda: print_repositories(usage))
     else:
-        manifests = await collect(client.list_manifests(repository, owner=user), limit)
+        manifests = await collect(client.list_manifests(repository, owner=user, image_sizes=True), limit)
         report(
             {"manifests": [item.raw for item in manifests]}, lambda: _print_manifests(repository, manifests)
         )

@@ -38,6 +38,7 @@ from hold.client.results import (
 from hold.client.upload import MIN_PART_SIZE, PART_SIZE, Upload
 
 _MAX_CHECKED_LAYERS = 2000
+_LARGEST_PAGE = 1000
 _DESCRIPTOR_FIELDS = ("mediaType", "digest", "size", "urls", "platform")
 
 
@@ -164,9 +165,11 @@ class HoldClient(RemovalCalls):
         return ManifestInfo.parse(await self.query("getManifest", params))
 
     async def list_manifests(
-        self, repository: str, *, owner: str | None = None
+        self, repository: str, *, owner: str | None = None, image_sizes: bool = False
     ) -> AsyncIterator[ManifestInfo]:
-        params = {"userDid": owner, "repository": repository}
+        """`image_sizes` adds the sizes of whole images, which takes the hold longer."""
+        params: dict[str, Any] = {"userDid": owner, "repository": repository}
+        params |= {"imageSizes": True, "limit": _LARGEST_PAGE} if image_sizes else {}
         async for item in self.paginate("listManifests", "manifests", params):
             yield ManifestInfo.parse(item)
 

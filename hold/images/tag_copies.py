@@ -14,7 +14,7 @@ from hold.base.quantities import EPOCH, Instant
 from hold.images.manifests.immutable_tags import immutable_tags_of
 from hold.images.manifests.stats import pushes_of
 from hold.images.manifests.tags import remove_own_tag, resolve
-from hold.images.manifests.times import note_lost_tags, note_pushed_again
+from hold.images.manifests.times import note_lost_tags, note_pushed_between
 from hold.images.pds import tags
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds
 from hold.images.pds.readings import last_reading, reason_for_doubt
@@ -109,7 +109,10 @@ class TagCopier:
                 stored = await _stored(tx, user, listed)
                 changes = _compare(stored, listed, still_in_pds, in_doubt=in_doubt)
                 await note_lost_tags(tx, user, _losers(stored, changes))
-                await note_pushed_again(tx, user, _pushed_unannounced(stored, changes), started_at)
+                for repository, digest in _pushed_unannounced(stored, changes):
+                    await note_pushed_between(
+                        tx, Place(user, repository), digest, stored.read_at or EPOCH, started_at
+                    )
             await tags.drop_tags(tx, user, changes.dropped)
             await tags.put_tags(tx, user, changes.written)
             for tag, copy in changes.written.items():

@@ -300,6 +300,7 @@ async def test_retention_knows_the_order_and_the_last_pull_of_imported_images(ne
     for day, image in enumerate(images, start=1):
         pds.publish(user, image, f"v{day}", createdAt=f"2025-09-0{day}T12:00:00Z")
         Bucket(new, None).plant(*image.blobs.values())
+    pds.publish(user, images[5], createdAt="0001-01-01T00:00:00Z")  # Go's time that was never set
     last_pull = format_instant(new.clock.now() - DAY)
     counts = {"pullCount": 1, "pushCount": 6, "lastPull": last_pull, "updatedAt": last_pull}
     go.add("stats", ownerDid=user.did, repository="app", **counts)
@@ -317,4 +318,4 @@ async def test_retention_knows_the_order_and_the_last_pull_of_imported_images(ne
 
     assert await would_go(keepLast=2) == [image.digest for image in images[:4]]
     assert await would_go(keepWithinSeconds=2 * 86400) == []
-    assert len(await would_go(keepWithinSeconds=3600)) == 6
+    assert len(await would_go(keepWithinSeconds=3600)) == 5

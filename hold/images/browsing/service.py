@@ -53,6 +53,10 @@ class ImageDetails:
     referrers: Sequence[Listed]
     referrer_count: int
 
+    @property
+    def annotations(self) -> Mapping[str, str]:
+        return {**self.shown_contents.annotations, **self.contents.annotations}
+
 
 @dataclass(frozen=True)
 class ImageBrowser:

@@ -23,7 +23,7 @@ from hold.policy.quota.budget import Budget, QuotaExceeded
 from hold.policy.quota.pools import shared_bytes
 from hold.policy.quota.resources import MANIFESTS, REPOSITORY_STORAGE, STORAGE
 from hold.records.ledger.totals import read_usage
-from hold.records.removals.takedowns import taken_down_as_subjects
+from hold.records.removals.takedowns import taken_down_manifests
 
 
 class Untagged(NamedTuple):
@@ -68,7 +68,10 @@ class CleanupAdvice:
         advice = f"Removing untagged images would free nothing{where}."
         if found.freed or (found.images and budget.resource == MANIFESTS):
             command = "hold rm --untagged" + " --include-appview" * found.with_appview
-            amount = f"{counted(found.images, 'untagged image')} would free {format_size(found.freed)}"
+            freed = "up to " * found.with_appview + format_size(
+                found.freed
+            )  # A fresh reading may find more tags.
+            amount = f"{counted(found.images, 'untagged image')} would free {freed}"
             advice = f"Removing {amount}{where}: run `{command}`."
         if found.waiting:
             advice += (
@@ -86,7 +89,7 @@ class CleanupAdvice:
             self._clock.now(),
             self._grace,
             None if read_at is None else TagReading(read_at),
-            await taken_down_as_subjects(self._db, user),
+            await taken_down_manifests(self._db, user),
         )
 
         def work_out(graph: ImageGraph, with_appview: bool) -> tuple[Untagged, dict[int, Size]]:

@@ -16,9 +16,13 @@ from hold.images.cleanup.policy import Policy
 from hold.images.graph.model import Edges, ImageGraph, Key, Node, reach, reversed_edges
 from hold.images.manifests.immutable_tags import ImmutableTags
 from hold.images.tag_copies import TagReading
+from hold.records.removals.takedowns import TakenDownManifests
 
 Exemption = Literal["appview", "tags-unknown", "waiting", "immutable", "takedown"]
 """Why a node stays although no rule keeps it."""
+
+
+_BEFORE_ALL = (Instant(-(2**63)), "")
 
 
 class Going(NamedTuple):
@@ -28,6 +32,14 @@ class Going(NamedTuple):
     reason: str
     parts: Sequence[Node]
     size: Size
+
+    @property
+    def tags(self) -> list[str]:
+        """The image's own, and the ordinary tags of its parts."""
+        return [
+            *self.image.tags,
+            *(tag for part in self.parts for tag in part.tags if not is_referrer_tag(tag)),
+        ]
 
 
 @dataclass(frozen=True)
@@ -60,8 +72,7 @@ class Criteria:
     grace: Duration
     pds_tags: TagReading | None
     """A complete reading of the owner's tag records, if there is one to rely on."""
-    taken_down: Collection[str] = ()
-    """The owner's manifests that are taken down, each as a referrer's tag names it."""
+    taken_down: TakenDownManifests
 
 
 def choose_by_policies(graph: ImageGraph, criteria: Criteria) -> Choice:
@@ -145,7 +156,10 @@ class _RepositoryRules:
             return "tags-unknown"
         if any(self._criteria.immutable.cover(node.key.repository, tag) for tag in node.tags):
             return "immutable"
-        if any(subject in self._criteria.taken_down for subject in node.subjects):
+        if (
+            node.subjects & self._criteria.taken_down.as_subjects
+            or node.key.digest in self._criteria.taken_down.children
+        ):
             return "takedown"
         return "waiting" if self._may_wait_for_an_index(node) else None
 
@@ -178,7 +192,7 @@ class _RepositoryRules:
             and self._knows_tags_of(node)
         ]
         count = policy.keep_last or 0
-        return tagged[-count] if 0 < count <= len(tagged) else (EPOCH, "")
+        return tagged[-count] if 0 < count <= len(tagged) else _BEFORE_ALL
 
     def _knows_tags_of(self, node: Node) -> bool:
         if not node.has_record:

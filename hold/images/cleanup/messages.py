@@ -24,7 +24,7 @@ def about_exemptions(choice: Choice, grace: Duration, pds_problem: str | None) -
         return {
             "appview": f"{images} that came through an AppView, as those were not included",
             "immutable": f"{images} with an immutable tag",
-            "takedown": f"{manifests} referring to an image that is taken down, in case that is lifted",
+            "takedown": f"{manifests} belonging to an image that is taken down, in case that is lifted",
             "waiting": f"{manifests} ({format_size(choice.waiting)}) pushed in the last {format_duration(grace)} "
             "without a tag, as an index may be on the way. If none is, delete them by digest",
             "tags-unknown": f"{images} whose tags in the owner's PDS are not known for certain"
@@ -55,7 +55,8 @@ def about_immutable_tags(choice: Choice, immutable: ImmutableTags) -> list[str]:
     ]
 
 
-def removal_alert(user: Did, outcome: Outcome, why: Why, cause: Cause) -> Alert:
+def removal_alert(user: Did, outcome: Outcome, why: Why, cause: Cause, given_up: int) -> Alert:
+    """`given_up` is how many images have left the trash at once, because it was too small."""
     images = [going.image for going in outcome.images]
     names = [
         f"{image.key.repository}:{image.tags[0]}" if image.tags else "@".join(image.key)
@@ -68,6 +69,7 @@ def removal_alert(user: Did, outcome: Outcome, why: Why, cause: Cause) -> Alert:
         "manifests": outcome.manifests,
         "freed": outcome.freed,
         "trashUntil": format_instant(why.trash_until or why.removed_at),
+        "givenUp": given_up,
         "examples": names,
     }
     summary = (

@@ -44,10 +44,9 @@ class Outcome:
 
 
 def fingerprint_of(images: Sequence[Going]) -> str:
-    """It is the same for two choices only if the same images go, with the same tags."""
-    return hashlib.sha256(
-        repr(sorted((going.image.key, going.image.tags) for going in images)).encode()
-    ).hexdigest()
+    """It is the same for two choices only if the same manifests go, with the same tags."""
+    nodes = sorted((node.key, node.tags) for going in images for node in (going.image, *going.parts))
+    return hashlib.sha256(repr(nodes).encode()).hexdigest()
 
 
 class ChosenRemoval:

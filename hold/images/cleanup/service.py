@@ -40,7 +40,7 @@ from hold.records.ledger.repository_blobs import Place
 from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.writer import Repo
 from hold.records.removals.entries import Why
-from hold.records.removals.takedowns import taken_down_as_subjects
+from hold.records.removals.takedowns import taken_down_manifests
 from hold.settings.model import GcSettings
 
 log = structlog.get_logger()
@@ -162,7 +162,7 @@ class Cleanup:
         if not policies:
             return Outcome()
         reading, problem = await self._read_pds_tags(user, policies)
-        now, taken_down = self.clock.now(), await taken_down_as_subjects(self.db, user)
+        now, taken_down = self.clock.now(), await taken_down_manifests(self.db, user)
         criteria = Criteria(
             policies, ImmutableTags(rules.immutable), now, self.settings.grace, reading, taken_down
         )
@@ -212,10 +212,10 @@ class Cleanup:
         """With no `cause`, the user has just asked for it, and needs no alert."""
         self.totals.images += len(outcome.images)
         self.totals.freed += outcome.freed
+        given_up = await self.trash.trim(user)
         if cause:
             async with self.db.write() as tx:
-                await self.alerts.to_user(tx, user, removal_alert(user, outcome, why, cause))
-        await self.trash.trim(user)
+                await self.alerts.to_user(tx, user, removal_alert(user, outcome, why, cause, given_up))
 
 
 def _require_right(actor: Actor, user: Did) -> None:

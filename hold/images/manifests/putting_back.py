@@ -58,13 +58,13 @@ async def put_back(
 
 async def put_children_back(
     writer: ManifestWriter, change: Change, index: Push, admit: Admit, *, deleted_too: bool
-) -> list[Digest]:
-    """Put back those children of an index that were removed and are still stored. Returns their digests.
+) -> list[Entry]:
+    """Put back those children of an index that were removed and are still stored. Returns the entries that they had.
 
     A child that was deleted by name returns only as a part of this index: in its repository, and with no tags.
-    One that a retention policy removed returns with its referrers, even if another repository still has it.
+    One that a retention policy removed returns even if another repository still has it.
     """
-    tx, returned, with_referrers = change.tx, [], []
+    tx, returned = change.tx, []
     missing = {
         *await unrecorded(tx, index.user, index.children),
         *await removed_by_rules(tx, *index.place, index.children),
@@ -75,29 +75,25 @@ async def put_children_back(
             as_a_part = entry._replace(repository=index.repository, content={**entry.content, "tags": []})
             child = as_a_part if is_deleted else entry
             await put_back(writer, change, child, admit, direct=index.direct, repository=index.repository)
-            returned.append(entry.digest)
-            with_referrers += [entry] * (entry.why.reason == "retention")
-    for entry in await removed_referrers(tx, with_referrers):
-        if (
-            entry.why.reason == "retention"
-            and entry.digest != index.digest
-            and not await _lost_blobs_of(tx, entry)
-        ):
-            await put_back(writer, change, entry, admit)
-            returned.append(entry.digest)
+            returned.append(entry)
     return returned
 
 
 async def removed_referrers(sql: Sql, subjects: Sequence[Entry]) -> list[Entry]:
-    """The entries of the referrers that were removed together with any of these, and of their own parts."""
+    """The entries of the referrers that were removed together with any of these, and of their own parts.
+
+    One that has since been deleted by name is left out, unless its subject was deleted too.
+    """
     known, found = {entry.id for entry in subjects}, []
     removed_together: dict[tuple[str, Instant], Mapping[str, Sequence[Entry]]] = {}
     waiting = list(subjects)
     for subject in waiting:  # The list grows as it is read.
         if (occasion := (subject.repository, subject.why.removed_at)) not in removed_together:
-            removed_together[occasion] = _by_subject(await removed_with(sql, subject))
+            removed_together[occasion] = by_subject(await removed_with(sql, subject))
         for referrer in removed_together[occasion].get(referrer_tag(subject.digest), ()):
-            if referrer.id not in known:
+            if referrer.id not in known and (
+                referrer.why.reason != "deleted" or subject.why.reason == "deleted"
+            ):
                 new = [entry for entry in await with_descendants(sql, [referrer]) if entry.id not in known]
                 known.update(entry.id for entry in new)
                 found += new
@@ -111,7 +107,7 @@ async def with_descendants(sql: Sql, entries: Sequence[Entry]) -> list[Entry]:
     return [*await removed_descendants(sql, entries[0].user, indexes), *entries] if entries else []
 
 
-def _by_subject(entries: Iterable[Entry]) -> Mapping[str, Sequence[Entry]]:
+def by_subject(entries: Iterable[Entry]) -> Mapping[str, Sequence[Entry]]:
     """The key is the subject as a referrer's tag names it."""
     found = defaultdict(list)
     for entry in entries:

@@ -2,22 +2,25 @@
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from hold.base.did import is_key_identity
 from hold.base.digest import Digest
 from hold.base.errors import BadRequest
+from hold.base.image_names import is_tag
 from hold.base.quantities import Size
 from hold.images.manifests.edits import renewed, with_layers
 from hold.images.manifests.immutable_tags import require_movable
 from hold.images.manifests.push import Descriptor, Push
-from hold.images.manifests.putting_back import put_children_back
+from hold.images.manifests.putting_back import put_back, put_children_back, removed_referrers
 from hold.images.manifests.stats import count_push
 from hold.images.manifests.tags import absent_from, not_pushed, remove_own_tag
 from hold.images.manifests.times import note_pushed_again
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.tags import CopiedTag, Tag, note_own_changes, put_tags
 from hold.policy.metering.partners import Partners
+from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.queries import stored_blobs
@@ -27,6 +30,7 @@ from hold.records.ledger.model import LAYERS, NO_REPOSITORY
 from hold.records.ledger.service import Ledger
 from hold.records.ledger.totals import Plan, make_plan
 from hold.records.pds.writer import Change, Repo
+from hold.records.removals.entries import Entry
 from hold.records.removals.takedowns import require_not_taken_down
 
 T = TypeVar("T")
@@ -68,7 +72,9 @@ class ManifestRecorder:
                 await require_not_taken_down(change.tx, push.user, push.digest)
                 if push.tags:
                     await _take_tags(change, push)
-                warnings = await self._put_children_back(change, push) if push.children else []
+                returned, warnings = (
+                    await self._put_children_back(change, push) if push.children else ([], [])
+                )
                 children = set(push.children if must_be_whole else ()) - {blob.digest for blob in push.blobs}
                 if absent := await absent_from(change.tx, push.place, children):
                     raise not_pushed(push.place, min(absent))
@@ -83,9 +89,8 @@ class ManifestRecorder:
                 await self.writer.record(change, push, draft)
                 await note_own_changes(change.tx, *push.place, push.tags if push.direct else (), change.now)
                 if push.repository in plan.before.placements:
-                    await note_pushed_again(
-                        change.tx, push.user, [(push.repository, push.digest)], change.now
-                    )
+                    await note_pushed_again(change.tx, push.place, push.digest, change.now)
+                warnings += await self._put_referrers_back(change, returned)
                 await count_push(change, push.user, push.repository)
                 created = len(plan.after.layers) - len(plan.before.layers)
                 return Recorded(created, push.repository not in plan.before.placements, warnings)
@@ -133,15 +138,28 @@ class ManifestRecorder:
             await self.finder.discover([*(blob.digest for blob in blobs), *others])
         return await record(lambda stored: _require_stored(blobs, stored))
 
-    async def _put_children_back(self, change: Change, push: Push) -> list[str]:
-        """A client does not push a child again while the AppView still lists it. Returns the quota's warnings."""
+    async def _put_children_back(self, change: Change, push: Push) -> tuple[list[Entry], list[str]]:
+        """A client does not push a child again while the AppView still lists it. Also returns the quota's warnings."""
         warnings: list[str] = []
 
         async def admit(plan: Plan) -> None:
             warnings.extend(await self.quota.admit_push(change.tx, plan))
 
-        await put_children_back(self.writer, change, push, admit, deleted_too=True)
-        return warnings
+        return await put_children_back(self.writer, change, push, admit, deleted_too=True), warnings
+
+    async def _put_referrers_back(self, change: Change, children: Sequence[Entry]) -> list[str]:
+        """Those that a policy removed with these children. One that cannot come back does not stop the push."""
+        warnings = []
+        admit = partial(self.quota.require_fit, change.tx, as_a_push=True)
+        for entry in await removed_referrers(
+            change.tx, [each for each in children if each.why.reason == "retention"]
+        ):
+            try:
+                if entry.why.reason == "retention":
+                    await put_back(self.writer, change, entry, admit)
+            except (QuotaExceeded, BadRequest) as error:
+                warnings.append(f"the referrer {entry.digest} stays in the trash: {error.message}")
+        return warnings[:_CHILDREN_NAMED]
 
 
 async def _take_tags(change: Change, push: Push) -> None:
@@ -149,7 +167,11 @@ async def _take_tags(change: Change, push: Push) -> None:
     free = await require_movable(change.tx, push.place, push.tags, push.digest)
     if not (push.direct or is_key_identity(push.user)):
         copy = CopiedTag(None, gone=False, hidden=False)
-        await put_tags(change.tx, push.user, {Tag(push.repository, name, push.digest): copy for name in free})
+        await put_tags(
+            change.tx,
+            push.user,
+            {Tag(push.repository, name, push.digest): copy for name in free if is_tag(name)},
+        )
 
 
 def child_warnings(draft: Draft) -> list[str]:

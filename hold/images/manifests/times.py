@@ -53,13 +53,20 @@ async def times_of(sql: Sql, place: Place, digest: Digest) -> Times | None:
     return Times.of_row(*row) if row else None
 
 
-async def note_pushed_again(tx: Tx, user: Did, manifests: Iterable[tuple[str, Digest]], at: Instant) -> None:
-    """Each manifest is given with its repository."""
-    await tx.run_many(
+async def note_pushed_again(tx: Tx, place: Place, digest: Digest, at: Instant) -> None:
+    await tx.run(
         f"""INSERT INTO manifest_times (user_did, rkey, pushed_at) SELECT user_did, rkey, CAST($4 AS BIGINT)
             {_OF_ONE_MANIFEST} {_ON_CONFLICT} pushed_at = $4""",
-        [(user, *manifest, at) for manifest in manifests],
+        *(*place, digest, at),
     )
+
+
+async def note_pushed_between(tx: Tx, place: Place, digest: Digest, start: Instant, end: Instant) -> None:
+    """The time is a guess, so it is put before that of any push to the repository which is known to lie between."""
+    query = "SELECT MIN(renewed_at) - 1 FROM manifests WHERE user_did = $1 AND repository = $2 AND renewed_at > $3"
+    at, times = await tx.value(query, *place, start) or end, await times_of(tx, place, digest)
+    if times and times.pushed_at < at:
+        await note_pushed_again(tx, place, digest, at)
 
 
 async def note_lost_tags(tx: Tx, user: Did, manifests: Iterable[tuple[str, Digest]]) -> None:

@@ -47,10 +47,11 @@ class UserRecord:
 
     @property
     def created_at(self) -> Instant | None:
-        try:
-            return parse_instant(str(self.value.get("createdAt")))
-        except ValueError:
-            return None
+        """None if it is malformed, or is the year 1 that Go writes for a time which was never set."""
+        with suppress(ValueError):
+            if (at := parse_instant(str(self.value.get("createdAt")))) > EPOCH:
+                return at
+        return None
 
 
 @dataclass(frozen=True)

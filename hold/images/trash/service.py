@@ -1,5 +1,6 @@
 """Giving up what is in the trash: when its time is over, when its room is needed, or when its owner asks."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from hold.base.errors import Unavailable
 from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 from hold.images.manifests.push import Push
 from hold.images.pds.records import forget_unless_needed
+from hold.images.trash.families import families_of
 from hold.policy.quota.bounds import Bounds
 from hold.records.audit import audit
 from hold.records.blob_lifetime.claims import claims_of, end_claims_on_survivors
@@ -63,28 +65,38 @@ class Trash:
         await release_for_trash(tx, push.user, push.digest, blobs, now)
         return added
 
-    async def trim(self, user: Did, just_added: Size = NO_BYTES) -> None:
-        """Take the oldest images out of the user's trash until it is within its bound.
+    async def trim(self, user: Did, just_added: Size = NO_BYTES) -> int:
+        """Take the oldest images out of the user's trash until it is within its bound. Returns how many.
 
         `just_added` is what over-limit manifests have added, which must fit the bound on all the user's bytes too.
         """
         async with self.db.snapshot() as sql:
             if (bound := await self.bounds.of_user(sql, user)) is None:
-                return
+                return 0
             excess = min(just_added, -await self.bounds.room(sql, user, bound))
             if excess <= 0 and await held_blobs.trash_bytes(sql, user) <= bound.uncollected:
-                return
-            image_of = await entries.images_of_parts(sql, user)
-            trash = _by_image(await held_blobs.trash_by_entry(sql, user), image_of)
+                return 0
+            by_entry, listed = (
+                await held_blobs.trash_by_entry(sql, user),
+                await entries.all_entries_of(sql, user),
+            )
             claimed = {claim.digest for claim in await claims_of(sql, user) if claim.kind != "seen"}
+        families = await asyncio.to_thread(families_of, [entry for entry in listed if entry.id in by_entry])
+        trash = {
+            image: {digest: size for number in family for digest, size in by_entry[number].items()}
+            for image, family in families.items()
+        }
         going = _entries_beyond(_only_for_the_trash(trash, claimed), excess=excess)
         staying = {number: blobs for number, blobs in trash.items() if number not in going}
         going |= _entries_beyond(staying, excess=_size_of(staying) - bound.uncollected)
-        going |= {part for part, image in image_of.items() if image in going}
+        leaving = by_entry.keys() - {
+            number for image in families.keys() - going for number in families[image]
+        }
         async with self.db.write() as tx:
-            await entries.take_out_of_trash(tx, user, going)
-            figures = {"manifests": len(going), "bound": bound.uncollected}
+            await entries.take_out_of_trash(tx, user, leaving)
+            figures = {"manifests": len(leaving), "bound": bound.uncollected}
             await audit(tx, self.clock.now(), None, "trash.trimmed", user, **figures)
+        return len(going)
 
     async def bound_passed_by(self, user: Did, added: Size) -> Size | None:
         """The bound on the user's trash, if it has no room for so many more bytes."""
@@ -192,14 +204,6 @@ async def drop(tx: Tx, dropped: Collection[Entry]) -> None:
     await entries.drop_entries(tx, [entry.id for entry in dropped])
     for user, theirs in groupby(dropped, lambda entry: entry.user):
         await forget_unless_needed(tx, user, {entry.digest for entry in theirs})
-
-
-def _by_image(trash: _BlobsByEntry, image_of: Mapping[int, int]) -> _BlobsByEntry:
-    """The blobs of a child or a referrer count for its image, so that none is given up in part."""
-    merged: dict[int, dict[Digest, Size]] = {}
-    for number, blobs in trash.items():
-        merged.setdefault(image_of.get(number, number), {}).update(blobs)
-    return merged
 
 
 def _size_of(trash: _BlobsByEntry) -> Size:

@@ -23,7 +23,7 @@ Reason = Literal["deleted", "retention", "absent", "over-limit", "taken-down"]
 
 _COLUMNS = "user_did, digest, repository, reason, removed_at, trash_until, taken_down_until, part_of"
 _SELECT = f"SELECT id, content, {_COLUMNS} FROM removed_manifests"
-_ITS_IMAGE = """SELECT image.id FROM removed_manifests image WHERE image.user_did = removed_manifests.user_did
+_ITS_IMAGE = """SELECT 1 FROM removed_manifests image WHERE image.user_did = removed_manifests.user_did
     AND image.digest = removed_manifests.part_of AND image.repository = removed_manifests.repository
     AND image.taken_down_until IS NULL AND (image.trash_until IS NULL) = (removed_manifests.trash_until IS NULL)"""
 
@@ -115,14 +115,6 @@ async def parts_of(sql: Sql, entry: Entry) -> list[Entry]:
     # The repository is compared in a way that makes SQLite use the index on `part_of`.
     query = f"{_SELECT} WHERE user_did = $1 AND part_of = $2 AND repository || '' = $3 AND taken_down_until IS NULL"
     return list(map(_entry, await sql.all(query, entry.user, entry.digest, entry.repository)))
-
-
-async def images_of_parts(sql: Sql, user: Did) -> dict[int, int]:
-    """For the id of each of the user's entries that is a part, that of the image that it went with."""
-    rows = await sql.all(
-        f"SELECT id, ({_ITS_IMAGE}) FROM removed_manifests WHERE user_did = $1 AND part_of IS NOT NULL", user
-    )
-    return {part: image for part, image in rows if image}
 
 
 async def removed_by_rules(sql: Sql, user: Did, repository: str, digests: Collection[Digest]) -> list[Digest]:

@@ -9,6 +9,7 @@ from hold.base.digest import Digest
 from hold.base.errors import Forbidden
 from hold.base.image_names import referrer_tag
 from hold.base.quantities import Instant
+from hold.records.removals.entries import entries_of
 
 WHOLE_ACCOUNT: Literal[""] = ""
 
@@ -76,6 +77,16 @@ async def count_takedowns(sql: Sql) -> int:
     return int(await sql.value("SELECT COUNT(*) FROM takedowns WHERE digest = named"))
 
 
-async def taken_down_as_subjects(sql: Sql, user: Did) -> set[str]:
-    """The user's manifests that are taken down, each as a referrer's tag names it."""
-    return {referrer_tag(subject) for subject in await taken_down_of(sql, user) if subject}
+class TakenDownManifests(NamedTuple):
+    as_subjects: set[str]
+    """Each as a referrer's tag names it."""
+    children: set[Digest]
+    """Those that they name, and need again if the takedown is lifted."""
+
+
+async def taken_down_manifests(sql: Sql, user: Did) -> TakenDownManifests:
+    digests = [subject for subject in await taken_down_of(sql, user) if subject]
+    entries = [entry for digest in digests for entry in await entries_of(sql, user, digest)]
+    return TakenDownManifests(
+        set(map(referrer_tag, digests)), {child for entry in entries for child in entry.content["children"]}
+    )

@@ -91,7 +91,9 @@ def _place(visit: Visit) -> Place:
 async def _names(db: Database, visit: Visit, preview: Outcome) -> Sequence[str]:
     immutable = await immutable_tags_of(db, visit.actor.did)
     return [
-        ", ".join(tag + " (immutable)" * immutable.cover(node.key.repository, tag) for tag in node.tags)
-        or node.key.digest[:19]
-        for node in (going.image for going in preview.images)
+        ", ".join(
+            tag + " (immutable)" * immutable.cover(going.image.key.repository, tag) for tag in going.tags
+        )
+        or going.image.key.digest[:19]
+        for going in preview.images
     ]

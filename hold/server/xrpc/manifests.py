@@ -130,7 +130,9 @@ async def list_manifests(call: Call, db: Database, browser: ImageBrowser) -> Out
         digests = await queries.manifest_digests(sql, *place, after=call.cursor, limit=call.input["limit"])
         page = await describe_all(sql, place, digests)
     with_parts = {each["digest"]: each for each in page if each["children"] or "referrers" in each}
-    for row in await browser.sizes(place, list(with_parts)) if with_parts else ():
+    for row in (
+        await browser.sizes(place, list(with_parts)) if with_parts and call.input.get("imageSizes") else ()
+    ):
         with_parts[row.node.key.digest] |= {"imageSize": row.size, "imageExclusiveSize": row.exclusive}
     return without_none(manifests=page, cursor=call.next_cursor(digests, str))
 

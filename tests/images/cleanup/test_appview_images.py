@@ -113,7 +113,7 @@ async def test_a_refusal_names_the_flag_that_they_need(hold, user, push):
     await push("latest")
     await override(hold, user, 250)
     refused = await refusal(push("latest2"))
-    assert refused.message.endswith("would free 100 B: run `hold rm --untagged --include-appview`.")
+    assert refused.message.endswith("would free up to 100 B: run `hold rm --untagged --include-appview`.")
 
 
 async def test_a_tag_in_a_repository_whose_notification_was_lost_keeps_the_image(pds, user, push):
@@ -145,3 +145,21 @@ async def test_an_immutable_tag_is_taken_by_its_notification_even_while_the_pds_
     pds.fail()
     await user.push(b"first", tag="v1")
     assert (await refusal(user.push(b"second", tag="v1"))).error == "ImmutableTag"
+
+
+async def test_a_tag_whose_notification_was_lost_does_not_outrank_a_later_push(pds, user, push, clock):
+    old = await push("v1")
+    await push("between")
+    pds.tags[user.did]["app_stable"] = tag_record(user, old, "stable")
+    clock.advance(DAY)
+    newest = await push("latest")
+    await keep(user, keepLast=1, includeAppView=True)
+    assert newest.digest not in await run(user)
+
+
+async def test_text_that_is_no_tag_is_not_kept_as_an_immutable_one(user):
+    await user.call("putImmutableTags", repositories="*", tags=["*"])
+    image = await user.push(b"layer", tag="not a tag")
+    assert (await user.call("getManifest", userDid=user.did, repository="app", reference=image.digest))[
+        "tags"
+    ] == []

@@ -12,6 +12,7 @@ from tests.support.callers import Image, refusal
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, override
+from tests.support.registry import index_of
 
 
 async def test_with_no_policy_nothing_goes(ci, app, clock):
@@ -362,3 +363,43 @@ async def test_the_rules_and_times_are_exported_and_erased(hold, ci, app):
     await ci.call("deleteUserData")
     for table in ("retention_policies", "immutable_tags", "manifest_times"):
         assert await hold.app.db.value(f"SELECT COUNT(*) FROM {table}") == 0
+
+
+async def test_the_child_of_an_index_that_is_taken_down_stays_for_when_that_is_lifted(hold, ci, app):
+    index = await app.index("v1", child := await app.image("amd"))
+    await hold.operator.call("takeDown", manifest=ci.uri(index.digest))
+    await keep(ci, keepTags=["v*"])
+    assert await run(ci) == set()
+    await hold.operator.call("liftTakedown", manifest=ci.uri(index.digest))
+    assert await app.tagged("v1") and await app.serves(child)
+
+
+async def test_a_referrer_that_does_not_fit_stays_in_the_trash_and_its_index_is_pushed(hold, ci, app):
+    await app.index("old", child := await app.image())
+    sbom = await app.image(cosign_tag(child, ".sbom"), 5000)
+    await keep(ci, keepTags=["v*"])
+    await run(ci)
+    await override(hold, ci, 1000)
+    answer = (await app.put_manifest(index_of(child, annotations={"new": "yes"}), "v1")).expect(201)
+    assert "stays in the trash" in answer.headers["Warning"] and sbom.digest in await ci.trash()
+
+
+async def test_a_signature_that_was_deleted_from_the_trash_does_not_come_back(ci, app):
+    signature = await app.refer(image := await app.image("old"))
+    await keep(ci, keepTags=["v*"])
+    await run(ci)
+    await ci.delete(signature)
+    assert (await ci.restore(image))["manifests"] == 1
+
+
+async def test_a_shared_child_stays_in_the_trash_for_the_index_that_fits_and_the_alert_says_so(
+    hold, hooks, ci, app
+):
+    await listening(hold, hooks, ci)
+    small = await app.index("small", shared := await app.image())
+    await app.index("large", shared, await app.image(size=5 * MIB))
+    await override(hold, ci, MIB)
+    await keep(ci, keepTags=["v*"])
+    await ci.call("runRetention")
+    assert (await ci.trash()).keys() == digests(small, shared)
+    assert [data["givenUp"] for _, data in await alerts(hold, "retention.removed")] == [1]

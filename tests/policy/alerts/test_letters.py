@@ -74,6 +74,7 @@ SAMPLES = {
         [
             {
                 "cause": cause,
+                "givenUp": int(cause == "admin"),
                 "images": 3,
                 "manifests": 9,
                 "freed": MIB,

@@ -199,6 +199,23 @@ async def test_nothing_goes_that_the_preview_did_not_show(ci, app, surfer, query
     assert "Moved 2 images" in (await surfer.do(again, "run")).text
 
 
+async def test_the_preview_shows_the_tag_of_a_child_that_goes_and_notices_a_new_one(app, surfer):
+    await app.index("old", child := await app.image())
+    preview = await surfer.get("/account/retention/preview", repositories="*", keepTags="v*")
+    await app.push_image(child, "stable-amd64")
+    again = await surfer.do(preview, "run")
+    assert "have changed" in again.text and "with 1 more manifest, tagged stable-amd64" in again.rows[0]
+
+
+async def test_an_annotation_may_have_any_name(app, surfer):
+    names = dict.fromkeys(("_block_vars", "_Context__obj", "self", "items"), "value")
+    referrer = await app.refer(await app.image("v1"), annotations=names)
+    assert (
+        "_block_varsvalue"
+        in (await surfer.get("/account/repositories/image", name="app", digest=referrer.digest)).text
+    )
+
+
 async def test_a_name_that_matches_no_repository_is_pointed_out(app, surfer):
     await app.image("v1")
     for action, rule in (("protect", {"tags": "v1"}), ("preview", {"keepLast": "1"})):

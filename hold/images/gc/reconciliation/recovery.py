@@ -93,7 +93,7 @@ class Recovery:
             return _skip(reading)
         except QuotaExceeded as refusal:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=False)
-        reading.returned_with_an_index.update(children)
+        reading.returned_with_an_index.update(child.digest for child in children)
         reading.report.reconciled.recorded += 1
         return True
 
@@ -117,7 +117,7 @@ class Recovery:
             return _skip(reading)
         except QuotaExceeded as refusal:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=True)
-        reading.returned_with_an_index.update(children)
+        reading.returned_with_an_index.update(child.digest for child in children)
         reading.report.reconciled.recorded += 1
         return True
 

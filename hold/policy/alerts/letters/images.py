@@ -85,6 +85,12 @@ def _retention(facts: Facts) -> Letter:
     )
     if examples:
         happened += " Among them:" if len(examples) < facts["images"] else " This is what went:"
+    exception = (
+        f" But your trash was too small for {counted(facts['givenUp'], 'image')}, which garbage collection may delete "
+        "much sooner. The trash page says when."
+        if facts["givenUp"]
+        else ""
+    )
     change_the_policy = step(
         "To keep an image, first set a policy that keeps it. Otherwise the next run removes it again:",
         facts.link("/account/retention"),
@@ -94,7 +100,7 @@ def _retention(facts: Facts) -> Letter:
         f"The hold moved {images} of yours to the trash",
         step(happened, *examples),
         "An image in the trash cannot be pulled, and costs no quota. "
-        f"It can be restored until {facts.time('trashUntil')}.",
+        f"It can be restored until {facts.time('trashUntil')}.{exception}",
         [
             step("If you need none of this, do nothing."),
             *([] if facts["cause"] == "admin" else [change_the_policy]),
