@@ -143,11 +143,11 @@ def _parse_header(fields: dict[str, Any]) -> Header:
     match fields:
         case {
             "did": str(did),
-            "madeAt": int(made_at),
+            "madeAt": made_at,
             "migrations": [_, *_] as migrations,
             "signingKey": str(signing_key),
             "operatorKey": str() | None as operator_key,
-        } if 0 <= made_at < 2**47 and all(type(version) is int for version in migrations):
+        } if all(type(number) is int for number in (made_at, *migrations)) and 0 <= made_at < 2**47:
             try:
                 operator = PrivateKey.load(operator_key.encode()) if operator_key else None
                 return Header(

@@ -1,9 +1,12 @@
 import asyncio
 import gzip
 import io
+import itertools
 import os
 import random
 import shutil
+import zlib
+from contextlib import suppress
 
 import orjson
 import pytest
@@ -217,7 +220,11 @@ async def test_fuzzed_backups_are_refused_whole(hold, file):
 
     def flipped():
         at = chance.randrange(10, len(data) - 9)  # past gzip's own header, which says nothing
-        return data[:at] + bytes([data[at] ^ 0xFF]) + data[at + 1 :]
+        changed = data[:at] + bytes([data[at] ^ 0xFF]) + data[at + 1 :]
+        with suppress(OSError, EOFError, zlib.error):
+            if gzip.decompress(changed) == gzip.decompress(data):
+                return flipped()  # a reference that moved to an earlier copy of the same text damages nothing
+        return changed
 
     def misshapen(lines):
         at = chance.randrange(len(lines))
@@ -238,6 +245,19 @@ async def test_fuzzed_backups_are_refused_whole(hold, file):
         with pytest.raises(SetupError):
             await bring_back(hold, bad)
         assert {path.name for path in hold.settings.data_dir.glob("*")} <= {"hold.db.lock"}
+
+
+@on_sqlite
+async def test_a_header_field_of_another_type_is_refused(hold, file):
+    await back_up(hold.settings, hold.clock, file)
+    await hold.stop()
+    shutil.rmtree(hold.settings.data_dir)
+    fields = ("format", "did", "madeAt", "migrations", "signingKey", "operatorKey")
+
+    for change in itertools.product(fields, (1.5, [[]], [True], {"a": 1}, True, False)):
+        bad = edited(file.read_bytes(), lambda lines, change=change: lines[0].update([change]))
+        with pytest.raises(SetupError, match="damaged"):
+            await bring_back(hold, bad)
 
 
 @on_sqlite
