@@ -75,7 +75,7 @@ async def test_repositories_and_manifests_say_what_deleting_frees(hold, clock):
         [row] = (await surfer.get(page.path, q=search)).rows
         assert row.startswith("Old")
     asking = await surfer.do(page, "delete", digest=old.digest)
-    assert await member.used() == 7 * KB and "PDS" not in asking.text
+    assert await member.used() == 7 * KB and " PDS" not in asking.text
     assert "freed 1.0 KB" in (await surfer.confirm(asking)).text and await member.used() == 6 * KB
     assert "record stays in your PDS" in (await surfer.do(page, "delete", digest=new.digest)).text
 

@@ -87,7 +87,7 @@ async def test_an_override_takes_sizes_as_typed_and_keeps_what_was_wrong(hold, c
     page = await captain.do(page, "set-override", expires="30 days")
     [stored] = (await hold.operator.call("listOverrides"))["overrides"]
     assert (stored["value"], stored["expiresAt"]) == (50 * GB, format_instant(clock.now() + 30 * DAY))
-    assert "Nothing matches" in (await captain.get("/admin/overrides", q="else")).text
+    assert "Nothing matches" in (await captain.get("/admin/overrides", q="someone else")).text
     asking = await captain.do(page, "delete-override")
     assert (await member.quota())["limit"] == 50 * GB
     await captain.confirm(asking)

@@ -259,7 +259,6 @@ async def test_an_admin_browses_largest_first_takes_an_image_down_and_lifts_that
     first = await captain.get("/admin/images")
     second = await captain.get(first.find("a", rel="next")[0]["href"])
     assert (names(first)[:3], names(second)) == (["app", "r24", "r25"], ["r00", "r01"])
-    assert names(await captain.get("/admin/images", q="ci")) == ["app"]
     assert names(await captain.get("/admin/images/repository", did=ci.did, name="app")) == ["v1"]
 
     page = await captain.get("/admin/images/image", did=ci.did, name="app", digest=index.digest)
@@ -269,3 +268,14 @@ async def test_an_admin_browses_largest_first_takes_an_image_down_and_lifts_that
     assert await app.tagged("v1") is None
     assert "restored 3 manifests" in (await captain.confirm(await captain.do(done, "lift"))).text
     assert await app.tagged("v1") == index.digest
+
+
+@on_both_engines
+async def test_an_admin_finds_repositories_by_their_name_or_their_owners(hold, captain):
+    # Owners' DIDs are searched too, and are random. None has a hyphen, so none can match by chance.
+    nightly = await hold.member(name="night-builds")
+    await nightly.push(b"one", repository="app", direct=True)
+    await hold.operator.push(b"two", repository="web-site", direct=True)
+
+    for search, found in (("night-b", "app"), (nightly.did, "app"), ("web-s", "web-site")):
+        assert names(await captain.get("/admin/images", q=search)) == [found]
