@@ -93,7 +93,9 @@ class UploadAdmission:
         return hopeful if may_be_a_copy else upload._replace(excused=NO_BYTES)
 
     async def is_oversized(self, upload: Upload, size: Size) -> bool:
-        if size <= 0 or _is_excused(upload, size) or not await _adds_bytes(self.db, upload, size):
+        if _is_excused(upload, size):
+            return not await self.quota.fits_store(self.db, upload.user, upload.id, size)
+        if size <= 0 or not await _adds_bytes(self.db, upload, size):
             return False
         return not await self.quota.upload_fits(self.db, upload.user, upload.id, size, upload.digest)
 

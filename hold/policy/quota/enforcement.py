@@ -167,11 +167,11 @@ class QuotaEnforcer:
         self, sql: Sql, user: Did, upload_id: str, new: Size, digest: Digest | None
     ) -> bool:
         """Whether `admit_upload` would pass, once any trash in its way is gone. Nothing is recorded."""
-        try:
-            await self._check_upload(sql, user, upload_id, new, digest)
-        except QuotaExceeded:
-            return False
-        return True
+        return await _passes(self._check_upload(sql, user, upload_id, new, digest))
+
+    async def fits_store(self, sql: Sql, user: Did, upload_id: str, new: Size) -> bool:
+        """The same for `admit_to_store`."""
+        return await _passes(self._require_physical_room(sql, user, upload_id, new))
 
     async def _admit_if(self, sql: Sql, check: Awaitable[TrashInTheWay | None]) -> None:
         try:
@@ -275,3 +275,11 @@ class QuotaEnforcer:
             data = {"userDid": user, **excess.fields}
             await self._alerts.to_user(tx, user, Alert(kind, excess.message, data))
             await self._alerts.to_operator(tx, Alert(kind, f"{user}: {excess.message}", data))
+
+
+async def _passes(check: Awaitable[object]) -> bool:
+    try:
+        await check
+    except QuotaExceeded:
+        return False
+    return True

@@ -234,6 +234,17 @@ async def test_bytes_that_may_be_a_copy_still_need_room_in_the_store(start_hold)
     assert "physical_storage" in (await app.request("PATCH", await app.start(), bytes(3 * MB))).message
 
 
+async def test_an_idle_upload_makes_way_in_the_store_for_what_may_be_a_copy(start_hold, clock):
+    hold = await start_hold(quota={"limits": {"physical_storage": "8MB"}})
+    app = await Registry.of(await hold.member(name="ci"), "ci/app")
+    [layer] = (await app.push(os.urandom(3 * MB))).layers
+    (await app.request("PATCH", idle := await app.start(), os.urandom(3 * MB + 5))).expect(202)
+    clock.advance(HOUR)
+    prod = app.at("ci/prod")
+    (await prod.request("PATCH", await prod.start(), layer)).expect(202)
+    assert (await app.get(idle)).status == 404
+
+
 async def test_an_upload_that_has_gone_on_is_not_taken_for_abandoned(hold, app):
     location = await app.start()
     seen = await hold.app.uploads.find(UUID(location.rpartition("/")[2]).hex, None, "app")
