@@ -1,6 +1,7 @@
 """`hold ls`."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 import click
 
@@ -87,10 +88,14 @@ def _print_manifests(repository: str, manifests: Sequence[ManifestInfo]) -> None
             kind(item),
             format_size(item.image_size or item.size),
             format_size(item.image_exclusive_size or item.exclusive_size),
-            format_time(item.created_at),
+            format_time(_pushed_at(item)),
             item.digest,
         )
-        for item in sorted(manifests, key=lambda item: item.created_at, reverse=True)
+        for item in sorted(manifests, key=_pushed_at, reverse=True)
     )
     headers = ("Tags", "Kind", ">Size", ">Exclusive", "Pushed", "Digest")
     print_table(headers, rows, empty=f"No manifests in {repository}.")
+
+
+def _pushed_at(manifest: ManifestInfo) -> datetime:
+    return manifest.pushed_at or manifest.created_at  # An older hold gives only the latter.

@@ -115,6 +115,7 @@ class ManifestInfo(Result):
     referrers: tuple[str, ...] = ()
     image_size: int | None = None
     image_exclusive_size: int | None = None
+    pushed_at: datetime | None = None
 
 
 class Deletion(Result):

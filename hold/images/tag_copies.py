@@ -14,7 +14,7 @@ from hold.base.quantities import EPOCH, Instant
 from hold.images.manifests.immutable_tags import immutable_tags_of
 from hold.images.manifests.stats import pushes_of
 from hold.images.manifests.tags import remove_own_tag, resolve
-from hold.images.manifests.times import note_lost_tags, note_pushed_between
+from hold.images.manifests.times import PUSHED_AT, WITH_TIMES, note_lost_tags, note_pushed_between
 from hold.images.pds import tags
 from hold.images.pds.connection import PdsError, PdsFinder, UserPds
 from hold.images.pds.readings import last_reading, reason_for_doubt
@@ -40,7 +40,9 @@ class TagReading(NamedTuple):
 class _Stored(NamedTuple):
     copies: Mapping[Tag, CopiedTag]
     pushed_at: Mapping[tuple[str, Digest], Instant]
-    """For each repository and live manifest that a listed tag may name."""
+    """For each repository and live manifest that a listed tag may name, its last push through an AppView to any."""
+    pushed_there_at: Mapping[tuple[str, Digest], Instant]
+    """The same, for its last push to that repository in any way."""
     own_changes: Mapping[tuple[str, str], Instant]
     suspects: Collection[Digest]
     read_at: Instant | None
@@ -132,7 +134,7 @@ class TagCopier:
 
 async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:
     manifests = await sql.all(
-        """SELECT m.repository, m.digest, COALESCE(r.pushed_at, m.renewed_at) FROM manifests m
+        f"""SELECT m.repository, m.digest, COALESCE(r.pushed_at, m.renewed_at), {PUSHED_AT} FROM {WITH_TIMES}
            LEFT JOIN pds_records r ON r.user_did = m.user_did AND r.digest = m.digest
            WHERE m.digest = ANY($2) AND m.user_did || '' = $1""",
         user,
@@ -141,7 +143,8 @@ async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:
     copies = await tags.all_tags(sql, user)
     return _Stored(
         copies,
-        {(repository, digest): at for repository, digest, at in manifests},
+        {(repository, digest): at for repository, digest, at, _ in manifests},
+        {(repository, digest): at for repository, digest, _, at in manifests},
         await tags.own_changes(sql, user),
         set(await suspects_of(sql, user)),
         await tags.tags_read_at(sql, user),
@@ -220,4 +223,5 @@ def _is_overtaken(stored: _Stored, tag: Tag) -> bool:
     changed_at = stored.own_changes.get((tag.repository, tag.name))
     pushed_at = stored.pushed_at[tag.repository, tag.digest]
     is_unread = stored.read_at is None or stored.read_at < pushed_at
-    return is_unread and changed_at is not None and changed_at >= pushed_at
+    came_at = min(pushed_at, stored.pushed_there_at[tag.repository, tag.digest])
+    return is_unread and changed_at is not None and changed_at >= came_at

@@ -139,7 +139,9 @@ class _RepositoryRules:
         tags = self._graph.own_tags(node.key)
         if not (tags or self._stands_by_itself(node)):
             return False
-        used_at = max(node.times.pushed_at, self._graph.last_pull(node.key) or EPOCH)
+        used_at = max(
+            node.times.pushed_at, node.times.tag_found_at or EPOCH, self._graph.last_pull(node.key) or EPOCH
+        )
         return not self._policies or any(
             any(map(policy.keeps_tag, tags))
             or (policy.keep_within is not None and used_at > self._criteria.now - policy.keep_within)

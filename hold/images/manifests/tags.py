@@ -8,11 +8,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from hold.backends.db.base import Sql
+from hold.base.clock import format_instant
 from hold.base.digest import PREFIXES, Digest, parse_digest
 from hold.base.errors import BadRequest, NotFound
 from hold.base.image_names import referrer_tag
 from hold.images.manifests.edits import without_tag
-from hold.images.manifests.times import note_lost_tags
+from hold.images.manifests.times import note_lost_tags, times_of
 from hold.images.pds.tags import IS_CURRENT
 from hold.records.ledger import queries
 from hold.records.ledger.index import load_manifest
@@ -71,10 +72,11 @@ async def describe_all(sql: Sql, place: Place, digests: Iterable[Digest]) -> lis
         fields = await queries.describe_manifest(
             sql, await load_manifest(sql, place.owner, digest), place.repository
         )
-        referrers = await referrers_of(sql, place, digest)
+        referrers, times = await referrers_of(sql, place, digest), await times_of(sql, place, digest)
         described.append(
             fields
             | {"tags": await tags_of(sql, place, digest)}
+            | ({"pushedAt": format_instant(times.pushed_at)} if times else {})
             | ({"referrers": referrers} if referrers else {})
         )
     return described

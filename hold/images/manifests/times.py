@@ -17,7 +17,8 @@ from hold.records.ledger.model import MANIFESTS
 from hold.records.ledger.repository_blobs import Place
 
 WITH_TIMES = "manifests m LEFT JOIN manifest_times t ON t.user_did = m.user_did AND t.rkey = m.rkey"
-TIME_COLUMNS = "COALESCE(t.pushed_at, m.created_at), t.pulled_at, t.repository_pulled_at, t.had_tag"
+PUSHED_AT = "COALESCE(t.pushed_at, m.created_at)"
+TIME_COLUMNS = f"{PUSHED_AT}, t.pulled_at, t.repository_pulled_at, t.had_tag, t.tag_found_at"
 """Of `WITH_TIMES`, for `Times.of_row`."""
 
 _OF_ONE_MANIFEST = "FROM manifests WHERE digest = $3 AND user_did = $1 AND repository = $2 AND rkey <> ''"
@@ -28,6 +29,8 @@ class Times(NamedTuple):
     pushed_at: Instant
     pulled_at: Instant | None = None
     had_tag: bool = False
+    tag_found_at: Instant | None = None
+    """The latest time at which a push whose notification was lost can have come. `pushed_at` is then a guess."""
 
     @classmethod
     def of_row(
@@ -36,11 +39,12 @@ class Times(NamedTuple):
         pulled_at: Instant | None,
         repository_pulled_at: str | None,
         had_tag: int | None,
+        tag_found_at: Instant | None,
     ) -> "Times":
         if pulled_at is None and repository_pulled_at:
             with suppress(ValueError):  # An imported record may have anything there.
                 pulled_at = parse_instant(repository_pulled_at)
-        return cls(pushed_at, pulled_at, bool(had_tag))
+        return cls(pushed_at, pulled_at, bool(had_tag), tag_found_at)
 
 
 async def times_of(sql: Sql, place: Place, digest: Digest) -> Times | None:
@@ -67,6 +71,11 @@ async def note_pushed_between(tx: Tx, place: Place, digest: Digest, start: Insta
     at, times = await tx.value(query, *place, start) or end, await times_of(tx, place, digest)
     if times and times.pushed_at < at:
         await note_pushed_again(tx, place, digest, at)
+    await tx.run(
+        f"""INSERT INTO manifest_times (user_did, rkey, tag_found_at) SELECT user_did, rkey, CAST($4 AS BIGINT)
+            {_OF_ONE_MANIFEST} {_ON_CONFLICT} tag_found_at = $4""",
+        *(*place, digest, end),
+    )
 
 
 async def note_lost_tags(tx: Tx, user: Did, manifests: Iterable[tuple[str, Digest]]) -> None:
@@ -89,9 +98,10 @@ async def note_pulls(tx: Tx, pulls: Mapping[tuple[Place, Digest], Instant]) -> N
 
 async def put_times(tx: Tx, user: Did, rkey: str, times: Times) -> None:
     await tx.run(
-        f"""INSERT INTO manifest_times (user_did, rkey, pushed_at, pulled_at, had_tag) VALUES ($1, $2, $3, $4, $5)
-            {_ON_CONFLICT} pushed_at = $3, pulled_at = $4, had_tag = $5""",
-        *(user, rkey, times.pushed_at, times.pulled_at, int(times.had_tag)),
+        f"""INSERT INTO manifest_times (user_did, rkey, pushed_at, pulled_at, had_tag, tag_found_at)
+            VALUES ($1, $2, $3, $4, $5, $6)
+            {_ON_CONFLICT} pushed_at = $3, pulled_at = $4, had_tag = $5, tag_found_at = $6""",
+        *(user, rkey, times.pushed_at, times.pulled_at, int(times.had_tag), times.tag_found_at),
     )
 
 
@@ -142,6 +152,7 @@ async def export_times(sql: Sql, user: Did) -> list[dict[str, Any]]:
             pushedAt=format_instant((times := Times.of_row(*row[2:])).pushed_at),
             pulledAt=times.pulled_at and format_instant(times.pulled_at),
             hadTag=times.had_tag,
+            tagFoundAt=times.tag_found_at and format_instant(times.tag_found_at),
         )
         for row in rows
     ]

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from hold.base.clock import DAY, SECOND
+from hold.base.clock import DAY, HOUR, SECOND
 from hold.images.pds import tags as pds_tags
 from tests.images.cleanup.helpers import checked, digests, keep, listed, run
 from tests.support.callers import Image, refusal
@@ -155,6 +155,20 @@ async def test_a_tag_whose_notification_was_lost_does_not_outrank_a_later_push(p
     newest = await push("latest")
     await keep(user, keepLast=1, includeAppView=True)
     assert newest.digest not in await run(user)
+
+
+async def test_an_image_that_has_just_gained_a_tag_unannounced_is_recent(hold, pds, user, push, clock):
+    old = await push("v1")
+    clock.advance(30 * DAY)
+    await hold.gc()
+    clock.advance(HOUR)
+    direct = await user.push(os.urandom(100), direct=True, tag="direct")
+    clock.advance(20 * HOUR)
+    pds.tags[user.did]["app_stable"] = tag_record(user, old, "stable")
+    await keep(user, keepWithinSeconds=12 * 3600, includeAppView=True)
+    assert await run(user) == digests(direct)
+    clock.advance(13 * HOUR)
+    assert await run(user) == digests(old)
 
 
 async def test_text_that_is_no_tag_is_not_kept_as_an_immutable_one(user):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hold.base.clock import DAY, HOUR, SECOND
+from hold.base.clock import DAY, HOUR, SECOND, format_instant
 from hold.base.digest import digest_of
 from tests.images.cleanup.helpers import digests, keep, would_go
 from tests.support.harness import eventually
@@ -80,3 +80,13 @@ async def test_the_times_are_saved_by_themselves_and_at_a_stop(hold, ci, app, cl
     await app.tagged("v2")
     await hold.restart()
     assert await would_go(ci) == set()
+
+
+async def test_a_listing_gives_the_time_of_the_push_that_policies_go_by(ci, app, clock):
+    image = await app.image("v1")
+    pushed_at = format_instant(clock.now())
+    await ci.delete(image)
+    clock.advance(SECOND)
+    await ci.restore(image)
+    [listed] = (await ci.call("listManifests", userDid=ci.did, repository="app"))["manifests"]
+    assert listed["pushedAt"] == pushed_at < listed["createdAt"]

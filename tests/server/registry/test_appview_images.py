@@ -268,13 +268,15 @@ async def test_an_upgrade_keeps_a_tag_that_was_pushed_here_after_the_appviews(ho
     assert await app.tagged("v1") == ours.digest
 
 
-async def test_a_direct_push_elsewhere_does_not_make_an_unread_tag_newer(pds, user, app, clock):
+@pytest.mark.parametrize("is_direct", [True, False])
+async def test_a_push_elsewhere_does_not_make_an_unread_tag_newer(pds, user, app, clock, is_direct):
     theirs = await through_appview(pds, user, "latest")
     pds.fail()
     clock.advance(SECOND)
     ours = await app.push(b"direct", tag="latest")
     clock.advance(SECOND)
-    await app.at(app.name + "2").push_image(theirs, "backup")
+    elsewhere = app.at(app.name + "2")
+    await (elsewhere.push_image(theirs, "backup") if is_direct else user.notify(theirs, "app2", tag="backup"))
     pds.heal()
     clock.advance(2 * MINUTE)
     assert await app.tagged("latest") == ours.digest

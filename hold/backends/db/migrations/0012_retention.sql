@@ -19,6 +19,7 @@ CREATE TABLE manifest_times (
     pulled_at BIGINT,
     repository_pulled_at TEXT,  -- stands in for pulled_at, for a manifest from before that was kept
     had_tag BIGINT NOT NULL DEFAULT 0,
+    tag_found_at BIGINT,  -- when its PDS was last seen to have a new tag for it, with no notification
     PRIMARY KEY (user_did, rkey)
 ) WITHOUT ROWID;
 -- A push to any repository has renewed the manifest in all, so that time is taken only for one that is in no other.
