@@ -11,8 +11,8 @@ from hold.base.digest import Digest
 from hold.base.errors import BadRequest, Forbidden
 from hold.base.quantities import NO_BYTES, Duration, Size
 from hold.base.text import without_none
-from hold.images.manifests.push import parse_document
-from hold.images.manifests.putting_back import put_back
+from hold.images.manifests.push import Push, parse_document
+from hold.images.manifests.putting_back import lost_tag_warnings, put_back, put_back_as_parts
 from hold.images.manifests.recorder import child_warnings
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.tags import tags_of
@@ -34,7 +34,7 @@ from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import manifest_uri
 from hold.records.ledger.queries import all_manifest_digests, descendants, parents_of
 from hold.records.ledger.repository_blobs import Place
-from hold.records.pds.writer import Repo
+from hold.records.pds.writer import Change, Repo
 from hold.records.removals import entries
 from hold.records.removals.takedowns import (
     WHOLE_ACCOUNT,
@@ -112,7 +112,9 @@ class Takedowns:
             held = [entry for entry in await entries.all_entries_of(tx, user) if entry.why.taken_down_until]
             await _free_shared_children(tx, held)
         await self.restorer.ask_storage(held)
-        for entry in sorted(held, key=lambda entry: bool(entry.content["children"])):  # children first
+        # What an index may need comes first: whatever was removed before the takedown, and then the children.
+        held.sort(key=lambda entry: (entry.why.reason == "taken-down", bool(entry.content["children"])))
+        for entry in held:
             await self._release(entry, outcome)
         return outcome
 
@@ -156,10 +158,7 @@ class Takedowns:
             try:
                 async with self.repo.write() as change:
                     if await _is_free_to_go(change.tx, entry):
-                        was_suspect = await is_suspect(change.tx, entry.user, entry.digest)
-                        outcome.warnings += child_warnings(await put_back(self.writer, change, entry, None))
-                        await note_suspect(change.tx, entry.user, [entry.digest] if was_suspect else [])
-                        outcome.manifests += 1
+                        await self._put_back(change, entry, outcome)
                 return
             except BadRequest as error:
                 outcome.warnings.append(f"{entry.digest} was not restored: {error.message}")
@@ -169,6 +168,15 @@ class Takedowns:
                 # With a claim again, its blobs are kept while the user's PDS cannot be read.
                 blobs = await stored_sizes(tx, await entries.blobs_of(tx, [entry.id]))
                 await release_for_trash(tx, entry.user, entry.digest, blobs, self.clock.now())
+
+    async def _put_back(self, change: Change, entry: entries.Entry, outcome: Outcome) -> None:
+        """A child that stayed live for another index may have been removed since, and comes back too."""
+        push, was_suspect = Push.of_entry(entry), await is_suspect(change.tx, entry.user, entry.digest)
+        children = await put_back_as_parts(self.writer, change, push, push.children, None, deleted_too=True)
+        outcome.warnings += child_warnings(await put_back(self.writer, change, entry, None))
+        outcome.warnings += await lost_tag_warnings(change.tx, entry)
+        await note_suspect(change.tx, entry.user, [entry.digest] if was_suspect else [])
+        outcome.manifests += 1 + len(children)
 
     async def _announce(
         self, tx: Tx, actor: Actor, user: Did, subject: Subject, reason: str, *, lifted: bool

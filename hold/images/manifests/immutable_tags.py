@@ -1,6 +1,6 @@
 """Tags that their owner has marked as immutable. Such a tag names one manifest until that is deleted by name."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import orjson
 
@@ -12,6 +12,7 @@ from hold.base.globs import matcher
 from hold.base.image_names import is_referrer_tag
 from hold.images.manifests.tags import resolve
 from hold.records.ledger.repository_blobs import Place
+from hold.records.removals.entries import taken_down_from
 
 
 class ImmutableTags:
@@ -52,15 +53,25 @@ async def require_movable(sql: Sql, place: Place, tags: Iterable[str], to: Diges
     """
     immutable, free = await immutable_tags_of(sql, place.owner), []
     for tag in (tag for tag in tags if immutable.cover(place.repository, tag)):
-        if (holder := await resolve(sql, place, tag)) is None:
+        live = await resolve(sql, place, tag)
+        if (holder := live or (await withheld_tags(sql, place, [tag])).get(tag)) is None:
             free.append(tag)
         elif holder != to:
+            note = "" if live else ", which is taken down"
             advice = "Push with another tag" if to else "Delete the whole image with `hold rm`"
             raise Forbidden(
                 "ImmutableTag",
-                f"the tag {tag} of {place.repository} is immutable, and names {holder}. "
+                f"the tag {tag} of {place.repository} is immutable, and names {holder}{note}. "
                 f"{advice}, or lift that with `hold retention unprotect`",
                 tag=tag,
                 digest=holder,
             )
     return free
+
+
+async def withheld_tags(sql: Sql, place: Place, tags: Collection[str]) -> dict[str, Digest]:
+    """Those of the tags that are immutable and belong to a manifest that is taken down, each with that manifest."""
+    immutable = await immutable_tags_of(sql, place.owner)
+    covered = {tag for tag in tags if immutable.cover(place.repository, tag)}
+    entries = await taken_down_from(sql, *place) if covered else []
+    return {tag: entry.digest for entry in entries for tag in covered.intersection(entry.content["tags"])}

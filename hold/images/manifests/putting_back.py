@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from hold.backends.db.base import Sql
 from hold.base.did import Did
@@ -10,12 +11,16 @@ from hold.base.digest import Digest
 from hold.base.errors import BadRequest
 from hold.base.image_names import REFERRER_TAG_LENGTH, referrer_tag
 from hold.base.quantities import Instant
+from hold.images.manifests.immutable_tags import withheld_tags
 from hold.images.manifests.push import Push
 from hold.images.manifests.times import Times, put_times
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.tags import tags_in_use
+from hold.policy.quota.budget import QuotaExceeded
+from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.ledger.gaps import unrecorded
+from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Change
 from hold.records.removals.entries import Entry, blobs_of, entries_of, removed_by_rules, removed_with
@@ -43,7 +48,7 @@ async def put_back(
             "BlobUnknown", f"{gone[0]} is no longer stored here: push the image again", digest=gone[0]
         )
     name = push.repository or repository or FALLBACK_REPOSITORY
-    taken = await tags_in_use(tx, push.user, name, push.tags, push.digest)
+    taken = await _tags_of_others(tx, entry, name)
     tags = tuple(tag for tag in push.tags if tag not in taken)
     push = replace(push, repository=name, direct=push.direct or direct, tags=tags)
     draft = await writer.draft(change, push, had=await blobs_of(tx, [entry.id]))
@@ -64,19 +69,65 @@ async def put_children_back(
     A child that was deleted by name returns only as a part of this index: in its repository, and with no tags.
     One that a retention policy removed returns even if another repository still has it.
     """
-    tx, returned = change.tx, []
     missing = {
-        *await unrecorded(tx, index.user, index.children),
-        *await removed_by_rules(tx, *index.place, index.children),
+        *await unrecorded(change.tx, index.user, index.children),
+        *await removed_by_rules(change.tx, *index.place, index.children),
     }
-    for entry in await removed_descendants(tx, index.user, [(index.repository, sorted(missing))]):
+    return await put_back_as_parts(writer, change, index, sorted(missing), admit, deleted_too=deleted_too)
+
+
+async def put_back_as_parts(
+    writer: ManifestWriter,
+    change: Change,
+    index: Push,
+    children: Collection[Digest],
+    admit: Admit | None,
+    *,
+    deleted_too: bool,
+) -> list[Entry]:
+    """As `put_children_back`, for these children, whether or not another repository has them."""
+    tx, returned = change.tx, []
+    for entry in await removed_descendants(tx, index.user, [(index.repository, children)]):
         is_deleted = entry.why.reason == "deleted"
-        if (deleted_too or not is_deleted) and not await _lost_blobs_of(tx, entry):
+        if (deleted_too or not was_deleted_for_good(entry)) and not await _lost_blobs_of(tx, entry):
             as_a_part = entry._replace(repository=index.repository, content={**entry.content, "tags": []})
             child = as_a_part if is_deleted else entry
             await put_back(writer, change, child, admit, direct=index.direct, repository=index.repository)
             returned.append(entry)
     return returned
+
+
+def was_deleted_for_good(entry: Entry) -> bool:
+    """Not so a child that only went along with a deleted index, and waits in the trash for another."""
+    return entry.why.reason == "deleted" and not (entry.why.part_of and entry.why.trash_until)
+
+
+async def put_referrers_back(
+    writer: ManifestWriter, change: Change, children: Sequence[Entry], quota: QuotaEnforcer
+) -> list[str]:
+    """Those that a policy removed with these children. Returns a warning for each that cannot come back."""
+    warnings, staying = [], set[str]()
+    admit = partial(quota.require_fit, change.tx, as_a_push=True)
+    for entry in await removed_referrers(
+        change.tx, [each for each in children if each.why.reason == "retention"]
+    ):
+        needed = {*map(referrer_tag, entry.content["children"]), *by_subject([entry])}
+        try:
+            if entry.why.reason == "retention" and not needed & staying:
+                await put_back(writer, change, entry, admit)
+                continue
+        except (QuotaExceeded, BadRequest) as error:
+            warnings.append(f"the referrer {entry.digest} stays in the trash: {error.message}")
+        staying.add(referrer_tag(entry.digest))
+    return warnings
+
+
+async def lost_tag_warnings(sql: Sql, entry: Entry) -> list[str]:
+    taken = await _tags_of_others(sql, entry, entry.repository)
+    return [
+        f"{entry.repository}:{tag} names another image by now, so {entry.digest} is back without that tag"
+        for tag in sorted(taken)
+    ]
 
 
 async def removed_referrers(sql: Sql, subjects: Sequence[Entry]) -> list[Entry]:
@@ -115,6 +166,15 @@ def by_subject(entries: Iterable[Entry]) -> Mapping[str, Sequence[Entry]]:
         for tag in {*entry.content["tags"], *([referrer_tag(subject)] if subject else ())}:
             found[tag[:REFERRER_TAG_LENGTH]].append(entry)
     return found
+
+
+async def _tags_of_others(sql: Sql, entry: Entry, repository: str) -> set[str]:
+    tags = entry.content["tags"]
+    withheld = await withheld_tags(sql, Place(entry.user, repository), tags)
+    return {
+        *await tags_in_use(sql, entry.user, repository, tags, entry.digest),
+        *(tag for tag, holder in withheld.items() if holder != entry.digest),
+    }
 
 
 async def _lost_blobs_of(sql: Sql, entry: Entry) -> list[Digest]:

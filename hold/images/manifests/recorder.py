@@ -2,7 +2,6 @@
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 from hold.base.did import is_key_identity
@@ -13,14 +12,13 @@ from hold.base.quantities import Size
 from hold.images.manifests.edits import renewed, with_layers
 from hold.images.manifests.immutable_tags import require_movable
 from hold.images.manifests.push import Descriptor, Push
-from hold.images.manifests.putting_back import put_back, put_children_back, removed_referrers
+from hold.images.manifests.putting_back import put_children_back, put_referrers_back
 from hold.images.manifests.stats import count_push
 from hold.images.manifests.tags import absent_from, not_pushed, remove_own_tag
 from hold.images.manifests.times import note_pushed_again
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.tags import CopiedTag, Tag, note_own_changes, put_tags
 from hold.policy.metering.partners import Partners
-from hold.policy.quota.budget import QuotaExceeded
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.queries import stored_blobs
@@ -90,7 +88,9 @@ class ManifestRecorder:
                 await note_own_changes(change.tx, *push.place, push.tags if push.direct else (), change.now)
                 if push.repository in plan.before.placements:
                     await note_pushed_again(change.tx, push.place, push.digest, change.now)
-                warnings += await self._put_referrers_back(change, returned)
+                warnings += (await put_referrers_back(self.writer, change, returned, self.quota))[
+                    :_CHILDREN_NAMED
+                ]
                 await count_push(change, push.user, push.repository)
                 created = len(plan.after.layers) - len(plan.before.layers)
                 return Recorded(created, push.repository not in plan.before.placements, warnings)
@@ -146,20 +146,6 @@ class ManifestRecorder:
             warnings.extend(await self.quota.admit_push(change.tx, plan))
 
         return await put_children_back(self.writer, change, push, admit, deleted_too=True), warnings
-
-    async def _put_referrers_back(self, change: Change, children: Sequence[Entry]) -> list[str]:
-        """Those that a policy removed with these children. One that cannot come back does not stop the push."""
-        warnings = []
-        admit = partial(self.quota.require_fit, change.tx, as_a_push=True)
-        for entry in await removed_referrers(
-            change.tx, [each for each in children if each.why.reason == "retention"]
-        ):
-            try:
-                if entry.why.reason == "retention":
-                    await put_back(self.writer, change, entry, admit)
-            except (QuotaExceeded, BadRequest) as error:
-                warnings.append(f"the referrer {entry.digest} stays in the trash: {error.message}")
-        return warnings[:_CHILDREN_NAMED]
 
 
 async def _take_tags(change: Change, push: Push) -> None:

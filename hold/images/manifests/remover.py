@@ -30,7 +30,14 @@ from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.service import Ledger
 from hold.records.ledger.totals import make_plan
 from hold.records.pds.writer import Change, Repo
-from hold.records.removals.entries import Why, add_entry, entries_of, removed_digests, set_why
+from hold.records.removals.entries import (
+    Why,
+    add_entry,
+    entries_of,
+    removed_digests,
+    removed_parents_of,
+    set_why,
+)
 
 _LONGEST_TYPE = 256  # an imported layer record may have anything there
 
@@ -149,7 +156,13 @@ class ManifestRemover:
                 repository or entry.repository,
                 NO_REPOSITORY,
             ):
-                await set_why(change.tx, entry.id, entry.why._replace(reason="deleted", trash_until=None))
+                deleted = entry.why._replace(reason="deleted", trash_until=None, part_of=None)
+                place, is_last = Place(user, entry.repository), not manifest.placements
+                await set_why(
+                    change.tx,
+                    entry.id,
+                    await _as_long_as_its_indexes(change.tx, place, digest, deleted, is_last=is_last),
+                )
                 removal.digests.add(digest)
         if (
             cids.get(digest) and not manifest.placements
@@ -231,6 +244,7 @@ class ManifestRemover:
         self, change: Change, manifest: Manifest, repositories: Collection[str], why: Why, removal: Removal
     ) -> None:
         tx, user, digest = change.tx, manifest.user, manifest.digest
+        is_last = manifest.placements.keys() <= set(repositories)
         for name in sorted(repositories):
             content = (await _as_push(tx, manifest, name)).to_content()
             if times := await times_of(tx, Place(user, name), digest):
@@ -238,13 +252,13 @@ class ManifestRemover:
             await add_entry(
                 tx,
                 (user, digest, name),
-                why,
+                await _as_long_as_its_indexes(tx, Place(user, name), digest, why, is_last=is_last),
                 content,
                 manifest.referenced,
                 config_known=manifest.config_known,
             )
         await self._replace(change, manifest, without_placements(manifest, repositories), removal)
-        if manifest.placements.keys() <= set(repositories) and why.reason != "taken-down":
+        if is_last and why.reason != "taken-down":
             await end_suspicion(tx, user, [digest])
         removal.digests.add(digest)
 
@@ -268,6 +282,23 @@ async def _dependents(
             (each, name) for each in await referrers_of(sql, Place(manifest.user, name), manifest.digest)
         ]
     return found
+
+
+async def _as_long_as_its_indexes(sql: Sql, place: Place, digest: Digest, why: Why, *, is_last: bool) -> Why:
+    """A child waits in the trash while an index that names it can still come back.
+
+    An index of another repository counts only if the child is leaving its last one.
+    """
+    deadlines = {
+        until: index
+        for index in await removed_parents_of(sql, place.owner, digest)
+        if (until := index.why.restorable_until) and (is_last or index.repository == place.repository)
+    }
+    last = max(deadlines, default=why.removed_at)
+    if why.taken_down_until or last <= (why.trash_until or why.removed_at):
+        return why
+    image = deadlines[last].why.part_of or deadlines[last].digest
+    return why._replace(trash_until=last, part_of=why.part_of and image)
 
 
 async def _make_it_stick(change: Change, user: Did, digest: Digest, cid_now: str | None) -> None:

@@ -7,11 +7,15 @@ from hold.backends.db.base import Database, Sql
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
-from hold.images.manifests.putting_back import put_back, removed_referrers, with_descendants
+from hold.images.manifests.putting_back import (
+    lost_tag_warnings,
+    put_back,
+    removed_referrers,
+    with_descendants,
+)
 from hold.images.manifests.recorder import child_warnings
 from hold.images.manifests.writer import Draft, ManifestWriter
 from hold.images.pds.connection import PdsFinder
-from hold.images.pds.tags import tags_in_use
 from hold.policy.quota.enforcement import QuotaEnforcer
 from hold.records.audit import audit
 from hold.records.blob_lifetime.finder import BlobFinder
@@ -63,6 +67,8 @@ class Restorer:
                     "ManifestNotFound",
                     f"{user} has no {digest}{where} that can be restored: see `hold trash list --deleted`",
                 )
+            for child in sorted({child for entry in entries for child in entry.content["children"]}):
+                await require_not_taken_down(change.tx, user, child)
             for entry in entries:
                 # In doubt it becomes direct, as reconciliation would otherwise take it away again.
                 cid = cids.get(entry.digest) or None
@@ -71,13 +77,7 @@ class Restorer:
                 )
                 done.manifests += 1
                 done.warnings += child_warnings(draft) + _warn_if_not_pullable(draft, cid)
-                taken = await tags_in_use(
-                    change.tx, user, entry.repository, entry.content["tags"], entry.digest
-                )
-                done.warnings += [
-                    f"{entry.repository}:{tag} names another image by now, so {entry.digest} is back without that tag"
-                    for tag in sorted(taken)
-                ]
+                done.warnings += await lost_tag_warnings(change.tx, entry)
                 if entry.digest not in cids and not entry.content["direct"]:
                     done.warnings.append(
                         f"the PDS did not say whether it has a record of {entry.digest}, so deleting that record "

@@ -36,6 +36,11 @@ class Why(NamedTuple):
     part_of: Digest | None = None
     """The image that it went with, as a child or a referrer."""
 
+    @property
+    def restorable_until(self) -> Instant | None:
+        """When the promise that it can come back ends. Lifting a takedown restores only what was live."""
+        return self.taken_down_until if self.reason == "taken-down" else self.trash_until
+
 
 class Entry(NamedTuple):
     id: int
@@ -72,6 +77,10 @@ async def add_entry(
     await tx.run_many(
         "INSERT INTO removed_blobs (entry, digest, size) VALUES ($1, $2, $3)",
         [(number, *blob) for blob in blobs.items()],
+    )
+    await tx.run_many(
+        "INSERT INTO removed_children (entry, child) VALUES ($1, $2)",
+        [(number, child) for child in set(content["children"])],
     )
 
 
@@ -126,6 +135,20 @@ async def removed_by_rules(sql: Sql, user: Did, repository: str, digests: Collec
     )
 
 
+async def taken_down_from(sql: Sql, user: Did, repository: str) -> list[Entry]:
+    """Those that were live there until a takedown, and that lifting it would bring back."""
+    query = f"{_SELECT} WHERE user_did = $1 AND repository = $2 AND reason = 'taken-down'"
+    return list(map(_entry, await sql.all(query, user, repository)))
+
+
+async def removed_parents_of(sql: Sql, user: Did, child: Digest) -> list[Entry]:
+    # The user is compared in a way that keeps SQLite from reading all of their entries.
+    query = (
+        f"{_SELECT} WHERE id IN (SELECT entry FROM removed_children WHERE child = $2) AND user_did || '' = $1"
+    )
+    return list(map(_entry, await sql.all(query, user, child)))
+
+
 async def blobs_of(sql: Sql, ids: Collection[int]) -> dict[Digest, Size]:
     rows = await sql.all("SELECT digest, size FROM removed_blobs WHERE entry = ANY($1)", list(ids))
     return {row[0]: row[1] for row in rows}
@@ -152,6 +175,7 @@ async def take_out_of_trash(tx: Tx, user: Did, ids: Collection[int]) -> None:
 async def drop_entries(tx: Tx, ids: Collection[int]) -> None:
     if ids:
         await tx.run("DELETE FROM removed_blobs WHERE entry = ANY($1)", list(ids))
+        await tx.run("DELETE FROM removed_children WHERE entry = ANY($1)", list(ids))
         await tx.run("DELETE FROM removed_manifests WHERE id = ANY($1)", list(ids))
 
 

@@ -53,3 +53,35 @@ async def test_its_image_can_still_be_deleted_by_name(ci, app):
     await ci.call("putImmutableTags", repositories="*", tags=["v*"])
     assert await app.delete(f"manifests/{leaked.digest}") == 202
     assert await app.serves(await app.image("v1"), "v1")
+
+
+async def test_a_takedown_does_not_free_the_tag_but_deleting_the_image_does(hold, ci, app):
+    await ci.call("putImmutableTags", repositories="*", tags=["v*"])
+    first, second = await app.image("v1"), await app.image()
+    await hold.operator.call("takeDown", manifest=ci.uri(first.digest))
+
+    refused = await app.put_manifest(second, "v1")
+
+    assert refused.kind == (403, "DENIED") and "taken down" in refused.message
+    await ci.delete(first)
+    (await app.put_manifest(second, "v1")).expect(201)
+
+
+async def test_lifting_a_takedown_says_when_an_ordinary_tag_has_moved(hold, ci, app):
+    first = await app.image("latest")
+    await hold.operator.call("takeDown", manifest=ci.uri(first.digest))
+    second = await app.image("latest")
+    [warning] = (await hold.operator.call("liftTakedown", manifest=ci.uri(first.digest)))["warnings"]
+    assert "app:latest names another image" in warning and await app.tagged("latest") == second.digest
+
+
+async def test_a_restore_does_not_take_the_tag_of_an_image_that_is_taken_down(hold, ci, app):
+    await ci.delete(old := await app.image("v1"))
+    await ci.call("putImmutableTags", repositories="*", tags=["v*"])
+    release = await app.image("v1")
+    await hold.operator.call("takeDown", manifest=ci.uri(release.digest))
+
+    assert "back without that tag" in (await ci.restore(old))["warnings"][0]
+
+    await hold.operator.call("liftTakedown", manifest=ci.uri(release.digest))
+    assert await app.tagged("v1") == release.digest

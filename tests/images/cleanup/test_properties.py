@@ -172,3 +172,29 @@ async def test_what_only_an_image_holds_is_what_deleting_it_frees(hold, ci, worl
     assert gone
     await hold.gc()
     await world.require_only_the_rest_is_served(gone)
+
+
+@pytest.mark.parametrize("seed", range(200, 208))
+async def test_what_is_in_the_trash_or_taken_down_comes_back_whole_whatever_is_deleted_meanwhile(
+    hold, ci, world, clock
+):
+    indexes = [key for key in world.manifests if world.children(*key)]
+    taken_down = world.random.choice(indexes)
+    await hold.operator.call("takeDown", manifest=ci.uri(taken_down[1]))
+    await keep(ci, keepLast=2)
+    trashed = keys_in(await checked(ci, "runRetention"))
+    await ci.call("removeImages", all=True, repositories=list(REPOSITORIES))
+    clock.advance(2 * DAY)
+    await hold.gc()
+
+    await hold.operator.call("liftTakedown", manifest=ci.uri(taken_down[1]))
+    for name, digest in sorted(trashed):
+        await ci.call("restoreManifest", manifest=ci.uri(digest), repository=name)
+
+    waiting = [taken_down, *trashed]
+    for name, digest in waiting:  # The list grows as it is read.
+        waiting += (children := world.children(name, digest))
+        assert await world.repositories[name].tagged(digest) == digest
+        if not children:
+            await world.repositories[name].pull(digest)
+    assert await faults(hold) == []

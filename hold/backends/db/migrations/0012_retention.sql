@@ -32,3 +32,10 @@ WHERE m.rkey <> '';
 
 ALTER TABLE removed_manifests ADD COLUMN part_of TEXT;  -- the image that it went with, as a child or a referrer
 CREATE INDEX removed_manifests_by_image ON removed_manifests (user_did, part_of) WHERE part_of IS NOT NULL;
+
+CREATE TABLE removed_children (
+    entry BIGINT NOT NULL,  -- the id of an index in removed_manifests
+    child TEXT NOT NULL,
+    PRIMARY KEY (entry, child)
+) WITHOUT ROWID;
+CREATE INDEX removed_children_by_child ON removed_children (child);

@@ -17,7 +17,13 @@ from hold.base.quantities import NO_BYTES, Instant
 from hold.base.text import counted
 from hold.images.gc.reconciliation.reading import Reading
 from hold.images.manifests.push import Push
-from hold.images.manifests.putting_back import put_back, put_children_back, removed_descendants
+from hold.images.manifests.putting_back import (
+    put_back,
+    put_children_back,
+    put_referrers_back,
+    removed_descendants,
+    was_deleted_for_good,
+)
 from hold.images.manifests.times import date_by_record
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.ignored import Ignored, find_ignored, ignore
@@ -80,6 +86,7 @@ class Recovery:
                 draft = await self.writer.draft(change, push) if children else draft
                 await admit(draft.plan)
                 await self.writer.record(change, push, draft, cid)
+                await put_referrers_back(self.writer, change, children, self.quota)
                 before, after = draft.plan.before.placements, draft.plan.after.placements
                 if (
                     created_at
@@ -113,6 +120,7 @@ class Recovery:
                     if entry not in await entries_of(change.tx, entry.user, entry.digest):
                         raise _Skipped
                     await put_back(self.writer, change, entry, admit, cid=cid)
+                await put_referrers_back(self.writer, change, children, self.quota)
         except (_Skipped, BadRequest):
             return _skip(reading)
         except QuotaExceeded as refusal:
@@ -189,7 +197,7 @@ class Recovery:
             returning = [
                 each.id
                 for each in children
-                if each.why.reason != "deleted" or _was_deleted(reading, push.digest)
+                if not was_deleted_for_good(each) or _was_deleted(reading, push.digest)
             ]
             reading.preview.spared.update(stored, await blobs_of(self.db, returning))
         if not fits:
