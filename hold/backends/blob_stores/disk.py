@@ -23,6 +23,7 @@ from hold.backends.blob_stores import layout
 from hold.backends.blob_stores.disk_files import (
     BLOCK,
     Draft,
+    file_system_time,
     modified_at,
     open_directory,
     read_blocks,
@@ -139,8 +140,7 @@ class DiskStore(BlobStore):
 
     async def begin_upload(self, upload_id: str) -> Staging:
         upload = Staging(upload_id, upload_id)
-        directory = self._staging(upload)
-        await off_loop(lambda: directory.create(self._clock.now()))
+        await off_loop(self._staging(upload).create)
         return upload
 
     async def part_url(self, upload: Staging, number: int) -> str:
@@ -217,9 +217,10 @@ class DiskStore(BlobStore):
     async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         def sweep() -> int:
             swept = 0
+            cutoff = Instant(started_before + (file_system_time(self._uploads) - self._clock.now()))
             for path in self._uploads.iterdir():
                 with suppress(FileNotFoundError):  # finished since it was listed
-                    if path.name not in keep and modified_at(path.lstat()) < started_before:
+                    if path.name not in keep and modified_at(path.lstat()) < cutoff:
                         if not dry_run:
                             remove_tree(path)
                         swept += 1

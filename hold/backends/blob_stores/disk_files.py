@@ -30,8 +30,10 @@ def sync_directory(path: Path) -> None:
         os.fsync(descriptor)
 
 
-def set_modified(path: Path, instant: Instant) -> None:
-    os.utime(path, ns=(instant * 1_000_000, instant * 1_000_000))
+def file_system_time(directory: Path) -> Instant:
+    """The time by the clock that dates the files there. On a network volume, that is another machine's."""
+    os.utime(directory)
+    return modified_at(directory.stat())
 
 
 def modified_at(status: os.stat_result) -> Instant:

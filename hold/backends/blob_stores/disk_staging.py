@@ -23,14 +23,13 @@ from hold.backends.blob_stores.disk_files import (
     Extension,
     open_directory,
     remove_tree,
-    set_modified,
     sync_directory,
 )
 from hold.backends.blob_stores.disk_parts import PartFiles, StoredPart
 from hold.backends.blob_stores.layout import missing_part, unknown_upload
 from hold.backends.blob_stores.store import Assembled, Part
 from hold.base.digest import Algorithm, Digest, algorithm_of, digest_from_hex, hex_of
-from hold.base.quantities import Instant, Size
+from hold.base.quantities import Size
 
 _NOTHING = hashlib.sha256().hexdigest()
 _JOINED = "joined."
@@ -43,11 +42,10 @@ class StagingDirectory:
         self.path = path
         self._parts = PartFiles(path / "parts")
 
-    def create(self, now: Instant) -> None:
+    def create(self) -> None:
         self.path.mkdir(exist_ok=True)
         try:
             self._parts.path.mkdir(exist_ok=True)
-            set_modified(self.path, now)
             sync_directory(self.path)
             sync_directory(self.path.parent)
         except OSError:

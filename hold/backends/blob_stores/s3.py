@@ -132,7 +132,8 @@ class S3Store(BlobStore):
         await self._staging.discard(upload)
 
     async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
-        return await self._staging.sweep(started_before, keep, dry_run=dry_run)
+        cutoff = Instant(started_before + await self._client.clock_lead())
+        return await self._staging.sweep(cutoff, keep, dry_run=dry_run)
 
     async def read_note(self, key: str) -> str | None:
         return await self._client.read_text(key)

@@ -14,6 +14,7 @@ import re
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import AsyncExitStack
 from contextvars import ContextVar
+from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from xml.etree import ElementTree
 
@@ -29,7 +30,7 @@ from hold.backends.blob_stores.s3_options import S3Options
 from hold.backends.blob_stores.store import URL_LIFETIME
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError, Unavailable
-from hold.base.quantities import Instant
+from hold.base.quantities import NO_TIME, Duration, Instant
 
 T = TypeVar("T")
 Reply = dict[str, Any]
@@ -114,6 +115,15 @@ class S3Client:
         if reply is None:
             return None
         return b"".join([chunk async for chunk in stream(reply)]).decode(errors="replace")
+
+    async def clock_lead(self) -> Duration:
+        """How far the store's clock is ahead of the hold's. Zero if the store does not tell the time."""
+        headers = (await self.call("head_bucket"))["ResponseMetadata"]["HTTPHeaders"]
+        try:
+            told = parsedate_to_datetime(headers.get("date", ""))
+        except ValueError:
+            return NO_TIME
+        return Instant(int(told.timestamp() * SECOND)) - self._clock.now()
 
     async def retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
         for failures in range(self.options.attempts - 1):

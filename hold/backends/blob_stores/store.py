@@ -179,6 +179,9 @@ class BlobStore(ABC):
     async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         """Remove the uploads under the uploads prefix that began before `started_before`, whoever began them.
 
+        That time is by the hold's clock. The store dates its files by its own, so the difference is allowed for:
+        otherwise an upload that has only just begun could look old.
+
         The upload ids in `keep` are left alone. Returns how many uploads were removed, or would be in a dry run.
         """
 

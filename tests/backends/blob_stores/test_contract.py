@@ -229,6 +229,18 @@ async def test_sweep_removes_only_stale_uploads(store, raw, clock):
     assert raw.keys() == {blob_key(digest), blob_key(last), "docker/registry/v2/uploadsX"}
 
 
+@pytest.mark.parametrize("ahead", [48 * HOUR, -48 * HOUR])
+async def test_a_sweep_judges_age_rightly_when_the_stores_clock_differs(store, raw, clock, ahead):
+    clock.advance(ahead)
+    upload, parts = await stage(store, LAST)
+    blob = await store.assemble(upload, parts)
+    raw.write(f"{UPLOADS}draft-1", b"x")
+    assert await store.sweep_uploads(clock.now() + HOUR, frozenset(), dry_run=True) == 2
+    assert await store.sweep_uploads(clock.now() - HOUR, frozenset(), dry_run=False) == 0
+    await store.publish(upload, blob)
+    assert await read(store, blob.digest) == LAST
+
+
 async def test_the_marker(store, raw):
     assert await store.read_note(MARKER) is None
     for text in ("first", "zwölf\n"):

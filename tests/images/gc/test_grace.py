@@ -18,6 +18,7 @@ from tests.images.gc.helpers import (
 )
 from tests.support.callers import Image, descriptor
 from tests.support.engines import on_sqlite
+from tests.support.harness import eventually
 
 INDEX_TYPE = "application/vnd.oci.image.index.v1+json"
 
@@ -135,7 +136,12 @@ async def test_stale_uploads_are_aborted_and_live_ones_are_not(hold, storage, bu
     await hold.restart(uploads={"expiry": "30d"})
     await pass_time(hold, DAY + HOUR)
     await member.call("getPartUploadUrl", uploadId=live["uploadId"], partNumber=1)
-    await hold.restart(uploads={"expiry": "1d"})  # so that GC gets there before the minutely sweep
+    await hold.restart(uploads={"expiry": "1s"})  # so that GC gets there before the minutely sweep
+
+    async def both_strays_are_old():  # The store dates them, and its clock is the real one.
+        return await hold.app.uploads.sweep_strays(dry_run=True) == 2
+
+    await eventually(both_strays_are_old)
 
     assert (await previewed_gc(hold))["abortedUploads"] == 3
     assert (
