@@ -12,9 +12,9 @@ from hold.base.errors import BadRequest, Forbidden
 from hold.base.quantities import NO_BYTES, Duration, Size
 from hold.base.text import without_none
 from hold.images.manifests.push import Push, parse_document
-from hold.images.manifests.putting_back import lost_tag_warnings, put_back, put_back_as_parts
+from hold.images.manifests.putting_back import children_first, lost_tag_warnings, put_back, put_back_as_parts
 from hold.images.manifests.recorder import child_warnings
-from hold.images.manifests.remover import ManifestRemover
+from hold.images.manifests.remover import ManifestRemover, as_long_as_its_indexes
 from hold.images.manifests.tags import tags_of
 from hold.images.manifests.writer import ManifestWriter
 from hold.images.pds.connection import PdsFinder
@@ -109,11 +109,12 @@ class Takedowns:
                 outcome.warnings.append(
                     f"it stays down while {manifest_uri(user, cause) if cause else user} is"
                 )
-            held = [entry for entry in await entries.all_entries_of(tx, user) if entry.why.taken_down_until]
-            await _free_shared_children(tx, held)
+            removed = await entries.all_entries_of(tx, user)
+            await _free_shared_children(tx, removed)
+        held = [entry for entry in children_first(removed) if entry.why.taken_down_until]
         await self.restorer.ask_storage(held)
         # What an index may need comes first: whatever was removed before the takedown, and then the children.
-        held.sort(key=lambda entry: (entry.why.reason == "taken-down", bool(entry.content["children"])))
+        held.sort(key=lambda entry: entry.why.reason == "taken-down")
         for entry in held:
             await self._release(entry, outcome)
         return outcome
@@ -164,7 +165,7 @@ class Takedowns:
                 outcome.warnings.append(f"{entry.digest} was not restored: {error.message}")
         async with self.db.write() as tx:
             if await _is_free_to_go(tx, entry):
-                await entries.set_why(tx, entry.id, entry.why._replace(taken_down_until=None))
+                await entries.set_why(tx, entry.id, await _why_once_lifted(tx, entry))
                 # With a claim again, its blobs are kept while the user's PDS cannot be read.
                 blobs = await stored_sizes(tx, await entries.blobs_of(tx, [entry.id]))
                 await release_for_trash(tx, entry.user, entry.digest, blobs, self.clock.now())
@@ -212,13 +213,29 @@ async def _is_free_to_go(sql: Sql, entry: entries.Entry) -> bool:
     return unchanged and not await causes_of(sql, entry.user, entry.digest)
 
 
-async def _free_shared_children(tx: Tx, held: Sequence[entries.Entry]) -> None:
-    """An index that comes back needs any child that went down after it, along with another index."""
-    numbers = {entry.digest: entry.id for entry in held}
-    for index in held:
-        later = [child for child in index.content["children"] if numbers.get(child, 0) > index.id]
-        if later and index.why.reason == "taken-down" and await _is_free_to_go(tx, index):
-            await free_children(tx, index.user, later)
+async def _why_once_lifted(sql: Sql, entry: entries.Entry) -> entries.Why:
+    """A child that was deleted while it was down only now begins to wait for its index."""
+    why = entry.why._replace(taken_down_until=None)
+    if why.reason != "deleted":
+        return why
+    is_last = not (await load_manifest(sql, entry.user, entry.digest)).placements
+    place = Place(entry.user, entry.repository)
+    return await as_long_as_its_indexes(sql, place, entry.digest, why, is_last=is_last)
+
+
+async def _free_shared_children(tx: Tx, removed: Sequence[entries.Entry]) -> None:
+    """An index that comes back needs any descendant that went down after it, along with another index."""
+    latest = {entry.digest: entry for entry in removed}
+    for index in removed:
+        if index.why.reason != "taken-down":
+            continue
+        family, seen = [index], {index.digest}
+        for parent in family:  # The list grows as it is read.
+            children = [latest[child] for child in {*parent.content["children"]} - seen if child in latest]
+            if children and await _is_free_to_go(tx, parent):
+                await free_children(tx, index.user, [each.digest for each in children if each.id > index.id])
+                seen.update(each.digest for each in children)
+                family += children
 
 
 async def _only_its_children(sql: Sql, user: Did, index: Digest) -> list[Digest]:

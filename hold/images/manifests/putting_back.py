@@ -23,7 +23,8 @@ from hold.records.ledger.gaps import unrecorded
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.totals import Plan
 from hold.records.pds.writer import Change
-from hold.records.removals.entries import Entry, blobs_of, entries_of, removed_by_rules, removed_with
+from hold.records.removals.entries import Entry, blobs_of, entries_of, removed_with, waiting_for_an_index
+from hold.records.removals.takedowns import causes_of
 
 FALLBACK_REPOSITORY = "restored"
 """For a manifest that was known only from its layer records."""
@@ -67,11 +68,11 @@ async def put_children_back(
     """Put back those children of an index that were removed and are still stored. Returns the entries that they had.
 
     A child that was deleted by name returns only as a part of this index: in its repository, and with no tags.
-    One that a retention policy removed returns even if another repository still has it.
+    One that waits in the trash returns even if another repository still has it.
     """
     missing = {
         *await unrecorded(change.tx, index.user, index.children),
-        *await removed_by_rules(change.tx, *index.place, index.children),
+        *await waiting_for_an_index(change.tx, *index.place, index.children),
     }
     return await put_back_as_parts(writer, change, index, sorted(missing), admit, deleted_too=deleted_too)
 
@@ -98,8 +99,8 @@ async def put_back_as_parts(
 
 
 def was_deleted_for_good(entry: Entry) -> bool:
-    """Not so a child that only went along with a deleted index, and waits in the trash for another."""
-    return entry.why.reason == "deleted" and not (entry.why.part_of and entry.why.trash_until)
+    """Not so a deleted child that waits in the trash for an index."""
+    return entry.why.reason == "deleted" and not entry.why.trash_until
 
 
 async def put_referrers_back(
@@ -133,7 +134,8 @@ async def lost_tag_warnings(sql: Sql, entry: Entry) -> list[str]:
 async def removed_referrers(sql: Sql, subjects: Sequence[Entry]) -> list[Entry]:
     """The entries of the referrers that were removed together with any of these, and of their own parts.
 
-    One that has since been deleted by name is left out, unless its subject was deleted too.
+    One that has since been deleted by name is left out, unless its subject was deleted too. So is one of which a part
+    is taken down.
     """
     known, found = {entry.id for entry in subjects}, []
     removed_together: dict[tuple[str, Instant], Mapping[str, Sequence[Entry]]] = {}
@@ -145,17 +147,46 @@ async def removed_referrers(sql: Sql, subjects: Sequence[Entry]) -> list[Entry]:
             if referrer.id not in known and (
                 referrer.why.reason != "deleted" or subject.why.reason == "deleted"
             ):
-                new = [entry for entry in await with_descendants(sql, [referrer]) if entry.id not in known]
+                whole = await with_descendants(sql, [referrer])
+                if await _has_taken_down_part(sql, whole):
+                    continue
+                new = [entry for entry in whole if entry.id not in known]
                 known.update(entry.id for entry in new)
                 found += new
                 waiting += new
     return found
 
 
+async def _has_taken_down_part(sql: Sql, entries: Sequence[Entry]) -> bool:
+    for entry in entries:
+        for child in entry.content["children"]:
+            if await causes_of(sql, entry.user, child):
+                return True
+    return False
+
+
 async def with_descendants(sql: Sql, entries: Sequence[Entry]) -> list[Entry]:
     """Children come first."""
     indexes = [(entry.repository, entry.content["children"]) for entry in entries]
     return [*await removed_descendants(sql, entries[0].user, indexes), *entries] if entries else []
+
+
+def children_first(entries: Sequence[Entry]) -> list[Entry]:
+    """Each index comes after those of the entries that it names. Otherwise their order is kept."""
+    by_digest = defaultdict(list)
+    for entry in entries:
+        by_digest[entry.digest].append(entry)
+    ordered, seen = [], set[int]()
+    stack = [(entry, False) for entry in reversed(entries)]
+    while stack:
+        entry, has_its_children = stack.pop()
+        if has_its_children:
+            ordered.append(entry)
+        elif entry.id not in seen:
+            seen.add(entry.id)
+            stack.append((entry, True))
+            stack += [(each, False) for child in entry.content["children"] for each in by_digest[child]]
+    return ordered
 
 
 def by_subject(entries: Iterable[Entry]) -> Mapping[str, Sequence[Entry]]:
@@ -204,4 +235,4 @@ async def removed_descendants(
                 (entry.repository, entry.content["children"]) for entry in chosen if entry.id not in found
             ]
             found |= {entry.id: entry for entry in chosen}
-    return list(found.values())[::-1]
+    return children_first(list(found.values())[::-1])

@@ -161,7 +161,7 @@ class ManifestRemover:
                 await set_why(
                     change.tx,
                     entry.id,
-                    await _as_long_as_its_indexes(change.tx, place, digest, deleted, is_last=is_last),
+                    await as_long_as_its_indexes(change.tx, place, digest, deleted, is_last=is_last),
                 )
                 removal.digests.add(digest)
         if (
@@ -252,7 +252,7 @@ class ManifestRemover:
             await add_entry(
                 tx,
                 (user, digest, name),
-                await _as_long_as_its_indexes(tx, Place(user, name), digest, why, is_last=is_last),
+                await as_long_as_its_indexes(tx, Place(user, name), digest, why, is_last=is_last),
                 content,
                 manifest.referenced,
                 config_known=manifest.config_known,
@@ -284,7 +284,7 @@ async def _dependents(
     return found
 
 
-async def _as_long_as_its_indexes(sql: Sql, place: Place, digest: Digest, why: Why, *, is_last: bool) -> Why:
+async def as_long_as_its_indexes(sql: Sql, place: Place, digest: Digest, why: Why, *, is_last: bool) -> Why:
     """A child waits in the trash while an index that names it can still come back.
 
     An index of another repository counts only if the child is leaving its last one.

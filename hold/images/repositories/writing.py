@@ -24,7 +24,7 @@ from hold.records.ledger import repository_blobs
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.service import Ledger
 from hold.records.pds.writer import Repo
-from hold.records.removals.entries import removed_by_rules
+from hold.records.removals.entries import waiting_for_an_index
 from hold.records.removals.takedowns import require_not_taken_down
 
 
@@ -123,7 +123,9 @@ class RepositoryWriter:
         absent = needed - await repository_blobs.blobs_in(self.db, push.place, needed)
         children = set(push.children) - layers.keys()
         # A policy may remove a child just after the client has found it. Its new index then brings it back.
-        children.difference_update(await removed_by_rules(self.db, *push.place, children) if children else ())
+        children.difference_update(
+            await waiting_for_an_index(self.db, *push.place, children) if children else ()
+        )
         absent |= await tags.absent_from(self.db, push.place, children)
         if absent:
             raise tags.not_pushed(push.place, min(absent))

@@ -126,11 +126,13 @@ async def parts_of(sql: Sql, entry: Entry) -> list[Entry]:
     return list(map(_entry, await sql.all(query, entry.user, entry.digest, entry.repository)))
 
 
-async def removed_by_rules(sql: Sql, user: Did, repository: str, digests: Collection[Digest]) -> list[Digest]:
-    """Those of the manifests that a retention policy has moved from this repository to the trash."""
+async def waiting_for_an_index(
+    sql: Sql, user: Did, repository: str, digests: Collection[Digest]
+) -> list[Digest]:
+    """Those of the manifests that are in this repository's trash, and that a new index there brings back."""
     return await sql.column(
         """SELECT digest FROM removed_manifests WHERE user_did = $1 AND digest = ANY($3) AND repository = $2
-           AND reason = 'retention' AND trash_until IS NOT NULL AND taken_down_until IS NULL""",
+           AND reason IN ('retention', 'deleted') AND trash_until IS NOT NULL AND taken_down_until IS NULL""",
         *(user, repository, list(digests)),
     )
 

@@ -10,6 +10,7 @@ from hold.base.clock import DAY, SECOND
 from hold.base.digest import digest_of
 from hold.base.quantities import MB
 from tests.images.cleanup.helpers import Repository, cosign_tag, digests, keep, run
+from tests.images.gc.helpers import previewed_gc
 from tests.ops.helpers import faults
 from tests.support.callers import Image, refusal
 from tests.support.quota import override
@@ -207,3 +208,79 @@ async def test_an_index_whose_record_returns_brings_back_the_child_of_a_deleted_
     await hold.gc()
 
     assert not await user.trash() and await user.can_pull(child)
+
+
+async def test_an_index_whose_record_returns_brings_back_a_child_that_was_deleted_while_it_waited(
+    hold, pds, user, clock
+):
+    child = await child_through_appview(pds, user, clock)
+    index = await index_through_appview(pds, user, child, "1")
+    pds.delete(user, index)
+    clock.advance(2 * DAY)
+    await hold.gc()
+    await delete(user, child)
+
+    publish_index(pds, user, index, child)
+    await previewed_gc(hold)
+    clock.advance(8 * DAY)
+    await hold.gc()
+
+    assert not await user.trash() and await user.can_pull(child)
+
+
+async def test_a_child_that_was_deleted_under_a_takedown_waits_for_its_index(hold, ci, app, clock):
+    old = await app.index("old", child := await app.image())
+    await trash_all_but_releases(ci)
+    await hold.operator.call("takeDown", manifest=ci.uri(child.digest))
+    await ci.delete(child)
+    await hold.operator.call("liftTakedown", manifest=ci.uri(child.digest))
+    clock.advance(2 * DAY)
+    await hold.gc()
+
+    await ci.restore(old)
+
+    assert await app.serves(child)
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+async def test_lifting_brings_back_every_level_of_a_nested_index(hold, ci, app, is_shared):
+    # With this many, some images sort before their index by digest, and some after.
+    images = [await app.image() for _ in range(12)]
+    inner = [await app.index(None, image) for image in images]
+    outer = await app.index("a", *inner)
+    others = [await app.index("b", *reversed(inner))] if is_shared else []
+    for index in (outer, *others):
+        await hold.operator.call("takeDown", manifest=ci.uri(index.digest))
+
+    lifted = await hold.operator.call("liftTakedown", manifest=ci.uri(outer.digest))
+
+    assert [await app.serves(image) for image in images] == [True] * len(images)
+    assert not lifted.get("warnings") and await faults(hold) == []
+
+
+@pytest.mark.parametrize("way", ["restore", "push"])
+async def test_an_image_comes_back_without_a_referrer_whose_part_is_taken_down(hold, ci, app, way):
+    old = await app.index("old", image := await app.image())
+    referrers = await app.index(cosign_tag(image, ""), sbom := await app.image())
+    await trash_all_but_releases(ci)
+    await hold.operator.call("takeDown", manifest=ci.uri(sbom.digest))
+
+    if way == "restore":
+        await ci.restore(old)
+    else:
+        (await app.put_manifest(old, "old")).expect(201)
+
+    assert await app.serves(image) and referrers.digest in await ci.trash()
+    assert (await app.get(f"blobs/{sbom.digest}")).status == 404
+
+
+async def test_a_new_push_of_an_index_brings_back_a_waiting_child_that_another_repository_has(ci, app):
+    old = await app.index("old", shared := await app.image())
+    release = await app.index("v1", shared, await app.image())
+    await app.at("ci/copy").push_image(shared, "v-kept")
+    await trash_all_but_releases(ci)
+    await delete(ci, release)
+
+    (await app.put_manifest(old, "old")).expect(201)
+
+    assert await app.serves(shared)

@@ -171,8 +171,11 @@ class Comparison:
     ) -> bool:
         """Returns whether anything was recorded."""
         is_ours, known = self.names.named_by(record.value), progress.ours.get(digest) if digest else None
+        was = reading.ignored.get(digest) if digest else None
+        is_ignored = was is not None and was.reason == "deleted" and was.covers(record.cid)
         if digest in reading.returned_with_an_index:
-            reading.report.reconciled.recorded += 1
+            # It counts if its own record would have brought it back, as that is what a dry run sees.
+            reading.report.reconciled.recorded += not is_ignored
             return True
         if digest and digest in progress.in_trash:
             entries = [
@@ -187,8 +190,7 @@ class Comparison:
                     not earlier or earlier.cid != record.cid
                 )  # It may name more than it did.
                 return await self.recovery.restore(reading, entries, record.cid)
-        was = reading.ignored.get(digest) if digest else None
-        if was and was.reason == "deleted" and was.covers(record.cid):
+        if is_ignored:
             return False
         may_grow = is_ours and (progress.may_add or digest in progress.in_trash)
         if not (known and not known.complete) and not (
