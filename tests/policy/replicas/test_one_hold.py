@@ -58,7 +58,7 @@ async def test_a_notification_wakes_other_replicas_even_after_a_lost_session(rep
 
 async def test_a_lost_notification_only_delays_a_reader(replicas):
     first, second = await replicas(2)
-    await second.app.db._session.execute("UNLISTEN *")
+    await second.app.db._ask(second.app.db._session, "UNLISTEN *")
     async with second.subscribe() as socket:
         for _ in range(2):  # by the second, the reader is surely waiting
             await first.member()
