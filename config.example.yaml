@@ -52,8 +52,13 @@ storage:
   # public_endpoint: https://blobs.example.com
   # A CDN host, swapped into download URLs after signing.
   # pull_zone: https://cdn.example.com
+  # auto, path (host/bucket) or virtual (bucket.host).
+  addressing_style: auto
   # true if clients cannot reach the bucket. The hold then passes all bytes through.
+  # uploads passes only those through, for a store that refuses parts of unequal size.
   pass_through: false
+  # true leaves the old versions of deleted blobs in a versioned bucket.
+  keep_versions: false
 
 database:
   # <data_dir>/hold.db by default.

@@ -26,6 +26,7 @@ from hold.images.downloads import Downloads
 from hold.images.gc.collector import GarbageCollector
 from hold.images.gc.explain import BlobExplainer
 from hold.images.gc.manual_actions import ManualGcActions
+from hold.images.gc.old_versions import OldVersionSweep
 from hold.images.gc.ownership_watch import OwnershipWatch
 from hold.images.gc.reconciliation.absences import Absences
 from hold.images.gc.reconciliation.comparison import Comparison
@@ -54,6 +55,7 @@ from hold.images.trash.restorer import Restorer
 from hold.images.trash.service import Trash
 from hold.images.trash.user_data import RemovalData
 from hold.images.uploads.admission import UploadAdmission
+from hold.images.uploads.completions import CompletedUploadData
 from hold.images.uploads.service import Uploads
 from hold.images.uploads.sessions import UploadSessions
 from hold.policy.alerts.contacts import Contacts
@@ -398,6 +400,7 @@ class Hold:
             reconciler=reconciler,
             survey=StorageSurvey(db, self.store, self.finder),
             deleter=self.deleter,
+            old_versions=OldVersionSweep(db, self.store, self.finder),
             uploads=self.uploads,
             completer=self.completer,
             trash=self.trash,
@@ -436,6 +439,7 @@ class Hold:
             "removals": self.removal_data,
             "retention": self.retention_rules,
             "gc": GcData(db),
+            "completedUploads": CompletedUploadData(db),
             "billing": billing_data,
             "pulls": self.pulls,
             "metering": self.metering_data,

@@ -65,6 +65,11 @@ async def _refusal(response: aiohttp.ClientResponse) -> XrpcError:
     code = _S3_ERROR_CODE.search(body)
     name = fields.pop("error", None) or (code[1].decode() if code else "HttpError")
     message = fields.pop("message", None) or f"{response.url.origin()} answered with status {response.status}"
+    if response.status == 413 and name == "HttpError":  # The hold and S3 both name their errors.
+        message += (
+            ": a proxy in front of it refuses large requests. Its operator must raise that limit, "
+            "which nginx calls client_max_body_size"
+        )
     wait = _retry_after(response.headers.get("Retry-After", ""))
     return XrpcError(response.status, str(name), str(message), fields, wait)
 

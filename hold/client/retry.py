@@ -10,6 +10,8 @@ from hold.client.errors import ClientError, TransportError, XrpcError
 
 T = TypeVar("T")
 
+_NO_OUTCOME = (500, 502, 504, 524)  # Cloudflare answers 524 when it has waited for too long.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Retry:
@@ -43,5 +45,5 @@ async def retrying(policy: Retry, attempt: Callable[[], Awaitable[T]], *, repeat
 
 def _is_retryable(error: ClientError, repeatable: bool) -> bool:
     if isinstance(error, XrpcError):
-        return error.status in (429, 503) or (repeatable and error.status in (500, 502, 504))
+        return error.status in (429, 503) or (repeatable and error.status in _NO_OUTCOME)
     return repeatable and isinstance(error, TransportError)

@@ -89,7 +89,8 @@ class Upload:
                 )
             parts = [{"partNumber": number, "etag": etag} for number, etag in sorted(self._etags.items())]
             request = {"uploadId": upload_id, "digest": self._blob.digest, "parts": parts}
-            await self._xrpc.call("completeUpload", body=request, patience=None)  # the hold hashes it all
+            # The hold hashes it all, which can take longer than a gateway waits.
+            await self._xrpc.call("completeUpload", body=request, patience=None, repeatable=True)
         except BaseException:
             with contextlib.suppress(ClientError, TimeoutError):  # if the abort fails, the upload expires
                 async with asyncio.timeout(_ABORT_SECONDS):

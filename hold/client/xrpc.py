@@ -70,6 +70,7 @@ class Xrpc:
         body: Mapping[str, Any] | None = None,
         headers: Mapping[str, str] | None = None,
         patience: float | None = PATIENCE,
+        repeatable: bool = False,
     ) -> dict[str, Any]:
         """A POST if there is a body. Top-level values of None are left out."""
         name = full_name(method)
@@ -89,7 +90,7 @@ class Xrpc:
 
         if self._tokens is not None:
             await self.did()  # here, so that its retries do not multiply with this call's
-        return await retrying(self.retry, signed_attempt)
+        return await retrying(self.retry, signed_attempt, repeatable=repeatable)
 
     async def _token(self, method: str) -> str | None:
         if self._tokens is None:

@@ -10,12 +10,13 @@ from hold.base.clock import MINUTE, Clock
 from hold.base.digest import digest_of
 from hold.base.errors import HoldError, SetupError
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
+from hold.ops.doctor_bucket import try_bucket
 from hold.ops.local import opened_store
 from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
 from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
 
-_DISK_FIX = "Let the hold's user write to storage.root_dir, on a file system with hard links and free room."
+_DISK_FIX = "Let the hold's user write to storage.root_dir, and make room there."
 _S3_FIXES = {
     "write": "Check storage.endpoint, region, bucket and keys. They need s3:PutObject, s3:GetObject and s3:ListBucket.",
     "read": "Allow the keys s3:GetObject.",
@@ -40,7 +41,7 @@ async def try_storage(
     found = []
     try:
         async with opened_store(settings, key or PrivateKey.generate(), clock) as store:
-            probe = _Probe(store, outbound, clock, urls_lead_to_s3)
+            probe = _Probe(store, outbound, clock, sends_parts=not settings.storage.takes_parts_itself)
             for step in (probe.write, probe.read, probe.list, probe.presign, probe.delete):
                 name = f"storage {step.__name__}"
                 if step == probe.presign and not (urls_lead_to_s3 or served):
@@ -54,7 +55,9 @@ async def try_storage(
                     is_about_s3 = urls_lead_to_s3 if step == probe.presign else on_s3
                     found.append(failed(name, str(error), _fix(step.__name__, is_about_s3)))
                     if step == probe.write:
-                        break
+                        return found
+            if on_s3:
+                found += await try_bucket(store, settings.storage, probe.why_bytes_stay)
     except SetupError as error:
         found.append(failed("storage write", str(error), _fix("write", on_s3)))
     finally:
@@ -71,11 +74,12 @@ def _fix(step: str, on_s3: bool) -> str:
 
 
 class _Probe:
-    def __init__(self, store: BlobStore, outbound: Outbound, clock: Clock, urls_lead_to_s3: bool) -> None:
+    def __init__(self, store: BlobStore, outbound: Outbound, clock: Clock, *, sends_parts: bool) -> None:
+        self.why_bytes_stay: str | None = None
         self._store = store
         self._outbound = outbound
         self._clock = clock
-        self._urls_lead_to_s3 = urls_lead_to_s3
+        self._sends_parts = sends_parts
         self._data = os.urandom(64)
         self._digest = digest_of(self._data)
 
@@ -105,7 +109,7 @@ class _Probe:
         await self._fetch("HEAD", await self._store.download_url(self._digest, "HEAD"))
         if (await self._fetch("GET", await self._store.download_url(self._digest, "GET"))).body != self._data:
             raise _Wrong("a presigned URL gave other bytes than were written")
-        if self._urls_lead_to_s3:  # the hold takes parts only for uploads that it began itself
+        if self._sends_parts:  # the hold takes parts only for uploads that it began itself
             upload = await self._store.begin_upload(secrets.token_hex(16))
             try:
                 await self._fetch("PUT", await self._store.part_url(upload, 1), self._data)
@@ -116,6 +120,7 @@ class _Probe:
         outcome = await self._store.delete([self._digest], self._clock.now() + MINUTE)
         if cause := {**outcome.failed, **outcome.unknown}.get(self._digest):
             raise _Wrong(cause)
+        self.why_bytes_stay = outcome.retained.get(self._digest)
         if await self._store.size(self._digest) is not None:
             raise _Wrong("the blob is still there after it was deleted")
 

@@ -3,7 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from hold.base.did import PLC_PREFIX, is_key_identity
 from hold.settings.fields import BaseUrl, Choice, DidField, LocalPath, Secret, Section
@@ -24,12 +30,27 @@ class StorageSettings(Section):
     secret_key: Secret | None = None
     public_endpoint: BaseUrl | None = None
     pull_zone: Annotated[BaseUrl, BeforeValidator(_assume_https)] | None = None
-    pass_through: bool = False
+    addressing_style: Choice[Literal["auto", "path", "virtual"]] = "auto"
+    pass_through: bool | Choice[Literal["uploads"]] = False
+    keep_versions: bool = False
     root_dir: LocalPath | None = None
 
     @property
     def is_served_by_the_hold(self) -> bool:
-        return self.bucket is None or self.pass_through
+        return self.bucket is None or self.pass_through is True
+
+    @property
+    def takes_parts_itself(self) -> bool:
+        """Whether clients send the parts of an upload to the hold, and not to the store."""
+        return self.bucket is None or bool(self.pass_through)
+
+    @field_validator("pass_through", mode="wrap")
+    @classmethod
+    def _is_one_of_three(cls, value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return parse(value)
+        except ValidationError:
+            raise ValueError("expected false, uploads or true") from None
 
     @field_validator("bucket")
     @classmethod

@@ -50,7 +50,7 @@ async def test_parts_arrive_by_either_route_in_any_order_and_spelling(hold, stor
     assert await hold.stored() == {digest_of(data): len(data)}
     assert await user.download(digest_of(data)) == data
     assert await pending(user) == len(data)
-    assert await outcome(complete(user, upload_id, data, parts)) == (400, "InvalidUploadId")
+    assert await outcome(user.put_part(upload_id, 1, data)) == (400, "InvalidUploadId")
 
 
 @on_sqlite

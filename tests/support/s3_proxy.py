@@ -1,7 +1,7 @@
 """A loopback proxy in front of the S3 server that records calls and injects faults.
 
     async with S3Proxy(s3_server) as proxy:
-        store = S3Store(s3_server.options(bucket, endpoint=proxy.endpoint), clock)
+        store = S3Store(s3_server.options(bucket, endpoint=proxy.endpoint), signer, clock)
         proxy.throttle("DeleteObjects", times=2)
 
 The Host header is passed on as it came, so the server still checks every signature. A fault applies to one
@@ -32,8 +32,11 @@ class _Fault:
 
 
 class S3Proxy:
+    host = "127.0.0.1"
+
     def __init__(self, server):
         self.calls = Counter()
+        self.bytes_in = self.bytes_out = 0  # of the bodies that the store takes and gives
         self.demand_md5 = False  # and reject the newer checksums, as older stores do
         self.hanging = asyncio.Event()  # set once a request hangs
         self._server = server
@@ -48,7 +51,7 @@ class S3Proxy:
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
         await self._runner.setup()
         await web.TCPSite(self._runner, "127.0.0.1", 0).start()
-        self.endpoint = f"http://127.0.0.1:{self._runner.addresses[0][1]}"
+        self.endpoint = f"http://{self.host}:{self._runner.addresses[0][1]}"
         return self
 
     async def __aexit__(self, *_):
@@ -65,7 +68,7 @@ class S3Proxy:
 
     def fail(self, status, code, operation=None, times=math.inf):
         async def answer(request):
-            return _error(status, code, f"while serving {request.url} {request.headers.get('Authorization')}")
+            return error(status, code, f"while serving {request.url} {request.headers.get('Authorization')}")
 
         self.inject(answer, operation, times)
 
@@ -134,10 +137,16 @@ class S3Proxy:
         async with self._session.request(request.method, url, headers=headers, data=body or None) as reply:
             dropped = _HOP_HEADERS - {"content-length"} if request.method == "HEAD" else _HOP_HEADERS
             headers = {name: value for name, value in reply.headers.items() if name.lower() not in dropped}
-            return web.Response(status=reply.status, headers=headers, body=await reply.read())
+            answer = await reply.read()
+        self.bytes_in, self.bytes_out = self.bytes_in + len(body), self.bytes_out + len(answer)
+        return web.Response(status=reply.status, headers=headers, body=answer)
+
+    async def serve(self, request, operation):
+        """How the store answers when no fault applies."""
+        return await self.forward(request)
 
     async def _handle(self, request):
-        operation = _operation(request)
+        operation = operation_of(request)
         self.calls[operation] += 1
         body = await request.read()
         if self.demand_md5 and (refusal := _check_md5(request, operation, body)) is not None:
@@ -146,25 +155,25 @@ class S3Proxy:
             if fault.operation in (None, operation) and fault.times > 0:
                 fault.times -= 1
                 return await fault.answer(request)
-        return await self.forward(request)
+        return await self.serve(request, operation)
 
 
 def _check_md5(request, operation, body):
     if any(re.match("x-amz-(sdk-)?checksum|x-amz-trailer", name.lower()) for name in request.headers):
-        return _error(501, "NotImplemented", "a header you provided is not implemented")
+        return error(501, "NotImplemented", "a header you provided is not implemented")
     md5 = base64.b64encode(hashlib.md5(body).digest()).decode()
     needed = operation in ("DeleteObjects", "PutObject", "UploadPart") and "Authorization" in request.headers
     if needed and request.headers.get("Content-MD5") != md5:
-        return _error(400, "InvalidRequest", "missing required header: Content-MD5")
+        return error(400, "InvalidRequest", "missing required header: Content-MD5")
     return None
 
 
-def _error(status, code, message):
+def error(status, code, message):
     text = f"<Error><Code>{code}</Code><Message>{escape(message)}</Message></Error>"
     return web.Response(status=status, text=text, content_type="application/xml")
 
 
-def _operation(request):
+def operation_of(request):
     method, query = request.method, request.query
     copy = "x-amz-copy-source" in request.headers
     if "uploadId" in query:
@@ -180,6 +189,12 @@ def _operation(request):
         return "DeleteObjects"
     if "list-type" in query:
         return "ListObjectsV2"
+    if "versions" in query:
+        return "ListObjectVersions"
+    if "versioning" in query:
+        return "GetBucketVersioning"
     if copy:
         return "CopyObject"
-    return method.title() + ("Object" if "/" in request.path.strip("/") else "Bucket")
+    return method.title() + (
+        "Object" if "/" in request.path.strip("/") else "Bucket"
+    )  # Every key has a slash.

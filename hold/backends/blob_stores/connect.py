@@ -31,8 +31,12 @@ def make_store(settings: Settings, signer: UrlSigner, clock: Clock) -> BlobStore
         pull_zone=storage.pull_zone,
         access_key=storage.access_key.get_secret_value() if storage.access_key else None,
         secret_key=storage.secret_key.get_secret_value() if storage.secret_key else None,
+        addressing_style=storage.addressing_style,
+        keep_versions=storage.keep_versions,
+        uploads_pass_through=storage.takes_parts_itself,
+        downloads_pass_through=storage.is_served_by_the_hold,
     )
-    if not storage.pass_through:
-        return S3Store(options, clock)
-    # A download keeps its connection for as long as its client takes, so slow clients could use up any limit.
-    return S3Store(replace(options, connections=0), clock, signer)
+    if options.downloads_pass_through:
+        # A download keeps its connection for as long as its client takes, so slow clients could use up any limit.
+        options = replace(options, connections=0)
+    return S3Store(options, signer, clock)

@@ -1,7 +1,7 @@
 """Blobs in a directory, reached through signed URLs that the hold serves itself.
 
-A blob is written, synced and hard-linked to its final name, and then the directories are synced. So the file system
-must support hard links. No file work runs on the event loop.
+A blob is written, synced and given its final name, and then the directories are synced. No file work runs on the
+event loop.
 
 Only `open` creates the top directories. If they are missing later, the volume has gone: that is a storage fault, and
 does not mean that a blob is absent.
@@ -30,6 +30,7 @@ from hold.backends.blob_stores.disk_files import (
     remove_tree,
     sync_directory,
 )
+from hold.backends.blob_stores.disk_placing import DRAFTS, place_blob
 from hold.backends.blob_stores.disk_staging import StagingDirectory
 from hold.backends.blob_stores.off_loop import consume, file_fault, off_loop
 from hold.backends.blob_stores.signed_urls import UrlSigner
@@ -95,10 +96,11 @@ class DiskStore(BlobStore):
         self._deleters.shutdown(wait=False)
 
     async def space(self) -> Space:
-        usage = await off_loop(lambda: shutil.disk_usage(self._root))
-        return Space(
-            Size(usage.free), Size(usage.used + usage.free)
-        )  # as `df` counts, without root's reserve
+        """Uploads and blobs may be on two devices. The one with the smaller share free is reported."""
+        usages = await off_loop(lambda: [shutil.disk_usage(path) for path in (self._blobs, self._uploads)])
+        # The total is as `df` counts it, without root's reserve.
+        spaces = [Space(Size(usage.free), Size(usage.used + usage.free)) for usage in usages]
+        return min(spaces, key=lambda space: space.free / max(space.total, 1))
 
     async def size(self, digest: Digest) -> Size | None:
         path = self.path(digest)
@@ -196,14 +198,14 @@ class DiskStore(BlobStore):
             with closing(Draft(self._uploads)) as draft:
                 draft.write(data)
                 draft.sync()
-                self._link(draft.path, final, replace=replace)
+                place_blob(draft.path, final, replace=replace)
 
         await off_loop(write)
 
     async def publish(self, upload: Staging, blob: Assembled, *, replace: bool = False) -> None:
         final = self.path(blob.digest)
         joined = self._staging(upload).joined_path(blob.digest)
-        await self._run_staged(lambda: self._link(joined, final, replace=replace))
+        await self._run_staged(lambda: place_blob(joined, final, replace=replace), self._joiners)
 
     async def discard(self, upload: Staging) -> None:
         directory = self._staging(upload)
@@ -216,9 +218,13 @@ class DiskStore(BlobStore):
 
     async def sweep_uploads(self, started_before: Instant, keep: frozenset[str], *, dry_run: bool) -> int:
         def sweep() -> int:
+            drafts = [self._blobs.with_name(algorithm) / DRAFTS for algorithm in ALGORITHMS]
+            return sum(map(sweep_directory, [self._uploads, *filter(Path.is_dir, drafts)]))
+
+        def sweep_directory(directory: Path) -> int:
             swept = 0
-            cutoff = Instant(started_before + (file_system_time(self._uploads) - self._clock.now()))
-            for path in self._uploads.iterdir():
+            cutoff = Instant(started_before + (file_system_time(directory) - self._clock.now()))
+            for path in directory.iterdir():
                 with suppress(FileNotFoundError):  # finished since it was listed
                     if path.name not in keep and modified_at(path.lstat()) < cutoff:
                         if not dry_run:
@@ -273,28 +279,6 @@ class DiskStore(BlobStore):
             directory.mkdir(parents=True, exist_ok=True)
         for directory in self._blobs.relative_to(self._root).parents:
             sync_directory(self._root / directory)
-
-    def _link(self, joined: Path, final: Path, *, replace: bool) -> Path:
-        if replace and final.is_file():
-            second_name = joined.with_name(f"replacement-{joined.name}")
-            second_name.unlink(missing_ok=True)
-            os.link(joined, second_name)
-            second_name.replace(final)
-        elif not final.is_file():
-            joined.stat()  # if the upload was discarded, fail here so that it is not taken for a disk fault
-            for directory in reversed(final.parents[:2]):
-                directory.mkdir(exist_ok=True)
-            try:
-                os.link(joined, final)
-            except OSError as error:
-                if not final.is_file():  # else another upload of the same bytes came first
-                    with suppress(OSError):
-                        final.parent.rmdir()
-                    raise file_fault(error) from error
-        # Sync even if the blob was already there: the upload that linked it may not have synced yet.
-        for directory in final.parents[:3]:
-            sync_directory(directory)
-        return final
 
     def _pages(self) -> Iterator[BlobPage]:
         after = ""

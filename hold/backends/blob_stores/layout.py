@@ -5,6 +5,7 @@ import re
 from hold.base.digest import Digest, algorithm_of, hex_of, is_digest, parse_digest
 from hold.base.errors import BadRequest, NotFound, Unavailable
 
+ROOT = "docker/registry/v2/"
 ALL_BLOBS = "docker/registry/v2/blobs/"
 BLOBS = ALL_BLOBS + "sha256/"
 SHA512_BLOBS = ALL_BLOBS + "sha512/"

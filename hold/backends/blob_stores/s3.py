@@ -6,15 +6,20 @@ checks that the key is absent and then copies. If two uploads race for one key, 
 
 from collections.abc import AsyncGenerator, AsyncIterable, Sequence
 from contextlib import aclosing
+from dataclasses import replace as with_changes
 from urllib.parse import urlsplit
 
 from hold.backends.blob_stores import layout
 from hold.backends.blob_stores.s3_appending import S3Appending
-from hold.backends.blob_stores.s3_client import S3Client, malformed, stream
+from hold.backends.blob_stores.s3_client import S3Client
 from hold.backends.blob_stores.s3_deleting import delete_blobs
-from hold.backends.blob_stores.s3_listing import list_blobs
+from hold.backends.blob_stores.s3_faults import malformed
+from hold.backends.blob_stores.s3_listing import list_blobs, lists_in_order
 from hold.backends.blob_stores.s3_options import S3Options
-from hold.backends.blob_stores.s3_staging import S3Staging
+from hold.backends.blob_stores.s3_reading import ObjectReader, read_text
+from hold.backends.blob_stores.s3_recutting import S3Recutting
+from hold.backends.blob_stores.s3_staging import RECUT, S3Staging
+from hold.backends.blob_stores.s3_versions import S3Versions
 from hold.backends.blob_stores.signed_urls import UrlSigner
 from hold.backends.blob_stores.store import (
     Assembled,
@@ -22,8 +27,10 @@ from hold.backends.blob_stores.store import (
     BlobStore,
     Deletion,
     DownloadMethod,
+    OldVersions,
     Part,
     Staging,
+    VersionJudge,
 )
 from hold.base.clock import MINUTE, Clock
 from hold.base.digest import Algorithm, Digest
@@ -34,14 +41,15 @@ class S3Store(BlobStore):
     # S3 takes a request for 15 minutes after its signing time, by a clock that may be 15 minutes behind ours.
     request_lifetime = 30 * MINUTE
 
-    def __init__(self, options: S3Options, clock: Clock, signer: UrlSigner | None = None) -> None:
-        """With a `signer`, clients get URLs of the hold, which passes the bytes through."""
+    def __init__(self, options: S3Options, signer: UrlSigner, clock: Clock) -> None:
+        self._options = options
         self._signer = signer
         self.segment_size = options.part_size
         self.location = f"s3://{options.bucket}"
-        self._pull_zone = options.pull_zone
         self._client = S3Client(options, clock)
-        self._staging = S3Staging(self._client)
+        self._versions = S3Versions(self._client)
+        self._staging = S3Staging(self._client, self._versions)
+        self._recutting = S3Recutting(self._client, self._staging)
         self._appending = S3Appending(self._client, self._staging)
 
     async def open(self) -> None:
@@ -60,48 +68,62 @@ class S3Store(BlobStore):
         return Size(int(reply["ContentLength"]))
 
     async def read(self, digest: Digest, span: range | None = None) -> AsyncGenerator[bytes, None]:
-        wanted = {"Range": f"bytes={span.start}-{span.stop - 1}"} if span else {}
-        reply = await self._client.call_if_present("get_object", Key=layout.blob_key(digest), **wanted)
-        if reply is None:
-            raise layout.missing_blob(digest)
-        async with aclosing(stream(reply)) as chunks:
+        start, stop = (span.start, span.stop) if span else (0, None)
+        reader = ObjectReader(
+            self._client, layout.blob_key(digest), lambda: layout.missing_blob(digest), start=start, stop=stop
+        )
+        async with aclosing(reader.chunks()) as chunks:
             async for chunk in chunks:
                 yield chunk
 
     async def download_url(self, digest: Digest, method: DownloadMethod) -> str:
-        if self._signer:
+        if self._options.downloads_pass_through:
             return self._signer.download_url(digest, method)
         operation = "head_object" if method == "HEAD" else "get_object"
         url = await self._client.presign(operation, Key=layout.blob_key(digest))
-        if not self._pull_zone:
+        if not (pull_zone := self._options.pull_zone):
             return url
-        zone = urlsplit(self._pull_zone if "://" in self._pull_zone else f"https://{self._pull_zone}")
+        zone = urlsplit(pull_zone if "://" in pull_zone else f"https://{pull_zone}")
         return urlsplit(url)._replace(scheme=zone.scheme, netloc=zone.netloc).geturl()
 
     def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
         return list_blobs(self._client)
 
+    async def lists_in_order(self) -> bool:
+        return await lists_in_order(self._client)
+
+    async def keeps_versions(self) -> bool:
+        return await self._versions.are_kept()
+
     async def delete(self, digests: Sequence[Digest], start_by: Instant) -> Deletion:
-        return await delete_blobs(self._client, digests, start_by)
+        outcome = await delete_blobs(self._client, digests, start_by)
+        return with_changes(outcome, retained=await self._versions.erase_deleted(outcome.deleted))
 
     async def begin_upload(self, upload_id: str) -> Staging:
-        return await self._staging.begin(upload_id)
+        return await (self._recutting if self._options.uploads_pass_through else self._staging).begin(
+            upload_id
+        )
 
     async def part_url(self, upload: Staging, number: int) -> str:
-        if self._signer:
+        if upload.handle.startswith(RECUT) or self._options.uploads_pass_through:
             return self._signer.part_url(upload, number)
         return await self._staging.part_url(upload, number)
 
     async def write_part(self, upload: Staging, number: int, chunks: AsyncIterable[bytes]) -> Part:
-        return await self._staging.write_part(upload, number, chunks)
+        return await self._keeper_of(upload).write_part(upload, number, chunks)
 
     async def list_parts(self, upload: Staging) -> list[Part]:
-        return await self._staging.list_parts(upload)
+        return await self._keeper_of(upload).list_parts(upload)
+
+    async def unseen_parts(self, upload: Staging, numbers: range) -> list[Part]:
+        if not numbers or upload.handle.startswith(RECUT):
+            return []
+        return await self._staging.list_parts(upload, numbers)
 
     async def assemble(
         self, upload: Staging, parts: Sequence[tuple[int, str]], algorithm: Algorithm = "sha256"
     ) -> Assembled:
-        return await self._staging.assemble(upload, parts, algorithm)
+        return await self._keeper_of(upload).assemble(upload, parts, algorithm)
 
     async def append(
         self, upload: Staging, earlier: Sequence[Part], chunks: AsyncIterable[bytes]
@@ -135,8 +157,15 @@ class S3Store(BlobStore):
         cutoff = Instant(started_before + await self._client.clock_lead())
         return await self._staging.sweep(cutoff, keep, dry_run=dry_run)
 
+    async def sweep_versions(self, judge: VersionJudge, *, dry_run: bool) -> OldVersions:
+        return await self._versions.sweep(judge, dry_run=dry_run)
+
     async def read_note(self, key: str) -> str | None:
-        return await self._client.read_text(key)
+        return await read_text(self._client, key)
 
     async def write_note(self, key: str, text: str) -> None:
         await self._client.call("put_object", Key=key, Body=text.encode())
+
+    def _keeper_of(self, upload: Staging) -> S3Staging | S3Recutting:
+        """The handle decides, so an upload survives a change of the settings."""
+        return self._recutting if upload.handle.startswith(RECUT) else self._staging

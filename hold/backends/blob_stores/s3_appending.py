@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 from hold.backends.blob_stores import layout
 from hold.backends.blob_stores.off_loop import consume, off_loop
-from hold.backends.blob_stores.s3_client import S3Client, stream
+from hold.backends.blob_stores.s3_client import S3Client
+from hold.backends.blob_stores.s3_reading import ObjectReader
 from hold.backends.blob_stores.s3_spool import Spool
 from hold.backends.blob_stores.s3_staging import S3Staging, data_key
 from hold.backends.blob_stores.store import Assembled, Part, Staging
@@ -78,7 +79,7 @@ class S3Appending:
         hasher = self._hash_after(upload, parts) if algorithm == "sha256" else None
         key, version = await self._join(upload, parts)
         if hasher is None or version is None:
-            return await self._staging.hash_staged(key, algorithm)
+            return await self._staging.hashes.of(key, algorithm)
         size = sum((part.size for part in parts), NO_BYTES)
         return Assembled(digest_from_hex(hasher.hexdigest()), size, version, key)
 
@@ -135,10 +136,8 @@ class S3Appending:
         with ExitStack() as on_failure:
             spool = on_failure.enter_context(closing(Spool()))
             for piece in _last_pieces(segments):
-                reply = await self._client.call_if_present("get_object", Key=_piece_key(upload, piece))
-                if reply is None:
-                    raise layout.unknown_upload()
-                async with aclosing(stream(reply)) as chunks:
+                reader = ObjectReader(self._client, _piece_key(upload, piece), layout.unknown_upload)
+                async with aclosing(reader.chunks()) as chunks:
                     await consume(chunks, spool.write)
             on_failure.pop_all()
         return spool

@@ -1,8 +1,7 @@
 """Requests to one bucket: signing, checksums, time-outs and retries.
 
 This module retries in place of the SDK, because a delete must know the outcome of every attempt. Bodies carry
-Content-MD5, which every store accepts and some demand. They carry none of the newer checksums, which some stores
-reject. A failure is described by its code alone, as the SDK's or the store's message may hold a URL or a signature.
+Content-MD5, which every store accepts and some demand. They carry no newer checksum, as some stores reject those.
 """
 
 import asyncio
@@ -10,64 +9,68 @@ import base64
 import hashlib
 import io
 import random
-import re
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from contextvars import ContextVar
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from xml.etree import ElementTree
 
-import aiohttp
 from aiobotocore.config import AioConfig
 from aiobotocore.session import get_session
-from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, ParamValidationError
-from botocore.parsers import ResponseParserError
+from botocore.exceptions import BotoCoreError
 
-from hold.backends.blob_stores.disk_files import BLOCK
-from hold.backends.blob_stores.layout import TOO_LATE, storage_fault
+from hold.backends.blob_stores.layout import TOO_LATE
+from hold.backends.blob_stores.s3_addressing import addressing_style, region_of
+from hold.backends.blob_stores.s3_faults import FAILURES, TIMED_OUT, S3Fault, describe, malformed
 from hold.backends.blob_stores.s3_options import S3Options
+from hold.backends.blob_stores.s3_watchdog import Watchdog
 from hold.backends.blob_stores.store import URL_LIFETIME
 from hold.base.clock import SECOND, Clock
-from hold.base.errors import SetupError, Unavailable
+from hold.base.errors import SetupError
 from hold.base.quantities import NO_TIME, Duration, Instant
 
 T = TypeVar("T")
 Reply = dict[str, Any]
 
-TRY_LATER = frozenset({"SlowDown", "ServiceUnavailable", "Throttling", "RequestLimitExceeded"})
+NULL_VERSION = "null"
+"""The version id of an object that was written while its bucket kept no versions."""
+
 _SLOW_OPERATIONS = ("CompleteMultipartUpload", "CopyObject", "UploadPartCopy")
-_UNPARSED_OPERATIONS = ("ListObjectsV2", "DeleteObjects")
-_FAILURES = (BotoCoreError, ClientError, ResponseParserError, aiohttp.ClientError, OSError)
-_NEVER_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
-
-
-class S3Fault(Unavailable):
-    """`transient` means that a retry may work. `settled` means that the failed request cannot take effect later."""
-
-    def __init__(self, operation: str, code: str, *, transient: bool, settled: bool) -> None:
-        fault = storage_fault(f"S3 {operation}: {code}")
-        super().__init__(fault.name, fault.message)
-        self.code = code
-        self.transient = transient
-        self.settled = settled
+_QUICK_OPERATIONS = ("HeadBucket", "HeadObject", "GetObject", "CreateMultipartUpload", "ListParts")
+_UNPARSED_OPERATIONS = ("ListObjectsV2", "ListObjectVersions", "DeleteObjects")
+_TIME_OUTS = 2  # for one call; its other attempts are for failures that come quickly
 
 
 class S3Client:
     def __init__(self, options: S3Options, clock: Clock) -> None:
         self.options = options
+        self.has_seen_versions = False
+        """Whether a reply has named a version of an object. Some stores that keep no versions do that too."""
+        self.misjudges_copy_conditions = False
+        """SeaweedFS 4.18 refuses to copy a multipart object "if it matches" the ETag that it gave for it."""
         self._clock = clock
         self._resources = AsyncExitStack()
         self._start_by: ContextVar[Instant | None] = ContextVar("start_by", default=None)
+        self._watchdog = Watchdog(self._store_answers, options.suspect_after / SECOND)
+        self._region = region_of(options)
+        self._session: Any = None
         self._sdk: Any = None
-        self._public_sdk: Any = None
+        self._url_sdk: Any = None
+        self._download_url_sdk: Any = None
+        self._watchdog_sdk: Any = None
 
     async def open(self) -> None:
-        session = get_session()
+        options, self._session = self.options, get_session()
         try:
-            self._sdk = self._public_sdk = await self._create(session, self.options.endpoint)
-            if self.options.public_endpoint:
-                self._public_sdk = await self._create(session, self.options.public_endpoint)
+            self._sdk = self._url_sdk = await self._create(options.endpoint)
+            if options.public_endpoint:
+                self._url_sdk = await self._create(options.public_endpoint)
+            self._download_url_sdk = self._url_sdk
+            if options.pull_zone and options.addressing_style == "auto":
+                # A signature covers the host, and operators have given the host of this style to their CDN.
+                origin = options.public_endpoint or options.endpoint
+                self._download_url_sdk = await self._create(origin, "path" if origin else "auto")
         except (BotoCoreError, ValueError) as error:
             await self.close()
             raise SetupError(
@@ -77,10 +80,12 @@ class S3Client:
         events = self._sdk.meta.events
         events.register("before-call.s3", self._prepare)
         events.register("before-send.s3", self._check_deadline)
+        events.register("after-call.s3", self._note_reply)
         # Handlers with a wider event pattern run first, so this one gets the body before the SDK reads it.
         events.register_first("before-parse.*.*", _keep_unparsed)
 
     async def close(self) -> None:
+        await self._watchdog.close()
         await self._resources.aclose()
 
     async def attempt(self, operation: str, *, start_by: Instant | None = None, **params: Any) -> Reply:
@@ -88,11 +93,14 @@ class S3Client:
         token = self._start_by.set(start_by)
         try:
             # The SDK's time-outs do not cover a store that stops reading a body.
-            async with asyncio.timeout(2 * self.options.copy_timeout / SECOND):
+            async with (
+                self._watchdog.watching(operation),
+                asyncio.timeout(2 * self.options.copy_timeout / SECOND),
+            ):
                 reply: Reply = await getattr(self._sdk, operation)(Bucket=self.options.bucket, **params)
                 return reply
-        except _FAILURES as error:
-            raise _describe(operation, error) from None
+        except FAILURES as error:
+            raise describe(operation, error) from None
         finally:
             self._start_by.reset(token)
 
@@ -110,12 +118,6 @@ class S3Client:
                 await self.call("head_bucket")
             return None
 
-    async def read_text(self, key: str) -> str | None:
-        reply = await self.call_if_present("get_object", Key=key)
-        if reply is None:
-            return None
-        return b"".join([chunk async for chunk in stream(reply)]).decode(errors="replace")
-
     async def clock_lead(self) -> Duration:
         """How far the store's clock is ahead of the hold's. Zero if the store does not tell the time."""
         headers = (await self.call("head_bucket"))["ResponseMetadata"]["HTTPHeaders"]
@@ -126,30 +128,37 @@ class S3Client:
         return Instant(int(told.timestamp() * SECOND)) - self._clock.now()
 
     async def retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        time_outs = 0
         for failures in range(self.options.attempts - 1):
             try:
                 return await attempt()
             except S3Fault as fault:
-                if not fault.transient:
+                time_outs += fault.code == TIMED_OUT
+                if not fault.transient or time_outs == _TIME_OUTS:
                     raise
-            await asyncio.sleep(random.uniform(0.5, 1) * self.options.backoff * 2**failures / SECOND)
+            await self.back_off(failures)
         return await attempt()
 
+    async def back_off(self, earlier_failures: int) -> None:
+        await asyncio.sleep(random.uniform(0.5, 1) * self.options.backoff * 2**earlier_failures / SECOND)
+
     async def presign(self, operation: str, **params: Any) -> str:
+        sdk = self._url_sdk if operation == "upload_part" else self._download_url_sdk
         params["Bucket"] = self.options.bucket
         try:
-            return str(
-                await self._public_sdk.generate_presigned_url(operation, params, URL_LIFETIME // SECOND)
-            )
-        except _FAILURES as error:
-            raise _describe(operation, error) from None
+            return str(await sdk.generate_presigned_url(operation, params, URL_LIFETIME // SECOND))
+        except FAILURES as error:
+            raise describe(operation, error) from None
 
-    async def _create(self, session: Any, endpoint: str | None) -> Any:
+    async def _create(self, endpoint: str | None, style: str | None = None) -> Any:
         options = self.options
         config = AioConfig(
             signature_version="s3v4",
             # Signing a payload would hash whole parts on the event loop; the signed MD5 covers them.
-            s3={"addressing_style": "path" if endpoint else "auto", "payload_signing_enabled": False},
+            s3={
+                "addressing_style": style or addressing_style(options, endpoint),
+                "payload_signing_enabled": False,
+            },
             retries={"total_max_attempts": 1},
             request_checksum_calculation="when_required",
             response_checksum_validation="when_required",
@@ -157,15 +166,30 @@ class S3Client:
             read_timeout=options.read_timeout / SECOND,
             max_pool_connections=options.connections,
         )
-        client = session.create_client(
+        client = self._session.create_client(
             "s3",
-            region_name=options.region,
+            region_name=self._region,
             endpoint_url=endpoint,
             aws_access_key_id=options.access_key,
             aws_secret_access_key=options.secret_key,
             config=config,
         )
-        return await self._resources.enter_async_context(client)
+        sdk = await self._resources.enter_async_context(client)
+        sdk.meta.events.register_first("before-endpoint-resolution.s3", self._use_known_region)
+        return sdk
+
+    async def _store_answers(self) -> bool:
+        """Even a refusal is an answer. This has its own connections, as the others may all be in use."""
+        self._watchdog_sdk = self._watchdog_sdk or await self._create(self.options.endpoint)
+        for _ in range(_TIME_OUTS):
+            try:
+                async with asyncio.timeout(self.options.probe_timeout / SECOND):
+                    await self._watchdog_sdk.head_bucket(Bucket=self.options.bucket)
+                return True
+            except FAILURES as error:
+                if describe("head_bucket", error).store_status:
+                    return True
+        return False
 
     def _prepare(self, model: Any, params: Reply, context: Reply, **_: Any) -> None:
         context.pop("checksum", None)
@@ -176,6 +200,8 @@ class S3Client:
             params["headers"]["Content-MD5"] = content_md5(hashlib.md5(body, usedforsecurity=False))
         if model.name in _SLOW_OPERATIONS:
             context["read_timeout"] = self.options.copy_timeout / SECOND
+        elif model.name in _QUICK_OPERATIONS:
+            context["read_timeout"] = self.options.quick_timeout / SECOND
 
     def _check_deadline(self, **_: Any) -> None:
         """Runs between signing and sending."""
@@ -183,22 +209,24 @@ class S3Client:
         if start_by is not None and self._clock.now() > start_by:
             raise S3Fault("delete_objects", TOO_LATE, transient=False, settled=True)
 
+    def _note_reply(self, http_response: Any, context: Reply, **_: Any) -> None:
+        self._watchdog.heard()
+        if http_response.headers.get("x-amz-version-id", NULL_VERSION) != NULL_VERSION:
+            self.has_seen_versions = True
+        if context.get("s3_redirect", {}).get("redirected"):  # The store has named the bucket's real region.
+            self._region = context.get("signing", {}).get("region") or self._region
+
+    def _use_known_region(self, builtins: Reply, **_: Any) -> None:
+        """The SDK corrects a wrong region for its own requests only, and nobody can correct a presigned URL."""
+        if self._region:
+            builtins["AWS::Region"] = self._region
+
 
 def content_md5(hasher: "hashlib._Hash") -> str:
     return base64.b64encode(hasher.digest()).decode()
 
 
-async def stream(reply: Reply) -> AsyncGenerator[bytes, None]:
-    """The body of a reply to get_object. One that ends early is a fault."""
-    try:
-        async with reply["Body"] as body:
-            while block := await body.read(BLOCK):
-                yield block
-    except _FAILURES as error:
-        raise _describe("get_object", error) from None
-
-
-def parse_xml(operation: str, reply: Reply, root_name: str) -> ElementTree.Element:
+def parse_xml(operation: str, reply: Reply, *root_names: str) -> ElementTree.Element:
     """The document in an unparsed reply, without namespaces."""
     try:
         root = ElementTree.fromstring(reply["Unparsed"])
@@ -206,17 +234,9 @@ def parse_xml(operation: str, reply: Reply, root_name: str) -> ElementTree.Eleme
         raise malformed(operation) from None
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
-    if root.tag != root_name:
+    if root.tag not in root_names:
         raise malformed(operation)
     return root
-
-
-def malformed(operation: str) -> S3Fault:
-    return S3Fault(operation, "a malformed reply", transient=True, settled=False)
-
-
-def safe_code(code: str | None) -> str:
-    return code if code and re.fullmatch(r"[\w.]{1,50}", code) else "UnknownError"
 
 
 def _keep_unparsed(
@@ -226,17 +246,3 @@ def _keep_unparsed(
     if operation_model.name in _UNPARSED_OPERATIONS and response_dict["status_code"] == 200:
         customized_response_dict["Unparsed"] = response_dict["body"]
         response_dict["body"] = b""
-
-
-def _describe(operation: str, error: Exception) -> S3Fault:
-    if isinstance(error, ClientError):
-        code = safe_code(error.response.get("Error", {}).get("Code"))
-        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
-        # A 5xx other than 501 or a "try later" code may come from a gateway that gave up waiting, while the request
-        # is still running behind it.
-        broke = status >= 500 and status != 501
-        transient = broke or status in (408, 429) or code in TRY_LATER or code == "RequestTimeout"
-        return S3Fault(operation, code, transient=transient, settled=not broke or code in TRY_LATER)
-    unusable = isinstance(error, NoCredentialsError | ParamValidationError)
-    unsent = unusable or isinstance(getattr(error, "kwargs", {}).get("error"), _NEVER_CONNECTED)
-    return S3Fault(operation, type(error).__name__, transient=not unusable, settled=unsent)

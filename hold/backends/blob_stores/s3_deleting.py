@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from hold.backends.blob_stores.layout import blob_key, storage_fault
-from hold.backends.blob_stores.s3_client import TRY_LATER, S3Client, S3Fault, malformed, parse_xml, safe_code
+from hold.backends.blob_stores.s3_client import S3Client, parse_xml
+from hold.backends.blob_stores.s3_faults import TRY_LATER, S3Fault, malformed, safe_code
 from hold.backends.blob_stores.store import Deletion
 from hold.base.digest import Digest
 from hold.base.quantities import Instant
@@ -50,9 +51,12 @@ async def delete_blobs(client: S3Client, digests: Sequence[Digest], start_by: In
 
 async def _request(client: S3Client, keys: Sequence[str], start_by: Instant) -> dict[str, str]:
     """The error code for each key that the store did not delete."""
-    batch = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
+    batch = {"Objects": [{"Key": key} for key in keys]}
     reply = await client.attempt(_OPERATION, start_by=start_by, Delete=batch)
-    errors = parse_xml(_OPERATION, reply, "DeleteResult").findall("Error")
+    result = parse_xml(_OPERATION, reply, "DeleteResult")
+    if any(marked.text == "true" for marked in result.iter("DeleteMarker")):
+        client.has_seen_versions = True
+    errors = result.findall("Error")
     codes = {error.findtext("Key", ""): safe_code(error.findtext("Code")) for error in errors}
     if not codes.keys() <= set(keys):
         raise malformed(_OPERATION)

@@ -10,6 +10,9 @@ from hold.base.clock import Clock
 from hold.base.digest import Digest, parse_digest
 from hold.base.errors import Forbidden
 
+BODY_PROBE = "/uploads/probe"
+"""`hold doctor` sends a large body here, to see whether a proxy lets it through. Nothing is stored."""
+
 
 class UrlSigner:
     """A path starts with a slash, is relative to the public URL, and needs no percent-encoding."""

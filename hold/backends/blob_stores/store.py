@@ -7,14 +7,14 @@ A blob gets its final key only after it has been hashed, and is overwritten only
 import asyncio
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from hold.base.clock import MINUTE
 from hold.base.digest import Algorithm, Digest, algorithm_of, digest_from_hex
-from hold.base.quantities import Duration, Instant, Size
+from hold.base.quantities import NO_BYTES, Duration, Instant, Size
 
 URL_LIFETIME = 15 * MINUTE
 DELETE_BATCH = 1000
@@ -61,11 +61,29 @@ class Assembled:
 
 @dataclass(frozen=True)
 class Deletion:
-    """Each digest is in exactly one field."""
+    """Each digest is in exactly one of the first three fields."""
 
     deleted: Sequence[Digest] = ()  # gone, and no request for it is still under way
     failed: Mapping[Digest, str] = field(default_factory=dict)  # the reason; no request is still under way
     unknown: Mapping[Digest, str] = field(default_factory=dict)  # the reason; a request may yet take effect
+    retained: Mapping[Digest, str] = field(
+        default_factory=dict
+    )  # deleted, and why its bytes stay as an old version
+
+
+@dataclass
+class OldVersions:
+    """What a sweep found in a store that keeps the bytes of deleted and replaced objects."""
+
+    freed: Size = NO_BYTES
+    kept: int = 0
+    kept_size: Size = NO_BYTES
+    are_kept_on_purpose: bool = False
+    problem: str | None = None
+
+
+VersionJudge = Callable[[Mapping[Digest, bool]], Awaitable[Collection[Digest]]]
+"""Is given blobs that have old versions, and whether each is stored now. Returns those whose old versions may go."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +128,13 @@ class BlobStore(ABC):
     def list_blobs(self) -> AsyncGenerator[BlobPage, None]:
         """Pages of bounded size, in any order. Keys that are not blob paths are left out."""
 
+    async def lists_in_order(self) -> bool:
+        """False if `list_blobs` has to make up for a store that does not."""
+        return True
+
+    async def keeps_versions(self) -> bool:
+        return False
+
     @abstractmethod
     async def delete(self, digests: Sequence[Digest], start_by: Instant) -> Deletion:
         """Delete up to DELETE_BATCH blobs; an absent one counts as deleted. Raises no storage fault.
@@ -132,6 +157,10 @@ class BlobStore(ABC):
     @abstractmethod
     async def list_parts(self, upload: Staging) -> list[Part]:
         """The parts stored so far, by number. Empty once the store has joined or discarded them."""
+
+    async def unseen_parts(self, upload: Staging, numbers: range) -> list[Part]:
+        """Those with these numbers that may have been stored without passing through the hold. Others may be listed."""
+        return []
 
     @abstractmethod
     async def assemble(
@@ -184,6 +213,10 @@ class BlobStore(ABC):
 
         The upload ids in `keep` are left alone. Returns how many uploads were removed, or would be in a dry run.
         """
+
+    async def sweep_versions(self, judge: VersionJudge, *, dry_run: bool) -> OldVersions:
+        """Remove the old versions of all that the hold writes. Nothing that can be read now is changed."""
+        return OldVersions()
 
     @abstractmethod
     async def read_note(self, key: str) -> str | None:

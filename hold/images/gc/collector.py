@@ -14,6 +14,7 @@ from hold.base.did import Did
 from hold.base.errors import HoldError, Unavailable
 from hold.base.quantities import EPOCH, GB, NO_BYTES, Duration, Instant, Size
 from hold.base.units import format_size
+from hold.images.gc.old_versions import OldVersionSweep
 from hold.images.gc.reconciliation.service import Reconciler
 from hold.images.gc.report import Report, RunTotals, mark_interrupted, open_report, save_report
 from hold.images.gc.survey import StorageSurvey
@@ -64,6 +65,7 @@ class GarbageCollector:
         reconciler: Reconciler,
         survey: StorageSurvey,
         deleter: BlobDeleter,
+        old_versions: OldVersionSweep,
         uploads: Uploads,
         completer: ManifestCompleter,
         trash: Trash,
@@ -79,6 +81,7 @@ class GarbageCollector:
         self._reconciler = reconciler
         self._survey = survey
         self._deleter = deleter
+        self._old_versions = old_versions
         self._uploads = uploads
         self._completer = completer
         self._trash = trash
@@ -149,11 +152,13 @@ class GarbageCollector:
         await self._abort_stale_uploads(report)
         if report.trigger == "schedule":
             _refuse_mass_deletion(report, blobs, size)
+        retained = Amount(0, NO_BYTES)
         if not report.dry_run:
             report.phase = "deleting"
             await self._trash.expire(criteria.now, criteria.grace_cutoff)
-            await self._sweep(report, criteria)
+            retained = await self._sweep(report, criteria)
             await self._tidy(criteria.grace_cutoff if reconcile else EPOCH)
+        await self._old_versions.run(report, retained)
 
     async def _tidy(self, cutoff: Instant) -> None:
         """Hold each user to their bound on what is kept for their sake. The next run deletes what is beyond it."""
@@ -205,15 +210,18 @@ class GarbageCollector:
             report.add_kept("delete-in-doubt", *tally.in_doubt)
         return tally.unused
 
-    async def _sweep(self, report: Report, criteria: KeepCriteria) -> None:
-        is_first = True
+    async def _sweep(self, report: Report, criteria: KeepCriteria) -> Amount:
+        """Returns what was deleted and yet stays, as old versions."""
+        is_first, retained = True, Amount(0, NO_BYTES)
         async for digests in unused_batches(self._db, criteria, DELETE_BATCH):
             if not is_first:  # Another database may have adopted the storage since the last batch.
                 await self._require_our_storage()
             is_first = False
             swept = await self._deleter.delete(digests, criteria, report.id)
             report.deleted_blobs += len(swept.deleted)
-            report.reclaimed_bytes += sum(swept.deleted.values(), NO_BYTES)
+            unfreed = sum((swept.deleted[digest] for digest in swept.retained), NO_BYTES)
+            report.reclaimed_bytes += sum(swept.deleted.values(), NO_BYTES) - unfreed
+            retained = Amount(retained.blobs + len(swept.retained), retained.size + unfreed)
             if swept.in_doubt:
                 report.add_kept(
                     "delete-in-doubt", len(swept.in_doubt), sum(swept.in_doubt.values(), NO_BYTES)
@@ -223,6 +231,7 @@ class GarbageCollector:
             if len(swept.errors) == DELETE_BATCH:
                 # Stop here. Going on would condemn the remaining blobs too, and make pushes of those blobs wait.
                 raise Unavailable("StorageUnavailable", "storage refused a whole batch of deletes")
+        return retained
 
     @asynccontextmanager
     async def _showing_progress(self, report: Report) -> AsyncIterator[None]:

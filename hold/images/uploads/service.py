@@ -20,6 +20,7 @@ from hold.base.errors import BadRequest, NotFound, RateLimited, TooLarge, Unavai
 from hold.base.quantities import GB, NO_BYTES, Instant, Size
 from hold.images.manifests.completion import ManifestCompleter
 from hold.images.uploads.admission import Metered, UploadAdmission, no_such_upload
+from hold.images.uploads.completions import completed_size, note_completed, prune_completed
 from hold.policy.quota.budget import QuotaExceeded
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.open_uploads import Upload
@@ -38,6 +39,15 @@ MAX_PART_SIZE = 5 * GB
 _TEMPORARY_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9_][A-Za-z0-9_.:/=+-]*")
 _COLLECTION_POLLS = 100
 _COLLECTION_POLL_SECONDS = 0.05
+# A repeated completion waits for the first, but not for so long that a gateway gives up on it too.
+_COMPLETION_POLLS = 360
+_COMPLETION_POLL_SECONDS = 0.25
+_PARTS_IN_VIEW = 16
+
+
+class UploadBusy(Unavailable):
+    def __init__(self) -> None:
+        super().__init__("UploadBusy", "another request is using this upload: try again")
 
 
 class Uploads:
@@ -116,8 +126,10 @@ class Uploads:
         return upload
 
     async def part_url(self, upload: Upload, number: int) -> str:
-        check_part_number(number)
-        await self._refresh(upload)
+        """Only the latest parts are looked at, so the cost is the same for each. `sweep` looks at them all."""
+        latest = range(max(1, check_part_number(number) - _PARTS_IN_VIEW), number + 1)
+        if stored := await self._store.unseen_parts(upload.staging, latest):
+            await self._note_sizes(upload, stored)
         await self._admission.reserve(upload, {})
         return await self._store.part_url(upload.staging, number)
 
@@ -126,7 +138,7 @@ class Uploads:
     ) -> Part:
         """Room is reserved before the bytes are taken, so parallel parts cannot pass the limit together."""
         check_part_number(number)
-        before = (await open_uploads.part_sizes(self._db, upload.id)).get(number, NO_BYTES)
+        before = (await open_uploads.part_sizes(self._db, upload.id, number, number)).get(number, NO_BYTES)
         await self._reserve(upload, number, length or NO_BYTES)
 
         async def counted() -> AsyncIterator[bytes]:
@@ -143,19 +155,26 @@ class Uploads:
                 await open_uploads.set_part_sizes(tx, upload.id, {number: before})
             raise
 
-    async def complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
+    async def complete(
+        self, upload_id: str, writer: Actor, digest: Digest, parts: Sequence[tuple[int, str]]
+    ) -> Assembled:
         """A refusal by quota or a wrong hash drops the upload. After any other error it can be tried again.
 
-        Joining the parts cannot be undone, so every check that does not need the joined bytes comes first.
+        A caller who stopped waiting may ask again, and gets the outcome of the first request.
         """
-        if not parts and not has_digest(b"", digest):
-            raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
-        for number, _ in parts:
-            check_part_number(number)
-        if len({number for number, _ in parts}) < len(parts):
-            raise BadRequest("InvalidPartNumber", "a part number is listed twice")
-        async with self.sole_use(upload):
-            return await self._complete(upload._replace(digest=digest), digest, sorted(parts))
+        polls = 0
+        while True:
+            try:
+                return await self._complete(await self.find(upload_id, writer), digest, sorted(parts))
+            except UploadBusy:
+                if (polls := polls + 1) == _COMPLETION_POLLS:
+                    raise
+            except BadRequest:
+                if (size := await completed_size(self._db, upload_id, writer.did, digest)) is None:
+                    raise
+                await require_not_taken_down(self._db, writer.did)
+                return Assembled(digest, size)
+            await asyncio.sleep(_COMPLETION_POLL_SECONDS)
 
     async def abort(self, upload: Upload) -> None:
         async with self.sole_use(upload) as current:
@@ -170,9 +189,10 @@ class Uploads:
 
     async def sweep(self, *, dry_run: bool = False) -> int:
         """Abort the expired uploads. Then, largest first, abort the uploads that their owner has no room for."""
-        now = (
-            self._clock.now()
-        )  # Read first, so that an upload which is used after the snapshot has not expired.
+        # The time is read first, so that an upload which is used after the snapshot has not expired.
+        now = self._clock.now()
+        if not dry_run:
+            await prune_completed(self._db, now)
         async with self._db.snapshot() as snapshot:
             uploads = await open_uploads.all_uploads(snapshot)
         expired = {upload for upload in uploads if self._has_expired(upload, now)}
@@ -221,14 +241,18 @@ class Uploads:
         await self._complete_manifests(digest)
 
     async def _complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
-        await require_not_taken_down(self._db, upload.user)
-        sizes = await self._refresh(upload)
-        # Hashing is costly, so refuse first if the sizes of the parts already exceed the quota.
-        size = sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
-        await self._admission.check(upload, size)
-        blob = await self._store.assemble(upload.staging, parts, algorithm_of(digest))
-        await self.publish_staged(upload, blob)
-        return blob
+        """Joining the parts cannot be undone, so every check that does not need the joined bytes comes first."""
+        _check_listed(parts, digest)
+        upload = upload._replace(digest=digest)
+        async with self.sole_use(upload):
+            await require_not_taken_down(self._db, upload.user)
+            sizes = await self._refresh(upload)
+            # Hashing is costly, so refuse first if the sizes of the parts already exceed the quota.
+            size = sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
+            await self._admission.check(upload, size)
+            blob = await self._store.assemble(upload.staging, parts, algorithm_of(digest))
+            await self.publish_staged(upload, blob)
+            return blob
 
     async def _prepare_to_publish(
         self, upload: Upload, blob: Assembled, *, is_open: bool
@@ -250,6 +274,8 @@ class Uploads:
             await record_upload(tx, upload.user, blob.digest, blob.size, self._clock.now(), existed=existed)
             if upload.repository is not None:
                 await link_blob(tx, Place(upload.user, upload.repository), blob.digest, self._clock.now())
+            elif upload.handle:
+                await note_completed(tx, upload, blob.digest, self._clock.now())
 
     async def _complete_manifests(self, digest: Digest) -> None:
         with suppress(Unavailable):  # The upload has succeeded, and the next GC run will do this.
@@ -285,12 +311,18 @@ class Uploads:
 
     async def _refresh(self, upload: Upload) -> Mapping[int, Size]:
         """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""
-        stored = {part.number: part.size for part in await self._store.list_parts(upload.staging)}
-        known = await open_uploads.part_sizes(self._db, upload.id)
-        if grown := {number: size for number, size in stored.items() if size > known.get(number, 0)}:
+        stored = await self._store.list_parts(upload.staging)
+        if stored:
+            await self._note_sizes(upload, stored)
+        return await open_uploads.part_sizes(self._db, upload.id) | {
+            part.number: part.size for part in stored
+        }
+
+    async def _note_sizes(self, upload: Upload, stored: Sequence[Part]) -> None:
+        known = await open_uploads.part_sizes(self._db, upload.id, stored[0].number, stored[-1].number)
+        if grown := {part.number: part.size for part in stored if part.size > known.get(part.number, 0)}:
             async with self._db.write() as tx:
                 await open_uploads.set_part_sizes(tx, upload.id, grown)
-        return known | grown | stored
 
     async def _size(self, upload: Upload, *, ask_storage: bool) -> Size:
         parts = await (self._refresh(upload) if ask_storage else open_uploads.part_sizes(self._db, upload.id))
@@ -319,7 +351,7 @@ class Uploads:
         """Yields the upload as it is now. A refusal by quota drops it."""
         async with self._db.exclusive(f"upload:{upload.id}") as mine:
             if not mine:
-                raise Unavailable("UploadBusy", "another request is using this upload: try again")
+                raise UploadBusy
             current = await self.find(upload.id, None, upload.repository)
             try:
                 yield current
@@ -353,6 +385,15 @@ class Uploads:
 
 def wrong_digest(actual: Digest, claimed: str) -> BadRequest:
     return BadRequest("InvalidDigest", f"the uploaded bytes hash to {actual}, not {claimed}")
+
+
+def _check_listed(parts: Sequence[tuple[int, str]], digest: Digest) -> None:
+    if not parts and not has_digest(b"", digest):
+        raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
+    for number, _ in parts:
+        check_part_number(number)
+    if len({number for number, _ in parts}) < len(parts):
+        raise BadRequest("InvalidPartNumber", "a part number is listed twice")
 
 
 def _has_part_urls(upload: Upload) -> bool:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hold.backends.blob_stores.cutter import Cutter
 from hold.backends.blob_stores.layout import MAX_PART_NUMBER, missing_blob
 from hold.backends.blob_stores.store import BlobStore, Part
 from hold.backends.db.base import Database
@@ -169,7 +170,7 @@ class UploadSessions:
 
     async def _append(self, upload: Upload, segments: list[Part], body: Body) -> tuple[Upload, list[Part]]:
         """The part after the last segment reserves room for the rest of the body."""
-        stream, expected, is_unbounded = _Cutter(body.chunks), body.length or NO_BYTES, body.length is None
+        stream, expected, is_unbounded = Cutter(body.chunks), body.length or NO_BYTES, body.length is None
         upload, has_ended = upload._replace(mid_chunk=1), True
 
         async def reserve(size: Size) -> None:
@@ -230,27 +231,6 @@ class UploadSessions:
                 "PayloadTooLarge",
                 f"an upload can have at most {MAX_PART_NUMBER} chunks, and each {size} bytes count as one more",
             )
-
-
-class _Cutter:
-    """Cuts one stream of bytes into several."""
-
-    def __init__(self, chunks: AsyncIterable[bytes]) -> None:
-        self._chunks = aiter(chunks)
-        self._waiting = b""
-
-    async def has_more(self) -> bool:
-        while not self._waiting:
-            if (chunk := await anext(self._chunks, None)) is None:
-                return False
-            self._waiting = chunk
-        return True
-
-    async def take(self, most: int) -> AsyncIterator[bytes]:
-        while most and await self.has_more():
-            chunk, self._waiting = self._waiting[:most], self._waiting[most:]
-            most -= len(chunk)
-            yield chunk
 
 
 def _size_of(segments: Sequence[Part]) -> Size:

@@ -15,7 +15,7 @@ would have to wait until it lapsed.
 
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hold.backends.blob_stores.store import DELETE_BATCH, BlobStore, Deletion
@@ -72,6 +72,8 @@ class DeletedBatch:
     in_doubt: Mapping[Digest, Size]
     """These stay condemned, because a request to delete them may still take effect."""
     errors: Mapping[Digest, str]
+    retained: Mapping[Digest, str] = field(default_factory=dict)
+    """The deleted blobs whose bytes stay in a versioned bucket, and why."""
 
 
 class BlobDeleter:
@@ -99,6 +101,7 @@ class BlobDeleter:
                 {**done.deleted, **more.deleted},
                 {**done.in_doubt, **more.in_doubt},
                 {**done.errors, **more.errors},
+                {**done.retained, **more.retained},
             )
         return done
 
@@ -186,4 +189,5 @@ async def _settle(
         await tx.run("DELETE FROM claims WHERE digest_id = ANY($1)", [mine[digest] for digest in deleted])
         await log_deletions(tx, deleted, started_at, occasion.cause, occasion.run)
         await forget(tx, list(deleted))
-    return DeletedBatch(deleted, in_doubt, {**outcome.failed, **outcome.unknown})
+    retained = {digest: reason for digest, reason in outcome.retained.items() if digest in deleted}
+    return DeletedBatch(deleted, in_doubt, {**outcome.failed, **outcome.unknown}, retained)

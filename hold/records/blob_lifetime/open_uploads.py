@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from hold.backends.blob_stores.layout import MAX_PART_NUMBER
 from hold.backends.blob_stores.store import Part, Staging
 from hold.backends.db.base import Sql, Tx
 from hold.base.did import Did
@@ -75,9 +76,12 @@ async def drop_upload(tx: Tx, upload_id: str) -> bool:
     return await tx.run("DELETE FROM uploads WHERE id = $1", upload_id) > 0
 
 
-async def part_sizes(sql: Sql, upload_id: str) -> dict[int, Size]:
-    rows = await sql.all("SELECT number, size FROM upload_parts WHERE upload_id = $1", upload_id)
-    return {row[0]: row[1] for row in rows}
+async def part_sizes(
+    sql: Sql, upload_id: str, first: int = 1, last: int = MAX_PART_NUMBER + 1
+) -> dict[int, Size]:
+    """The part after the last that is allowed can reserve room."""
+    query = "SELECT number, size FROM upload_parts WHERE upload_id = $1 AND number BETWEEN $2 AND $3"
+    return {row[0]: row[1] for row in await sql.all(query, upload_id, first, last)}
 
 
 async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, Size]) -> None:

@@ -11,6 +11,7 @@ from hold.backends.scheduler import Scheduler
 from hold.base.errors import HoldError, NotFound
 from hold.base.units import parse_duration
 from hold.images.gc.collector import GarbageCollector
+from hold.images.gc.old_versions import OLD_VERSION, WHY_IT_STAYS
 from hold.images.gc.report import latest_reports
 from hold.records.blob_lifetime.keep_rule import REASONS
 from hold.records.ownership.service import StorageOwnership
@@ -49,7 +50,7 @@ async def run(visit: Visit, db: Database, gc_settings: GcSettings) -> web.Respon
     )
     if report is None:
         raise NotFound("NotFound", "there is no such report; only the latest are kept")
-    return visit.show("admin/gc_run.html", report=report, reasons=REASONS)
+    return visit.show("admin/gc_run.html", report=report, reasons=REASONS | {OLD_VERSION: WHY_IT_STAYS})
 
 
 @run.action("collect", captain)

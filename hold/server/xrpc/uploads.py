@@ -1,4 +1,4 @@
-"""Uploading and downloading blobs."""
+"""Uploading blobs."""
 
 import re
 from collections.abc import Mapping
@@ -7,14 +7,11 @@ from typing import Any
 from aiohttp import web
 
 from hold.accounts.token_scopes import TokenScopes
-from hold.backends.blob_stores.signed_urls import UrlSigner
 from hold.base.digest import parse_digest
 from hold.base.errors import BadRequest
 from hold.base.quantities import Size
-from hold.images.downloads import not_stored
 from hold.images.uploads.service import Uploads
 from hold.records.blob_lifetime.open_uploads import Upload
-from hold.server.blob_responses import BlobSender, wanted_span
 from hold.server.responses import json_response
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output, failing_as
@@ -38,15 +35,15 @@ async def upload_part(call: Call, uploads: Uploads) -> Output:
     headers = call.request.headers
     upload_id = headers.get("X-Upload-Id", "")
     upload = await uploads.find(upload_id if upload_id.isascii() else "", await call.user())
-    return await _receive_part(uploads, call.request, upload, headers.get("X-Part-Number", ""))
+    return await receive_part(uploads, call.request, upload, headers.get("X-Part-Number", ""))
 
 
 @methods("completeUpload")
 async def complete_upload(call: Call, uploads: Uploads, scopes: TokenScopes) -> Output:
-    upload = await uploads.find(call.input["uploadId"], await call.user())
+    writer, digest = await call.user(), parse_digest(call.input["digest"])
     parts = [_listed_part(part) for part in call.input.get("parts", ())]
     with failing_as("CompletionFailed"):
-        blob = await uploads.complete(upload, parse_digest(call.input["digest"]), parts)
+        blob = await uploads.complete(call.input["uploadId"], writer, digest, parts)
     await scopes.note_upload(call.access_token, blob.digest)
     return {"status": "completed", "digest": blob.digest, "size": blob.size}
 
@@ -63,28 +60,10 @@ def _listed_part(part: Mapping[str, Any]) -> tuple[int, str]:
     return part.get("partNumber") or part.get("part_number", 0), part["etag"].strip('"')
 
 
-async def _receive_part(uploads: Uploads, request: web.Request, upload: Upload, number: str) -> web.Response:
+async def receive_part(uploads: Uploads, request: web.Request, upload: Upload, number: str) -> web.Response:
     if not re.fullmatch(r"[0-9]{1,9}", number):
         raise BadRequest("InvalidPartNumber", f"{number[:20]!r} is not a part number")
     length = None if request.content_length is None else Size(request.content_length)
     with failing_as("UploadFailed"):
         part = await uploads.write_part(upload, int(number), request.content.iter_any(), length)
     return json_response({"etag": part.etag}, headers={"ETag": f'"{part.etag}"'})
-
-
-def signed_url_routes(sender: BlobSender, signer: UrlSigner, uploads: Uploads) -> list[web.RouteDef]:
-    """For a store that clients cannot reach, the hold serves the signed URLs. The signature replaces a token."""
-
-    async def download(request: web.Request) -> web.StreamResponse:
-        signer.verify(request.method, request.path, request.query)
-        digest = parse_digest(request.match_info["digest"])
-        if (size := await sender.store.size(digest)) is None:
-            raise not_stored(digest)
-        return await sender.send(request, digest, size, wanted_span(request, digest, size))
-
-    async def upload(request: web.Request) -> web.StreamResponse:
-        signer.verify(request.method, request.path, request.query)
-        found = await uploads.find(request.match_info["id"], None)
-        return await _receive_part(uploads, request, found, request.match_info["number"])
-
-    return [web.route("*", "/blobs/{digest}", download), web.route("*", "/uploads/{id}/{number}", upload)]

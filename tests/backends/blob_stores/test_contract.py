@@ -1,4 +1,4 @@
-"""What disk and S3 must both do."""
+"""What the disk and each provider of S3 must do."""
 
 import asyncio
 from pathlib import Path
@@ -21,6 +21,7 @@ from tests.backends.blob_stores.helpers import (
     read,
     stage,
 )
+from tests.support.s3_providers import PROVIDERS, renting, server_for
 
 FIRST, SECOND, LAST = random_bytes(5 * MIB, 1), random_bytes(5 * MIB + 1, 2), b"the last part"
 
@@ -38,28 +39,47 @@ class Directory:
 
 
 class Bucket:
-    def __init__(self, server, name):
-        self.server, self.name = server, name
+    def __init__(self, rented):
+        self.rented = rented
 
     def write(self, key, data):
-        self.server.client.put_object(Bucket=self.name, Key=key, Body=data)
+        self.rented.server.client.put_object(Bucket=self.rented.bucket, Key=key, Body=data)
 
     def keys(self):
-        uploads = self.server.client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
-        return {*self.server.keys(self.name), *(upload["Key"] for upload in uploads)}
+        return {*(key for key, _ in self.rented.stored()), *self.rented.open_multiparts()}
 
 
-@pytest.fixture(params=["disk", "s3"])
-def store(request):
-    return request.getfixturevalue(request.param)
+@pytest.fixture(params=["disk", *PROVIDERS, "r2 through the hold"])
+def place(request):
+    name = request.param.split()[0]
+    return request.param, None if name == "disk" else (name, server_for(name, request))
 
 
 @pytest.fixture
-def raw(request, store):
+async def opened(place, disk, open_rented, monkeypatch):
+    name, provider = place
+    if provider is None:
+        yield disk, Directory(Path(disk.location))
+        return
+    async with renting(*provider, monkeypatch) as rented:
+        yield await open_rented(rented, part_size=5 * MIB, uploads_pass_through="through" in name), Bucket(rented)
+
+
+@pytest.fixture
+def store(opened):
+    return opened[0]
+
+
+@pytest.fixture
+def raw(opened):
     """The storage as another program sees it."""
-    if store.location.startswith("s3://"):
-        return Bucket(request.getfixturevalue("s3_server"), request.getfixturevalue("bucket"))
-    return Directory(Path(store.location))
+    return opened[1]
+
+
+@pytest.fixture
+def second(place):
+    """A part to follow FIRST. It has another size, unless the store refuses that."""
+    return SECOND[:-1] if place[0] == "r2" else SECOND
 
 
 async def refusal(awaitable):
@@ -71,7 +91,8 @@ async def refusal(awaitable):
 @pytest.mark.parametrize(
     "pieces", [[], [b""], [LAST], [FIRST, SECOND, LAST]], ids=["no parts", "empty part", "one", "three"]
 )
-async def test_parts_become_a_blob_and_leave_nothing_else(store, raw, clock, pieces):
+async def test_parts_become_a_blob_and_leave_nothing_else(store, raw, second, pieces):
+    pieces = [second if piece is SECOND else piece for piece in pieces]
     data = b"".join(pieces)
     digest = digest_of(data)
     upload, parts = await stage(store, *pieces)
@@ -95,13 +116,13 @@ async def test_an_absent_blob(store):
         await read(store, digest_of(b"absent"))
 
 
-async def test_parts_may_come_at_once_with_gaps_and_go_unused(store):
+async def test_parts_may_come_at_once_with_gaps_and_go_unused(store, second):
     upload, _ = await stage(store)
-    pieces = {10: LAST, 7: b"unused", 5: SECOND, 2: FIRST}
+    pieces = {10: LAST, 7: b"unused", 5: second, 2: FIRST}
     parts = await asyncio.gather(*(store.write_part(upload, n, chunks(piece)) for n, piece in pieces.items()))
     assert await store.list_parts(upload) == parts[::-1]
     chosen = [(part.number, part.etag) for part in parts[::-1] if part.number != 7]
-    assert await finish(store, upload, chosen) == digest_of(FIRST + SECOND + LAST)
+    assert await finish(store, upload, chosen) == digest_of(FIRST + second + LAST)
 
 
 async def test_a_replaced_part_counts_once_with_its_new_bytes(store):
@@ -160,7 +181,7 @@ async def test_a_discarded_upload_is_gone(store, raw):
     upload, parts = await stage(store, LAST)
     await store.discard(upload)
     assert await refusal(store.write_part(upload, 1, chunks(LAST))) == "InvalidUploadId"
-    assert await refusal(store.assemble(upload, parts)) == "InvalidUploadId"
+    assert await refusal(store.assemble(upload, parts)) in ("InvalidUploadId", "MissingParts")
     assert await refusal(store.assemble(upload, [])) == "InvalidUploadId"
     assert await refusal(store.publish(upload, Assembled(digest_of(LAST), len(LAST)))) == "InvalidUploadId"
     assert await store.list_parts(upload) == []
@@ -225,6 +246,7 @@ async def test_sweep_removes_only_stale_uploads(store, raw, clock):
     assert await store.sweep_uploads(clock.now() + HOUR, keep, dry_run=True) == 4
     assert raw.keys() == before
     assert await store.sweep_uploads(clock.now() + HOUR, keep, dry_run=False) == 4
+    await store.sweep_versions(judge=None, dry_run=False)  # No blob has an old version to judge.
     last = await finish(store, kept, kept_parts)
     assert raw.keys() == {blob_key(digest), blob_key(last), "docker/registry/v2/uploadsX"}
 
@@ -259,7 +281,7 @@ async def append_all(store, *segments):
 
 
 @pytest.mark.parametrize("algorithm", ["sha256", "sha512"])
-@pytest.mark.parametrize("sizes", [[1], [1, 2, 3], [16 * MIB], [MIB, 15 * MIB, 5, 6]], ids=str)
+@pytest.mark.parametrize("sizes", [[1], [1, 2, 3], [5 * MIB], [MIB, 4 * MIB, 5, 6]], ids=str)
 async def test_appended_segments_become_a_blob_and_leave_nothing_else(store, raw, sizes, algorithm):
     segments = [random_bytes(size, size) for size in sizes]
     upload, parts = await append_all(store, *segments)
@@ -272,7 +294,7 @@ async def test_appended_segments_become_a_blob_and_leave_nothing_else(store, raw
     assert raw.keys() == {blob_key(blob.digest)}
 
 
-@pytest.mark.parametrize("size", [3, 16 * MIB - 5])
+@pytest.mark.parametrize("size", [3, 5 * MIB - 5])
 async def test_a_segment_that_the_caller_did_not_keep_is_replaced(store, size):
     upload, parts = await append_all(store, b"first")
     upload, _ = await store.append(upload, parts, chunks(random_bytes(size, 1)))

@@ -99,7 +99,7 @@ async def test_staged_bytes_that_changed_after_hashing_are_not_published(
     upload, parts = await stage(store, LARGE)
     blob = await store.assemble(upload, parts)
     s3_server.client.put_object(Bucket=bucket, Key=f"{UPLOADS}{upload.id}/data", Body=LARGE[::-1])
-    with pytest.raises(Unavailable, match="PreconditionFailed"):
+    with pytest.raises(Unavailable, match="was replaced"):
         await store.publish(upload, blob)
     assert await store.size(blob.digest) is None
 
@@ -147,9 +147,9 @@ async def test_a_copy_may_be_silent_for_longer_than_other_requests(open_s3, s3, 
 
     upload, parts = await stage(s3, b"data")
     blob = await s3.assemble(upload, parts)
-    proxy.inject(slow, "CopyObject")
-    await (await open_s3(read_timeout=1000)).publish(upload, blob)
-    assert proxy.calls["CopyObject"] == 1
+    proxy.inject(slow, "CopyObject", times=1)
+    await (await open_s3(read_timeout=1000, attempts=1)).publish(upload, blob)
+    assert await read(s3, blob.digest) == b"data"
 
 
 async def test_a_body_that_ends_early_is_never_taken_for_the_blob(s3, proxy):
@@ -208,7 +208,7 @@ async def test_a_sweep_pages_and_leaves_other_multipart_uploads(open_s3, s3_serv
     store = await open_s3(list_page_size=2)
     s3_server.client.create_multipart_upload(Bucket=bucket, Key="backups/large")
     for _ in range(5):
-        await stage(store)
+        await stage(store, b"part")
     assert await store.sweep_uploads(NO_DEADLINE, frozenset(), dry_run=False) == 5
     assert open_multiparts(s3_server, bucket) == ["backups/large"]
 
