@@ -9,10 +9,14 @@ from tests.support.directory import Directory
 from tests.support.harness import Harness, loopback_config, merged
 from tests.support.process import HoldProcess
 from tests.support.receivers import WebhookReceiver
-from tests.support.s3_providers import PROVIDERS, renting, server_for
 from tests.support.user_pds import StandInPds
 
-pytest_plugins = ["tests.support.postgres", "tests.support.reference", "tests.support.s3"]
+pytest_plugins = [
+    "tests.support.postgres",
+    "tests.support.reference",
+    "tests.support.s3",
+    "tests.support.s3_providers",
+]
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
@@ -77,18 +81,6 @@ def s3_config(s3_server):
     bucket = s3_server.new_bucket()
     yield {"storage": {"bucket": bucket, **s3_server.settings}}
     s3_server.delete_bucket(bucket)
-
-
-@pytest.fixture(params=PROVIDERS)
-def provider(request):
-    """The name of a provider of S3, and the server behind it."""
-    return request.param, server_for(request.param, request)
-
-
-@pytest.fixture
-async def rented(provider, monkeypatch):
-    async with renting(*provider, monkeypatch) as rented:
-        yield rented
 
 
 @pytest.fixture(params=["disk", "s3"])

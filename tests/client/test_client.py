@@ -118,6 +118,19 @@ async def stored(client, data):
     return sha256(data)
 
 
+@pytest.mark.parametrize("status", [504, 524, None])
+async def test_a_completion_whose_answer_is_lost_is_asked_for_again(client, proxy, status):
+    async def lose_answer(request):
+        await proxy.forward(request)
+        if status is None:
+            request.transport.abort()
+        return web.Response(status=status or 200)
+
+    proxy.inject("completeUpload", lose_answer)
+    assert await client.blob_size(await stored(client, b"layer")) == 5
+    assert (len(proxy.requests("completeUpload")), len(proxy.requests("initiateUpload"))) == (2, 1)
+
+
 async def test_the_manuals_example(proxy, tmp_path):
     example = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/client.md").read_text(), re.DOTALL)[1], example)

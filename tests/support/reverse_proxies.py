@@ -6,7 +6,7 @@ from tests.support.images import tool
 from tests.support.needs import ROOT, free_port
 from tests.support.programs import installed, serving
 
-_NGINX_CONFIG = """
+NGINX_CONFIG = """
 daemon off;
 master_process off;
 pid nginx.pid;
@@ -57,7 +57,7 @@ class Nginx(_Proxy):
             "/etc/ssl/hold.key": str(self._key),
         }
         config = self._home / "nginx.conf"
-        config.write_text(_NGINX_CONFIG.format(recipe=_recipe("nginx", changes)))
+        config.write_text(NGINX_CONFIG.format(recipe=_recipe("nginx", changes)))
         return serving("nginx", self._home, self._port, "-p", self._home, "-c", config, "-e", "stderr")
 
 

@@ -147,6 +147,19 @@ class MinioServer(S3Server):
 
     make_bucket = new_bucket
 
+    def keys_limited_to(self, policy):
+        """Temporary keys, as the SDK's environment variables."""
+        keys = {"aws_access_key_id": self.access_key, "aws_secret_access_key": self.secret_key}
+        session = botocore.session.get_session()
+        with closing(session.create_client("sts", self.region, endpoint_url=self.endpoint, **keys)) as sts:
+            role = {"RoleArn": "arn:aws:iam::000000000000:role/hold", "RoleSessionName": "hold"}
+            given = sts.assume_role(**role, Policy=json.dumps(policy))["Credentials"]
+        return {
+            "AWS_ACCESS_KEY_ID": given["AccessKeyId"],
+            "AWS_SECRET_ACCESS_KEY": given["SecretAccessKey"],
+            "AWS_SESSION_TOKEN": given["SessionToken"],
+        }
+
 
 @pytest.fixture(scope="session")
 def minio_server(tmp_path_factory):
@@ -212,6 +225,7 @@ def _flags(directory, ports):
         "-ip=127.0.0.1",
         "-ip.bind=127.0.0.1",
         "-master.telemetry=false",
+        "-master.peers=none",  # or it waits for an election
         "-master.volumeSizeLimitMB=1024",
         "-volume.max=10000",  # each bucket takes a volume of its own
         "-volume.minFreeSpace=0",

@@ -203,6 +203,18 @@ class Rented:
         return keys
 
 
+@pytest.fixture(params=PROVIDERS)
+def provider(request):
+    """The name of a provider of S3, and the server behind it."""
+    return request.param, server_for(request.param, request)
+
+
+@pytest.fixture
+async def rented(provider, monkeypatch):
+    async with renting(*provider, monkeypatch) as rented:
+        yield rented
+
+
 def at(*names):
     """Marks a test that asks for `rented` as one for these providers only."""
     return pytest.mark.parametrize("provider", names, indirect=True)

@@ -56,21 +56,18 @@ class S3Client:
         self._region = region_of(options)
         self._session: Any = None
         self._sdk: Any = None
-        self._url_sdk: Any = None
-        self._download_url_sdk: Any = None
+        self._has_answered = False
+        self._url_sdks: dict[tuple[str | None, str | None], Any] = {}
+        self._creating = asyncio.Lock()
         self._watchdog_sdk: Any = None
 
     async def open(self) -> None:
         options, self._session = self.options, get_session()
         try:
-            self._sdk = self._url_sdk = await self._create(options.endpoint)
-            if options.public_endpoint:
-                self._url_sdk = await self._create(options.public_endpoint)
-            self._download_url_sdk = self._url_sdk
-            if options.pull_zone and options.addressing_style == "auto":
-                # A signature covers the host, and operators have given the host of this style to their CDN.
-                origin = options.public_endpoint or options.endpoint
-                self._download_url_sdk = await self._create(origin, "path" if origin else "auto")
+            self._sdk = await self._create(options.endpoint)
+            self._url_sdks[self._region, None] = (
+                await self._create(options.public_endpoint) if options.public_endpoint else self._sdk
+            )
         except (BotoCoreError, ValueError) as error:
             await self.close()
             raise SetupError(
@@ -143,12 +140,26 @@ class S3Client:
         await asyncio.sleep(random.uniform(0.5, 1) * self.options.backoff * 2**earlier_failures / SECOND)
 
     async def presign(self, operation: str, **params: Any) -> str:
-        sdk = self._url_sdk if operation == "upload_part" else self._download_url_sdk
+        if self._region is None and not self._has_answered:
+            await self.call("head_bucket")  # Nobody can correct the region of a presigned URL.
         params["Bucket"] = self.options.bucket
         try:
+            sdk = await self._url_sdk(is_download=operation != "upload_part")
             return str(await sdk.generate_presigned_url(operation, params, URL_LIFETIME // SECOND))
         except FAILURES as error:
             raise describe(operation, error) from None
+
+    async def _url_sdk(self, *, is_download: bool) -> Any:
+        """One signs for the region that it was made with, so a corrected region needs another."""
+        options, style = self.options, None
+        origin = options.public_endpoint or options.endpoint
+        if is_download and options.pull_zone and options.addressing_style == "auto":
+            # A signature covers the host, and operators have given the host of this style to their CDN.
+            style = "path" if origin else "auto"
+        async with self._creating:
+            if (kind := (self._region, style)) not in self._url_sdks:
+                self._url_sdks[kind] = await self._create(origin, style)
+        return self._url_sdks[kind]
 
     async def _create(self, endpoint: str | None, style: str | None = None) -> Any:
         options = self.options
@@ -174,9 +185,7 @@ class S3Client:
             aws_secret_access_key=options.secret_key,
             config=config,
         )
-        sdk = await self._resources.enter_async_context(client)
-        sdk.meta.events.register_first("before-endpoint-resolution.s3", self._use_known_region)
-        return sdk
+        return await self._resources.enter_async_context(client)
 
     async def _store_answers(self) -> bool:
         """Even a refusal is an answer. This has its own connections, as the others may all be in use."""
@@ -211,15 +220,11 @@ class S3Client:
 
     def _note_reply(self, http_response: Any, context: Reply, **_: Any) -> None:
         self._watchdog.heard()
+        self._has_answered |= http_response.status_code < 500
         if http_response.headers.get("x-amz-version-id", NULL_VERSION) != NULL_VERSION:
             self.has_seen_versions = True
         if context.get("s3_redirect", {}).get("redirected"):  # The store has named the bucket's real region.
             self._region = context.get("signing", {}).get("region") or self._region
-
-    def _use_known_region(self, builtins: Reply, **_: Any) -> None:
-        """The SDK corrects a wrong region for its own requests only, and nobody can correct a presigned URL."""
-        if self._region:
-            builtins["AWS::Region"] = self._region
 
 
 def content_md5(hasher: "hashlib._Hash") -> str:

@@ -69,7 +69,13 @@ class S3Staging:
 
     async def is_joined(self, upload: Staging) -> bool:
         """SeaweedFS 4.18 does not say that a multipart upload has ended. It lists no parts for it."""
-        return await self._client.call_if_present("head_object", Key=data_key(upload.id)) is not None
+        try:
+            await self._client.call("head_object", Key=data_key(upload.id))
+        except S3Fault as fault:
+            if fault.store_status != 404:
+                raise
+            return False
+        return True
 
     async def join(self, upload: Staging, parts: Sequence[tuple[int, str]]) -> str | None:
         """Returns the ETag of the whole, or None if an earlier attempt has joined the parts."""

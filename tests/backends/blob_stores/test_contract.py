@@ -62,7 +62,10 @@ async def opened(place, disk, open_rented, monkeypatch):
         yield disk, Directory(Path(disk.location))
         return
     async with renting(*provider, monkeypatch) as rented:
-        yield await open_rented(rented, part_size=5 * MIB, uploads_pass_through="through" in name), Bucket(rented)
+        yield (
+            await open_rented(rented, part_size=5 * MIB, uploads_pass_through="through" in name),
+            Bucket(rented),
+        )
 
 
 @pytest.fixture
