@@ -17,7 +17,7 @@ from tests.support.engines import on_sqlite
 from tests.support.needs import ROOT
 from tests.support.registry import Registry
 from tests.support.s3_providers import at
-from tests.support.xrpc import MB, start_upload
+from tests.support.xrpc import KB, MB, start_upload
 
 pytestmark = on_sqlite
 
@@ -100,34 +100,34 @@ async def test_a_parts_url_costs_the_same_however_many_parts_came_before(hold, r
     assert (await user.quota())["pending"] == 59
 
 
-# The manual's table of costs has these figures.
-COSTS = {
-    "xrpc": ({}, 1, 1),
-}
+COSTS = re.findall(
+    r"^\| 20 ([KM])iB \| (.*?) \| (\d+) \| (\d+) \| (.*?)x \| (.*?)x \|$", MANUAL.read_text(), re.MULTILINE
+)
 
 
 @at("minio")
-@pytest.mark.parametrize("way", ["xrpc", "xrpc through the hold", "v2", "v2 small", "versioned"])
-async def test_what_a_layer_costs(rented, start_hold, way):
-    if way == "versioned":
+@pytest.mark.parametrize("row", range(5))
+async def test_a_layer_costs_what_the_manual_says(rented, start_hold, row):
+    unit, way, *expected = COSTS[row]
+    if "versioned" in way:
         rented.server.set_versioning(rented.bucket)
-    hold = await start_hold(storage=rented.settings | {"pass_through": "through" in way and "uploads"})
+    hold = await start_hold(storage=rented.settings | {"pass_through": "pass_through" in way})
     app, proxy = await Registry.of(hold.operator, "app"), rented.proxy
     await hold.operator.upload(b"The first upload also writes the marker.")
-    data = os.urandom(20_000 if "small" in way else 20 * MB)
+    data = os.urandom(20 * (MB if unit == "M" else KB))
     proxy.calls.clear()
     proxy.bytes_in = proxy.bytes_out = 0
 
-    if "v2" in way:
+    if "/v2/" in way:
         assert not await app.has_blob(digest_of(data))
         await app.upload(data)
     else:
         assert not await hold.operator.exists(digest_of(data))
         await upload_in_parts(hold.operator, data[: 10 * MB], data[10 * MB :])
 
-    print(
-        way, proxy.calls.total(), dict(proxy.calls), proxy.bytes_in / len(data), proxy.bytes_out / len(data)
-    )
+    reads = sum(count for name, count in proxy.calls.items() if name.startswith(("Get", "Head")))
+    shares = [f"{size / len(data):.1f}" for size in (proxy.bytes_in, proxy.bytes_out)]
+    assert [str(proxy.calls.total()), str(reads), *shares] == expected, proxy.calls
     await hold.stop()
 
 
