@@ -20,6 +20,13 @@ def export(commit, folder):
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
 
 
+def use_todays_postgres(source):
+    """The first release's tests took their server from a package that is no longer installed."""
+    (source / ".tools").symlink_to(RELEASES.parents[1] / ".tools")
+    for module in ("postgres.py", "postgres_programs.py", "programs.py"):
+        shutil.copy(RELEASES.parent / "support" / module, source / "tests" / "support")
+
+
 def make(name, destination):
     with tempfile.TemporaryDirectory() as temporary:
         source, made = Path(temporary, "source"), Path(temporary, "made")
@@ -27,6 +34,7 @@ def make(name, destination):
         made.mkdir()
         export((RELEASES / name / "commit").read_text().strip(), source)
         shutil.copytree(RELEASES, source / "tests" / "releases", dirs_exist_ok=True)
+        use_todays_postgres(source)
         # With -m the working directory comes first on the path, ahead of an installed hold.
         subprocess.run([sys.executable, "-m", f"tests.releases.{name}.recipe", made], cwd=source, check=True)
         shutil.copytree(made, destination, dirs_exist_ok=True)

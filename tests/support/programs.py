@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from tests.support.needs import ROOT, program
 
 _TOOLS = ROOT / ".tools"
-_UNPACKED = _TOOLS / "debian"
-_SEARCHED = os.pathsep.join(map(str, (_TOOLS / "bin", _UNPACKED / "usr/bin", _UNPACKED / "usr/sbin")))
+UNPACKED = _TOOLS / "debian"
+_SEARCHED = os.pathsep.join(map(str, (_TOOLS / "bin", UNPACKED / "usr/bin", UNPACKED / "usr/sbin")))
 _PATIENCE_SECONDS = 300
 
 
@@ -23,7 +23,7 @@ def installed(name):
 
 
 def environment(home, **variables):
-    libraries = [*_UNPACKED.glob("lib/*-linux-*"), *_UNPACKED.glob("usr/lib/*-linux-*")]
+    libraries = [*UNPACKED.glob("lib/*-linux-*"), *UNPACKED.glob("usr/lib/*-linux-*")]
     return {
         "PATH": _SEARCHED + os.pathsep + os.environ["PATH"],
         "LD_LIBRARY_PATH": os.pathsep.join(map(str, libraries)),
