@@ -3,6 +3,7 @@
 from hold.backends.db.base import Database, Row, Sql
 from hold.backends.db.connect import connect_postgres, open_database
 from hold.backends.db.migrate import apply_migrations, bundled_migrations
+from hold.backends.db.postgres_rights import require_replaceable
 from hold.base.errors import SetupError
 from hold.ops.local import NoHold, Progress, quiet, stored_head
 from hold.ops.tables import Table, allow_pauses, declared_tables, drop_schema
@@ -21,6 +22,7 @@ async def copy_database(settings: Settings, url: str, progress: Progress = quiet
     async with open_database(settings) as db:
         target = await connect_postgres(url)
         try:
+            await require_replaceable(target)
             async with db.snapshot() as source:
                 counts = await _copy(source, target, progress, is_original=not await is_copy(db))
         finally:

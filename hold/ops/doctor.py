@@ -3,9 +3,11 @@
 from hold.app import hold_did
 from hold.backends.db.facts import read_fact
 from hold.backends.db.migrate import bundled_migrations, pending_versions
+from hold.backends.db.problem import DatabaseProblem
 from hold.base.clock import Clock
 from hold.base.errors import HoldError, SetupError
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
+from hold.ops.doctor_database import database_warnings, require_usable_database, try_redis
 from hold.ops.doctor_identity import try_identity
 from hold.ops.doctor_storage import try_storage
 from hold.ops.local import NoHold, existing_database, opened_store
@@ -27,6 +29,9 @@ async def diagnose(settings: Settings, clock: Clock) -> list[Diagnosis]:
     except SetupError as error:
         found.append(failed("keys", str(error), "Put the key file back, for example with `hold restore`."))
     found.append(database := await _try_database(settings, key))
+    if database.status != "failed":
+        found += await database_warnings(settings)
+    found += await try_redis(settings, clock)
     if key and database.status != "failed":
         found += await _try_ownership(settings, clock, key)
     identity = await try_identity(settings, clock, key)
@@ -57,11 +62,14 @@ def _try_key_files(settings: Settings) -> list[Diagnosis]:
 
 async def _try_database(settings: Settings, key: PrivateKey | None) -> Diagnosis:
     try:
+        await require_usable_database(settings)
         async with existing_database(settings) as db:
             did, signer = (await read_head(db)).did, await read_fact(db, SIGNING_KEY_FACT)
             pending = await pending_versions(db, bundled_migrations())
     except NoHold:
         return passed("database", "it has no hold yet; the first start makes one")
+    except DatabaseProblem as problem:
+        return failed("database", problem.what, problem.cure)
     except (SetupError, HoldError) as error:
         fix = "Check database.url, and that PostgreSQL is up." if settings.postgres_url else "Check data_dir."
         return failed("database", str(error), f"{fix} If the data is damaged, use `hold restore`.")

@@ -9,6 +9,7 @@ from hold.backends.blob_stores.store import BlobStore
 from hold.backends.db.base import Database, Sql
 from hold.backends.db.connect import connect
 from hold.backends.db.migrate import bundled_migrations, pending_versions
+from hold.backends.db.postgres_rights import require_readable
 from hold.base.clock import Clock
 from hold.base.errors import SetupError
 from hold.ops.tables import table_exists
@@ -44,6 +45,7 @@ async def existing_database(settings: Settings) -> AsyncIterator[Database]:
     if not settings.postgres_url and not settings.sqlite_path.exists():
         raise NoHold(settings)
     async with connect(settings) as db:
+        await require_readable(db)
         try:
             if await table_exists(db, db, "schema_migrations"):
                 await pending_versions(db, bundled_migrations())

@@ -10,6 +10,7 @@ from hold.backends.blob_stores.disk_files import sync_directory
 from hold.backends.db.base import Database, Tx
 from hold.backends.db.connect import connect, sole_writer
 from hold.backends.db.migrate import apply_migrations, bundled_migrations
+from hold.backends.db.postgres_rights import require_replaceable
 from hold.backends.db.sqlite import SqliteDatabase
 from hold.base.clock import Clock, format_instant
 from hold.base.errors import SetupError, Unavailable
@@ -39,6 +40,7 @@ async def restore(
     work = _Restore(settings, clock, BackupReader(file), force)
     if settings.postgres_url:
         async with connect(settings) as db:
+            await require_replaceable(db)
             await work.load(db, await stored_head(db, db))
             await work.survey(db, adopt=adopt)
     else:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hold.backends.db.base import Database
 from hold.backends.db.migrate import migrate
+from hold.backends.db.postgres_rights import require_servable
 from hold.backends.db.sqlite import SqliteDatabase
 from hold.base.errors import SetupError
 from hold.settings import Settings
@@ -56,5 +57,6 @@ async def open_database(settings: Settings) -> AsyncIterator[Database]:
     """The database, migrated and ready to be written."""
     with nullcontext() if settings.postgres_url else sole_writer(settings.sqlite_path):
         async with connect(settings) as db:
+            await require_servable(db)
             await migrate(db)
             yield db

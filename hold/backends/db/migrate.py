@@ -21,6 +21,11 @@ def statements(script: str) -> list[str]:
     return [statement.strip() for statement in re.sub(r"--.*", "", script).split(";") if statement.strip()]
 
 
+def table_names() -> list[str]:
+    created = re.findall(r"(?m)^CREATE TABLE (\w+)", "\n".join(bundled_migrations().values()))
+    return ["schema_migrations", *created]
+
+
 async def pending_versions(sql: Sql, migrations: Mapping[int, str]) -> list[int]:
     applied = set(await sql.column("SELECT version FROM schema_migrations"))
     if unknown := applied - migrations.keys():
@@ -33,7 +38,9 @@ async def pending_versions(sql: Sql, migrations: Mapping[int, str]) -> list[int]
 
 async def apply_migrations(db: Database, tx: Tx, migrations: Mapping[int, str]) -> None:
     """Apply the migrations that are still pending. `migrations` must include all that were applied before."""
-    await tx.run("CREATE TABLE IF NOT EXISTS schema_migrations (version BIGINT PRIMARY KEY)")
+    # PostgreSQL wants the right to make tables even for IF NOT EXISTS, and a role that only serves may lack it.
+    if not (db.shared and await tx.value("SELECT to_regclass('schema_migrations') IS NOT NULL")):
+        await tx.run("CREATE TABLE IF NOT EXISTS schema_migrations (version BIGINT PRIMARY KEY)")
     for version in await pending_versions(tx, migrations):
         for statement in statements(migrations[version]):
             await tx.run(db.adapt_schema(statement))

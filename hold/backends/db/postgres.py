@@ -11,14 +11,15 @@ import re
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, cast
-from weakref import WeakSet
 
 import asyncpg
 import structlog
 from asyncpg import exceptions
 
 from hold.backends.db.base import Database, Row, Sql, Tx, database_fault
-from hold.base.errors import SetupError, Unavailable
+from hold.backends.db.postgres_connector import Connector
+from hold.backends.db.problem import DatabaseProblem
+from hold.base.errors import Unavailable
 
 log = structlog.get_logger()
 
@@ -28,7 +29,7 @@ _CONNECT_SECONDS = 10
 _HEARTBEAT_SECONDS = 2
 _ANSWER_SECONDS = 10
 _SILENCE_ALLOWED = "20s"
-_SERVER_SETTINGS = {"application_name": "hold", "jit": "off"}
+_SERVER_SETTINGS = {"jit": "off"}
 # A prepared statement keeps its plan. A plan made while a table was small would scan the whole table, and go on doing
 # so after the table has grown.
 _BY_INDEX = {"enable_seqscan": "off"}
@@ -41,10 +42,12 @@ _WRITER_SETTINGS = {
 # At a stricter level the snapshot would be taken before the write lock is granted, so a writer would miss the changes
 # of the writers that it waited for.
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
+_IS_WRITABLE = "current_setting('transaction_read_only') = 'off'"
 _FAULTS = (
     OSError,
     exceptions.ConnectionDoesNotExistError,
     exceptions.IdleInTransactionSessionTimeoutError,
+    exceptions.InsufficientPrivilegeError,
     exceptions.InsufficientResourcesError,
     exceptions.InterfaceError,
     exceptions.InternalClientError,
@@ -66,6 +69,8 @@ def _lock_key(name: str) -> int:
 def _classified() -> Iterator[None]:
     try:
         yield
+    except DatabaseProblem as problem:
+        raise database_fault(problem.what) from None
     except exceptions.InternalClientError as error:
         # It is how asyncpg reports a connection that the server ended between two queries.
         raise database_fault(f"the connection broke ({error})") from error
@@ -132,10 +137,9 @@ class PostgresDatabase(Database):
 
     def __init__(self, url: str) -> None:
         super().__init__()
-        self._url = url
+        self._connector = Connector(url)
         self._lookups = self._make_pool(_BY_INDEX)
         self._snapshots = self._make_pool({})
-        self._connections: WeakSet[Any] = WeakSet()
         self._connection: Any = None
         self._session: Any = None
         self._session_turn = asyncio.Lock()
@@ -144,14 +148,9 @@ class PostgresDatabase(Database):
         self._heartbeat: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
-        try:
-            await self._lookups
-            await self._snapshots
-            self._session = await self._connect_session()
-        except (OSError, ValueError, asyncpg.PostgresError, exceptions.InterfaceError) as error:
-            raise SetupError(
-                f"database.url: cannot connect to PostgreSQL: {str(error) or 'timed out'}"
-            ) from None
+        await self._lookups
+        await self._snapshots
+        self._session = await self._connect_session()
         self._heartbeat = asyncio.create_task(self._beat())
 
     async def all(self, query: str, *args: Any) -> Sequence[Row]:
@@ -160,7 +159,7 @@ class PostgresDatabase(Database):
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[Sql]:
         with _classified():
-            connection = await self._snapshots.acquire(timeout=_CONNECT_SECONDS)
+            connection = await self._snapshots.acquire(timeout=self._seconds_for_all_addresses())
         try:
             with _classified():
                 await connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
@@ -210,9 +209,12 @@ class PostgresDatabase(Database):
             if self._connection is None or self._connection.is_closed():
                 self._connection = await self._connect(_WRITER_SETTINGS)
             try:
-                await self._connection.execute(
-                    f"{_BEGIN}; SELECT pg_advisory_xact_lock({_lock_key('write')})"
+                status = await self._connection.execute(
+                    f"{_BEGIN}; SELECT pg_advisory_xact_lock({_lock_key('write')}) WHERE {_IS_WRITABLE}"
                 )
+                if status != "SELECT 1":
+                    # The connection is dropped, because the address may lead to a new primary by now.
+                    raise database_fault("PostgreSQL is read-only")
             except BaseException:
                 self._connection.terminate()
                 raise
@@ -240,39 +242,35 @@ class PostgresDatabase(Database):
 
     def _make_pool(self, settings: dict[str, str]) -> Any:
         return cast(Any, asyncpg).create_pool(
-            self._url,
             min_size=0,
             max_size=_POOL_SIZE,
-            timeout=_CONNECT_SECONDS,
-            init=self._prepare,
+            connect=lambda *_, **__: self._connect(settings),
             reset=_keep_session_state,
-            server_settings=_SERVER_SETTINGS | settings,
         )
 
     async def _connect(self, settings: dict[str, str]) -> Any:
-        connection = await asyncpg.connect(
-            self._url,
-            timeout=_CONNECT_SECONDS,
-            server_settings=_SERVER_SETTINGS | settings,
-            statement_cache_size=512,
-        )
-        await self._prepare(connection)
-        return connection
+        return await self._connector.connect(_SERVER_SETTINGS | settings, self._seconds_for_one_address())
 
-    async def _prepare(self, connection: Any) -> None:
-        self._connections.add(connection)
-        # SUM of BIGINT is NUMERIC, which would arrive as a Decimal.
-        await connection.set_type_codec("numeric", schema="pg_catalog", encoder=str, decoder=int)
+    def _seconds_for_one_address(self) -> float:
+        return self._connector.url.connect_seconds or _CONNECT_SECONDS
+
+    def _seconds_for_all_addresses(self) -> float:
+        return self._seconds_for_one_address() * len(self._connector.url.addresses)
 
     async def _connect_session(self) -> Any:
         session = await self._connect({"idle_session_timeout": _SILENCE_ALLOWED})
-        await session.add_listener(_CHANNEL, lambda *notice: self._wake(notice[-1]))
+        try:
+            with _classified():
+                await session.add_listener(_CHANNEL, lambda *notice: self._wake(notice[-1]))
+        except BaseException:
+            session.terminate()
+            raise
         return session
 
     async def _open_session(self) -> Any:
         with _classified():
             # The time-out includes the wait for the lock, so the time-outs of queued callers do not add up.
-            async with asyncio.timeout(_CONNECT_SECONDS), self._reconnecting:
+            async with asyncio.timeout(self._seconds_for_all_addresses()), self._reconnecting:
                 if self._session.is_closed():
                     self._session = await self._connect_session()
         return self._session
@@ -285,8 +283,7 @@ class PostgresDatabase(Database):
                 except TimeoutError:
                     # The server may have gone without closing its connections, and queries on them would hang for
                     # ever. So close them all.
-                    for connection in list(self._connections):
-                        connection.terminate()
+                    self._connector.drop_all()
                     raise
 
     async def _unlock(self, session: Any, name: str) -> None:

@@ -18,6 +18,7 @@ import aiosqlite
 import orjson
 
 from hold.backends.db.base import Database, Row, Sql, Tx, database_fault
+from hold.backends.db.sqlite_version import require_capable_sqlite
 from hold.base.errors import SetupError
 
 _IDLE_SNAPSHOTS = 4
@@ -112,6 +113,7 @@ class SqliteDatabase(Database):
 
     def __init__(self, path: Path) -> None:
         super().__init__()
+        require_capable_sqlite()
         self.path = path
         try:
             if not path.exists():

@@ -2,12 +2,12 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import RedisError
+from redis.exceptions import ReadOnlyError, RedisError
 
 from hold.base.clock import SECOND, Clock
 from hold.base.errors import SetupError
@@ -37,9 +37,10 @@ return {1, used + 1, resets_at}
 class RedisCounters:
     def __init__(self, url: str, namespace: str, clock: Clock) -> None:
         try:
-            # The one retry replaces a pooled connection that a restart of Redis has closed.
+            # The one retry replaces a pooled connection that a restart of Redis has closed, or whose server has
+            # become a replica: the address may lead to the new primary by now.
             pool = BlockingConnectionPool.from_url(
-                url, max_connections=_CONNECTIONS, retry=Retry(NoBackoff(), 1)
+                url, max_connections=_CONNECTIONS, retry=Retry(NoBackoff(), 1), retry_on_error=[ReadOnlyError]
             )
         except ValueError as error:
             raise SetupError(f"pulls.redis_url: {error}") from None
@@ -88,4 +89,7 @@ class RedisCounters:
                 yield
         except (RedisError, OSError) as error:
             self._failed_at, self._cause = self._clock.now(), str(error) or "it did not answer in time"
+            # A former primary has other errors too, such as MASTERDOWN, so the next try uses new connections.
+            with suppress(RedisError, OSError):
+                await self._redis.connection_pool.disconnect(inuse_connections=False)
             raise CountersDown(self._cause) from error

@@ -28,5 +28,5 @@ class Readiness:
             async with asyncio.timeout(_ANSWER_SECONDS):
                 await find_head(self._db)
         except (Unavailable, TimeoutError):
-            raise Unavailable("NotReady", "the database does not answer") from None
+            raise Unavailable("NotReady", "the database does not answer, or is a standby") from None
         return json_response({"ready": True})
