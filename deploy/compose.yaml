@@ -1,5 +1,7 @@
 # Two replicas on PostgreSQL and your S3 bucket, behind HAProxy on 127.0.0.1:8080. Put a TLS proxy in front.
-# Set the variables below in deploy/.env, then: docker compose -f deploy/compose.yaml up --build
+# Set the variables below in deploy/.env. Then, from the project's root:
+#   mkdir -p deploy/config && cp -n quotas.yaml deploy/config/
+#   docker compose -f deploy/compose.yaml up --build
 x-replica: &replica
   build: {context: .., dockerfile: deploy/Dockerfile}
   restart: unless-stopped
@@ -8,10 +10,12 @@ x-replica: &replica
     postgres: {condition: service_healthy}
   volumes:
     - keys:/data # the signing and operator keys, made at the first start: back them up
-    - ../quotas.yaml:/etc/hold/quotas.yaml:ro
+    # A folder, because a file that is mounted alone keeps its old content when an editor replaces it.
+    - ./config:/etc/hold:ro
   environment:
     HOLD_PUBLIC_URL: ${HOLD_PUBLIC_URL:?}
     HOLD_DATABASE_URL: postgresql://hold:${POSTGRES_PASSWORD:?}@postgres/hold
+    HOLD_QUOTA_FILE: /etc/hold/quotas.yaml # so that a missing file stops the start, and lifts no limit
     S3_BUCKET: ${S3_BUCKET:?}
     S3_ENDPOINT: ${S3_ENDPOINT:-}
     AWS_REGION: ${AWS_REGION:?}
@@ -36,7 +40,7 @@ services:
     image: haproxy:3.0
     restart: unless-stopped
     ports: ["127.0.0.1:8080:8080"]
-    volumes: [./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro]
+    volumes: [./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro] # restart the balancer after an edit
 
 volumes:
   keys:

@@ -13,6 +13,7 @@ import pytest
 
 from tests.support.postgres_programs import hand_over, postgres_environment, unprivileged
 
+PASSWORD = "not-for-logs"
 _PATIENCE_SECONDS = 120
 _STATUS_LINE = 7  # of postmaster.pid
 
@@ -90,12 +91,25 @@ class Postgres:
         finally:
             await self.execute(f"DROP SCHEMA {name} CASCADE")
 
+    @asynccontextmanager
+    async def role(self, rights=""):
+        """The name of a new role that is no superuser, with `PASSWORD`. What it owns is dropped with it."""
+        name = f"role_{secrets.token_hex(4)}"
+        await self.execute(f"CREATE ROLE {name} LOGIN {rights} PASSWORD '{PASSWORD}'")
+        try:
+            yield name
+        finally:
+            await self.execute(f"DROP OWNED BY {name} CASCADE; DROP ROLE {name}")
+
     async def crash(self):
         """Ends the server with no checkpoint, so that its next start must recover. Only for a test's own."""
         await asyncio.to_thread(self.server.stop, signal.SIGQUIT)
 
     async def start(self):
         await asyncio.to_thread(self.server.start)
+
+    async def promote(self):
+        await asyncio.to_thread(self.server.run, "pg_ctl", "promote", "--wait", "-D", self.server.data)
 
     async def execute(self, statement, database="postgres"):
         """Runs it as the superuser, and returns its status, such as "SELECT 1"."""

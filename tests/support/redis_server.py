@@ -12,8 +12,8 @@ from tests.support.needs import free_port, program
 class RedisServer:
     def __init__(self, folder):
         self._redis = pytest.importorskip("redis", reason="needs the redis package")
-        self._folder, self._port = folder, free_port()
-        self.url = f"redis://127.0.0.1:{self._port}/0"
+        self._folder, self.port = folder, free_port()
+        self.url = f"redis://127.0.0.1:{self.port}/0"
 
     def __enter__(self):
         self.start()
@@ -25,7 +25,7 @@ class RedisServer:
         self.stop()
 
     def start(self):
-        options = ["--bind", "127.0.0.1", "--port", str(self._port), "--save", "", "--dir", self._folder]
+        options = ["--bind", "127.0.0.1", "--port", str(self.port), "--save", "", "--dir", self._folder]
         self.process = subprocess.Popen([program("redis-server"), *options], stdout=subprocess.DEVNULL)
         while not self._is_listening():
             assert self.process.poll() is None, "redis-server did not start"
@@ -37,4 +37,4 @@ class RedisServer:
 
     def _is_listening(self):
         with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self._port)) == 0
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0

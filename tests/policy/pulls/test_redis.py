@@ -5,8 +5,11 @@ import signal
 import pytest
 
 from hold.base.clock import HOUR, SECOND
+from hold.ops.doctor import diagnose
 from tests.policy.pulls.helpers import PROXIED, pull, served
+from tests.support.forwarder import Forwarder
 from tests.support.receivers import WebhookReceiver
+from tests.support.redis_server import RedisServer
 
 pytestmark = pytest.mark.parametrize(("engine", "counters"), [("sqlite", "redis")], indirect=True)
 
@@ -65,3 +68,32 @@ async def test_a_redis_that_hangs_is_left_alone_for_a_while(limited, redis_serve
     assert await served(hold.anonymous, 1) == 1
     clock.advance(5 * SECOND)
     assert await served(hold.anonymous, 1) == 0
+
+
+@pytest.mark.parametrize("serves_stale_data", ["yes", "no"], ids=["READONLY", "MASTERDOWN"])
+async def test_counting_follows_the_address_from_a_redis_that_has_become_a_replica(
+    limited, redis_server, clock, tmp_path, serves_stale_data
+):
+    async def doctors_line():
+        [line] = [each for each in await diagnose(hold.settings, clock) if each.name == "redis"]
+        return line
+
+    async with Forwarder(redis_server.port) as address:
+        url = f"redis://127.0.0.1:{address.port}/0"
+        hold = await limited(anonymous=8, settings={"pulls": {"redis_url": url}})
+        assert await served(hold.anonymous, 4) == 4
+        with RedisServer(tmp_path) as successor:
+            successor.client.config_set("repl-diskless-sync", "yes")
+            successor.client.config_set("repl-diskless-sync-delay", 600)  # The replica stays behind.
+            redis_server.client.config_set("replica-serve-stale-data", serves_stale_data)
+            redis_server.client.replicaof("127.0.0.1", successor.port)
+            line = await doctors_line()
+            assert line.status == "failed" and "at a primary" in line.fix
+
+            address.target = successor.port
+            if serves_stale_data == "no":
+                assert "ratelimit-limit" not in (await pull(hold.anonymous)).headers
+                clock.advance(5 * SECOND)
+            assert await served(hold.anonymous, 10) == 8
+            assert (await doctors_line()).status == "ok"
+            await hold.stop()

@@ -3,12 +3,17 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import pytest
 import yaml
 
+from hold.base.errors import SetupError
 from hold.settings import load_settings
+from hold.settings.tiers import load_tiers
 from tests.support.needs import ROOT, program
 
 DEPLOY = ROOT / "deploy"
@@ -92,3 +97,34 @@ def test_the_containers_variables_are_settings(tmp_path, monkeypatch):
     assert settings.postgres_url == "postgresql://hold:given@postgres/hold"
     assert (settings.storage.bucket, settings.server.url) == ("given", "https://hold.test")
     assert f"hold-2:{settings.server.port}" in (DEPLOY / "haproxy.cfg").read_text()
+
+
+def test_a_quota_file_that_an_editor_replaces_is_seen_through_the_containers_mount(tmp_path):
+    text = (DEPLOY / "compose.yaml").read_text()
+    replica = yaml.safe_load(text)["x-replica"]
+    [(source, target, _)] = [each.split(":") for each in replica["volumes"] if ":/etc/hold" in each]
+    project, container = tmp_path / "project", tmp_path / "container"
+    (project / "deploy").mkdir(parents=True)
+    shutil.copy(ROOT / "quotas.yaml", project)
+    inside = container / target.lstrip("/")
+    inside.mkdir(parents=True)
+    quota_file = Path(replica["environment"]["HOLD_QUOTA_FILE"])
+
+    def tiers():
+        settings = load_settings(env={"HOLD_QUOTA_FILE": f"{container}{quota_file}"})
+        return [tier.name for tier in load_tiers(settings.quota).tiers]
+
+    with pytest.raises(SetupError, match=quota_file.name):
+        tiers()
+    [preparation] = re.findall(r"(?m)^#   (?!docker )(.*)", text)
+    subprocess.run(["sh", "-ec", preparation], cwd=project, check=True)
+    outside = project / "deploy" / source
+    if subprocess.run([program("mount"), "--bind", outside, inside], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a folder")
+    try:
+        assert tiers() == list(yaml.safe_load((ROOT / "quotas.yaml").read_text())["tiers"])
+        (outside / "saved").write_text("tiers: {edited: {quota: 1GB}}")
+        (outside / "saved").replace(outside / quota_file.relative_to(target))
+        assert tiers() == ["edited"]
+    finally:
+        subprocess.run(["umount", "--lazy", inside], check=True)
