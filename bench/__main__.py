@@ -26,6 +26,7 @@ from bench.figures import TABLE_HEAD, WrongAnswer
 from bench.stage import Stage
 from hold.base.logs import configure_logging
 from tests.support.directory import Directory
+from tests.support.postgres_programs import postgres_servers
 
 BENCHMARKS = {
     "pushes": pushes.measure,
@@ -54,7 +55,10 @@ _PROGRAMS = ("curl", "docker-registry", "wrk")
 )
 def main(names: Sequence[str], rounds: int, scale: float, keep: Path | None) -> None:
     """Run the hold and its peers on the same work. Exits with 1 if a target is missed."""
-    if missing := [program for program in _PROGRAMS if not shutil.which(program)]:
+    missing = [program for program in _PROGRAMS if not shutil.which(program)]
+    if "replicas" in (names or BENCHMARKS) and not postgres_servers():
+        missing.append("postgresql")
+    if missing:
         raise click.ClickException(f"needs these Debian packages: {' '.join(missing)}")
     configure_logging("warning", "console")
     with ExitStack() as stack:

@@ -4,11 +4,14 @@ python -m tests.releases.make v1 [DESTINATION]
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+from tests.support.programs import environment
 
 RELEASES = Path(__file__).resolve().parent
 
@@ -36,7 +39,9 @@ def make(name, destination):
         shutil.copytree(RELEASES, source / "tests" / "releases", dirs_exist_ok=True)
         use_todays_postgres(source)
         # With -m the working directory comes first on the path, ahead of an installed hold.
-        subprocess.run([sys.executable, "-m", f"tests.releases.{name}.recipe", made], cwd=source, check=True)
+        command = [sys.executable, "-m", f"tests.releases.{name}.recipe", made]
+        libraries = {"LD_LIBRARY_PATH": environment(temporary)["LD_LIBRARY_PATH"]}  # for an unpacked pg_dump
+        subprocess.run(command, cwd=source, env=os.environ | libraries, check=True)
         shutil.copytree(made, destination, dirs_exist_ok=True)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -32,6 +33,11 @@ class Server:
             **settings,
         }
         self._log, self._process = folder / "postgres.log", None
+
+    @property
+    def bin_path(self):
+        """The folder of the client's programs, for the recipes of pinned releases."""
+        return Path(shutil.which("pg_dump", path=self.environment["PATH"])).parent
 
     def get_uri(self, database="postgres"):
         return f"postgresql://postgres@/{database}?host={self.folder}&port={self.port}"

@@ -41,10 +41,13 @@ def postgres_environment(home):
     }
 
 
+def postgres_servers():
+    return [server for root in (UNPACKED, Path("/")) for server in root.glob(f"{_VERSIONS}/*/bin/initdb")]
+
+
 @cache
 def _program_folders():
-    servers = [server for root in (UNPACKED, Path("/")) for server in root.glob(f"{_VERSIONS}/*/bin/initdb")]
-    if not servers:
+    if not (servers := postgres_servers()):
         pytest.skip("needs Debian's postgresql package")
     newest = max(servers, key=lambda server: float(server.parents[1].name))
     is_closed = unprivileged() and (UNPACKED / _VERSIONS).exists() and not _open_to_all(UNPACKED)

@@ -32,7 +32,7 @@ _CURES: list[tuple[type[Exception], str, str]] = [
         TimeoutError,
         "",
         "Check the host in database.url and any firewall, or raise connect_timeout. "
-        "Behind PgBouncer, raise default_pool_size.",
+        "Behind PgBouncer, raise pool_size.",
     ),
     (socket.gaierror, "", "Correct the host name in database.url."),
     (exceptions.InvalidCatalogNameError, "", "Make it with createdb, or correct the name in database.url."),

@@ -51,8 +51,8 @@ def dump_schema(postgres, url):
     """Plain statements that name no schema, so that any driver can load them into any."""
     schema = url.rpartition("search_path=")[2]
     options = ("--inserts", "--no-owner", "--no-privileges", "--encoding=UTF8", f"--schema={schema}")
-    command = ["pg_dump", *options, postgres.server.get_uri()]
-    dump = subprocess.check_output(command, text=True, env=postgres.server.environment)
+    command = [postgres.server.bin_path / "pg_dump", *options, postgres.server.get_uri()]
+    dump = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     not_of_the_tables = re.compile(r"$|--|\\|SET |SELECT pg_catalog\.set_config|CREATE SCHEMA ")
     lines = (line for line in dump.split("\n") if not not_of_the_tables.match(line))
     return "".join(f"{line}\n" for line in lines).replace(f"{schema}.", "")
