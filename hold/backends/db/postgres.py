@@ -297,6 +297,10 @@ class PostgresDatabase(Database):
             await asyncio.sleep(_HEARTBEAT_SECONDS)
             try:
                 with suppress(Unavailable):
-                    await self._ask(await self._open_session(), "SELECT 1")
+                    is_writable = await self._ask(await self._open_session(), f"SELECT {_IS_WRITABLE}")
+                    if not is_writable or self._connector.found_read_only:
+                        # A replica that only reads would never learn that another server has taken over.
+                        with _classified():
+                            (await self._connect({})).terminate()
             except Exception:
                 log.exception("a heartbeat to the database failed")

@@ -80,6 +80,11 @@ class Connector:
             for unused in reached:
                 unused.connection.terminate()
 
+    @property
+    def found_read_only(self) -> bool:
+        """Whether the latest connection could not write when it was made."""
+        return self._latest is not None and not self._latest.writable
+
     def drop_all(self) -> None:
         for connection in list(self._connections):
             connection.terminate()

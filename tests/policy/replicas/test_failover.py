@@ -6,6 +6,7 @@ import pytest
 
 from hold.backends.db.connect import connect
 from tests.ops.helpers import faults
+from tests.policy.replicas.helpers import via
 from tests.support.callers import Refused, refusal
 from tests.support.forwarder import Forwarder
 from tests.support.harness import eventually
@@ -110,6 +111,7 @@ async def test_with_both_hosts_listed_a_read_only_primary_serves_reads_until_it_
     hold = await make_replica().start(database=at(standby.server.port, primary.server.port))
     user = await hold.member()
     first = await user.push(b"first")
+    idle = await make_replica().start(database=hold.config["database"])  # It is never asked to write.
     await asyncio.gather(*(user.used() for _ in range(6)))  # so that the pool has several connections
 
     await configure(primary, "default_transaction_read_only", "on")
@@ -122,6 +124,7 @@ async def test_with_both_hosts_listed_a_read_only_primary_serves_reads_until_it_
     await eventually(
         lambda: finds(primary, "SELECT FROM pg_stat_activity HAVING count(usename = 'hold' OR NULL) = 0")
     )
+    assert await via(idle, user).used() == len(b"firstsecond")
     assert await user.can_pull(first) and await user.can_pull(second)
     async with (
         connect(hold.settings) as other,
@@ -129,6 +132,7 @@ async def test_with_both_hosts_listed_a_read_only_primary_serves_reads_until_it_
         hold.app.db.exclusive("job") as taken_twice,
     ):
         assert taken and not taken_twice
+    await idle.stop()
     await hold.stop()
 
 
