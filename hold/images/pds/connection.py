@@ -7,14 +7,17 @@ from collections.abc import AsyncGenerator, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from email.utils import mktime_tz, parsedate_tz
+from functools import partial
 from typing import Any
 
 from hold.base.clock import MINUTE, SECOND, Clock, parse_instant
 from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest, hex_of
-from hold.base.quantities import EPOCH, MB, Duration, Instant
+from hold.base.quantities import EPOCH, MB, Duration, Instant, Size
+from hold.images.pds.proofs import proves_absence
 from hold.protocol.identity.outbound import Outbound, OutboundError, Reply
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
+from hold.protocol.repo.keys import PublicKey
 from hold.protocol.repo.syntax import is_tid
 from hold.records.ledger.model import USER_MANIFESTS
 
@@ -25,6 +28,7 @@ NO_RECORD = ""
 _PAGE = 100
 _MAX_PAGES = 5000
 _MAX_PAGE_BYTES = 16 * MB
+_MAX_PROOF_BYTES = MB
 _ATTEMPTS = 5
 _LONGEST_WAIT = 5 * MINUTE
 _TIME_PER_USER = 30 * MINUTE
@@ -68,7 +72,7 @@ class PdsFinder:
             raise PdsError(str(error)) from None
         if document.pds_url is None:
             raise PdsError("the DID document names no PDS")
-        return UserPds(self.outbound, self.clock, did, document.pds_url)
+        return UserPds(self.outbound, self.clock, did, document.pds_url, document.signing_key)
 
     def cached_url(self, did: Did) -> str | None:
         document = self.resolver.cached(did, self.clock.now())
@@ -98,9 +102,11 @@ class PdsFinder:
 
 
 class UserPds:
-    def __init__(self, outbound: Outbound, clock: Clock, did: Did, url: str) -> None:
+    def __init__(self, outbound: Outbound, clock: Clock, did: Did, url: str, key: PublicKey | None) -> None:
         self.did = did
         self.url = url.rstrip("/")
+        self._key = key
+        self._rev = ""
         self._outbound = outbound
         self._clock = clock
         self._deadline = clock.now() + _TIME_PER_USER
@@ -113,7 +119,8 @@ class UserPds:
             return ""
         if (status := _answer(reply)).get("active") is not True:
             raise PdsError(f"the account is not active ({str(status.get('status'))[:40]})")
-        return rev if is_tid(rev := str(status.get("rev"))) else ""
+        self._rev = rev if is_tid(rev := str(status.get("rev"))) else ""
+        return self._rev
 
     async def pages(self, collection: str) -> AsyncGenerator[list[UserRecord], None]:
         params = {"repo": self.did, "collection": collection, "limit": str(_PAGE)}
@@ -133,12 +140,23 @@ class UserPds:
         raise PdsError(f"its listing has more than {_MAX_PAGES} pages")
 
     async def record(self, rkey: str) -> UserRecord | None:
-        """A manifest's record, or None if the PDS says that there is none."""
+        """A manifest's record, or None if the PDS says or proves that there is none."""
         params = {"repo": self.did, "collection": USER_MANIFESTS, "rkey": rkey}
         reply = await self._get("com.atproto.repo.getRecord", params)
         if reply.status in (400, 404) and _body(reply).get("error") == "RecordNotFound":
             return None
+        # Some PDSes, such as millipds, pass a request for a record that they lack to another service, which fails.
+        if reply.status != 200 and await self._proves_absence(rkey):
+            return None
         return _user_record(_answer(reply))
+
+    async def _proves_absence(self, rkey: str) -> bool:
+        if self._key is None:
+            return False
+        params = {"did": self.did, "collection": USER_MANIFESTS, "rkey": rkey}
+        reply = await self._get("com.atproto.sync.getRecord", params, max_bytes=_MAX_PROOF_BYTES)
+        path = f"{USER_MANIFESTS}/{rkey}"
+        return reply.status == 200 and proves_absence(reply.body, self.did, self._key, path, self._rev)
 
     async def is_blank(self) -> bool:
         """Whether the repo has no record in any collection. False if the PDS does not say."""
@@ -148,19 +166,26 @@ class UserPds:
         return _answer(reply).get("collections") == []
 
     async def blob(self, cid: str) -> bytes:
-        reply = await self._get("com.atproto.sync.getBlob", {"did": self.did, "cid": cid})
+        """A PDS may redirect to where it stores its blobs. The caller checks the bytes against their digest."""
+        reply = await self._get("com.atproto.sync.getBlob", {"did": self.did, "cid": cid}, redirects=True)
         if reply.status != 200:
             raise PdsError(f"it answered {reply.status} when asked for a blob")
         return reply.body
 
-    async def _get(self, method: str, params: Mapping[str, str]) -> Reply:
+    async def _get(
+        self,
+        method: str,
+        params: Mapping[str, str],
+        *,
+        max_bytes: Size = _MAX_PAGE_BYTES,
+        redirects: bool = False,
+    ) -> Reply:
+        get = self._outbound.get_following_redirects if redirects else partial(self._outbound.request, "GET")
         for attempt in range(_ATTEMPTS):
             if self._clock.now() > self._deadline:
                 raise PdsError("it is too slow")
             try:
-                reply = await self._outbound.request(
-                    "GET", f"{self.url}/xrpc/{method}", params=params, max_bytes=_MAX_PAGE_BYTES
-                )
+                reply = await get(f"{self.url}/xrpc/{method}", params=params, max_bytes=max_bytes)
             except OutboundError as error:
                 raise PdsError(str(error)) from None
             if reply.status != 429:

@@ -103,11 +103,8 @@ class HandleResolver:
 
     async def _ask_well_known(self, handle: str) -> str | None:
         try:
-            reply = await self._outbound.request(
-                "GET",
-                f"https://{handle}/.well-known/atproto-did",
-                max_bytes=_MAX_REPLY_BYTES,
-                timeout=_TIMEOUT,
+            reply = await self._outbound.get_following_redirects(
+                f"https://{handle}/.well-known/atproto-did", max_bytes=_MAX_REPLY_BYTES, timeout=_TIMEOUT
             )
         except OutboundError as error:
             raise _not_found(f"no DID for {handle} was found in DNS, and {error}") from None

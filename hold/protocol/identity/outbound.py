@@ -1,15 +1,18 @@
 """The one HTTP client for addresses that a caller may control.
 
 It speaks HTTPS to public addresses only. The address is checked as the socket is made, so neither an IP
-literal nor a DNS answer that changes gets past. It follows no redirects, keeps no cookies, ignores proxies in
-the environment, and limits time and decompressed size. Errors name the host only: a URL may hold a secret.
+literal nor a DNS answer that changes gets past. It keeps no cookies, ignores proxies in the environment, and
+limits time and decompressed size. Only `get_following_redirects` follows a redirect. Errors name the host only: a URL
+may hold a secret.
 """
 
+import asyncio
 import socket
 from collections.abc import Mapping
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, IPv6Network, ip_address, ip_network
 from typing import Any
+from urllib.parse import urljoin
 
 import aiohttp
 import orjson
@@ -21,7 +24,10 @@ from hold.base.quantities import MB, Duration, Size
 
 DEFAULT_MAX_BYTES = MB
 DEFAULT_TIMEOUT = 10 * SECOND
+USER_AGENT = f"atcr-hold/{__version__}"
 
+_REDIRECTS = (301, 302, 303, 307, 308)
+_MAX_REDIRECTS = 5
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
 _NAT64 = IPv6Network("64:ff9b::/96")
 # Special-purpose ranges that `is_global` lets through in some or all Python versions, and one cloud's
@@ -128,6 +134,31 @@ class Outbound:
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise _explain(error, target, timeout) from None
 
+    async def get_following_redirects(
+        self,
+        url: str,
+        *,
+        params: Mapping[str, str | int] | None = None,
+        max_bytes: Size = DEFAULT_MAX_BYTES,
+        timeout: Duration = DEFAULT_TIMEOUT,
+    ) -> Reply:
+        """Each address must pass the same rules as the first. `timeout` is for all of them together."""
+        first = _parse_url(url, https_only=False)
+        try:
+            async with asyncio.timeout(timeout / SECOND):
+                for _ in range(1 + _MAX_REDIRECTS):
+                    reply = await self.request(
+                        "GET", url, params=params, max_bytes=max_bytes, timeout=timeout
+                    )
+                    if reply.status not in _REDIRECTS or "Location" not in reply.headers:
+                        return reply
+                    url, params = urljoin(url, reply.headers["Location"]), None
+        except TimeoutError as error:
+            raise _explain(error, first, timeout) from None
+        except ValueError:
+            raise OutboundError(f"{first.host} redirects to a malformed address", temporary=False) from None
+        raise OutboundError(f"{first.host} redirects more than {_MAX_REDIRECTS} times", temporary=False)
+
     def _is_guarded(self, trusted: bool) -> bool:
         return not (trusted or self.allow_private)
 
@@ -138,7 +169,7 @@ class Outbound:
                     socket_factory=_public_socket if self._is_guarded(trusted) else None
                 ),
                 cookie_jar=aiohttp.DummyCookieJar(),
-                headers={"User-Agent": f"atcr-hold/{__version__}"},
+                headers={"User-Agent": USER_AGENT},
                 trust_env=False,
             )
         return self._sessions[trusted]

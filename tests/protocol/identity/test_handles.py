@@ -85,6 +85,54 @@ async def test_well_known_file(handles, site, did):
     assert site.requests[-1].path == "/.well-known/atproto-did"
 
 
+class Guarded(Outbound):
+    """Only the request for HANDLE's own file may reach the loopback server."""
+
+    def __init__(self, address):
+        super().__init__(allow_private=False)
+        self._address = address
+
+    async def request(self, method, url, **options):
+        if url == f"https://{HANDLE}/.well-known/atproto-did":
+            return await super().request(method, self._address, trusted=True, **options)
+        return await super().request(method, url, **options)
+
+
+@pytest.mark.parametrize("status", [301, 302, 303, 307, 308])
+async def test_the_well_known_file_may_redirect(handles, site, did, status):
+    moved = {"/.well-known/atproto-did": f"https://{HANDLE}/www/", "/www/": "did.txt"}
+    site.answer = lambda request: (
+        web.Response(status=status, headers={"Location": moved[request.path]})
+        if request.path in moved
+        else web.Response(text=did)
+    )
+    assert await handles.resolve(HANDLE) == did
+    assert site.requests[-1].path == "/www/did.txt"
+
+
+async def test_redirects_come_to_an_end(handles, site):
+    site.answer = lambda _: web.Response(status=302, headers={"Location": "/again"})
+    await assert_not_found(handles, HANDLE, "redirects more than 5 times")
+    assert len(site.requests) == 6
+
+
+@pytest.mark.parametrize(
+    ("location", "cause"),
+    [
+        ("https://127.0.0.1:{}/", "not a public address"),
+        ("http://127.0.0.1:{}/", "HTTPS"),
+        ("https://[::1:{}/", "malformed address"),
+    ],
+)
+async def test_a_redirect_must_pass_the_same_guards(names, site, resolver, location, cause):
+    site.answer = lambda _: web.Response(status=302, headers={"Location": location.format(site.port)})
+    outbound = Guarded(site.address)
+    handles = HandleResolver(outbound, resolver, service_url=None, dns_resolver=names.client)
+    await assert_not_found(handles, HANDLE, cause)
+    await outbound.close()
+    assert len(site.requests) == 1
+
+
 async def test_conflicting_dns_records_count_for_nothing(handles, names, directory, key, did):
     names.texts = [f'"did={did}"', f'"did={directory.register(key, handle=HANDLE)}"']
     await assert_not_found(handles, HANDLE, "does not point to a DID")
