@@ -112,7 +112,8 @@ from hold.records.ledger.service import Ledger
 from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.events import EventLog
 from hold.records.pds.writer import Repo
-from hold.records.relays import Relays
+from hold.records.relays.announcer import Announcer
+from hold.records.relays.service import Relays
 from hold.settings import Settings
 from hold.settings.tiers import load_tiers
 
@@ -227,9 +228,9 @@ class Hold:
         settings, db, clock = self.settings, self.db, self.clock
         self.repo = Repo(db, self.did, self.key, clock, self.lexicons)
         self.events = EventLog(db, clock, settings.firehose)
-        self.relays = Relays(
-            self.outbound, clock, settings.server.relays, self.url, self.ownership.may_act_outside
-        )
+        may_act = self.ownership.may_act_outside
+        self.announcer = Announcer(db, self.repo, clock, self.identity.handle, may_act)
+        self.relays = Relays(db, self.repo, self.outbound, clock, settings.server, self.announcer, may_act)
         self.audit_log = AuditLog(db, clock, settings.audit.retention)
         self.ledger = Ledger([self.usage_tracker.on_ledger_change, self.storage_meter.on_ledger_change])
         self.crew = Crew(
@@ -491,8 +492,9 @@ class Hold:
 
     def workers(self) -> Iterator[Worker]:
         """Background work that every replica does."""
-        yield from (self.events.run, self.relays.announce, self.delivery_worker.run, self.replicas.run)
+        yield from (self.events.run, self.relays.run, self.delivery_worker.run, self.replicas.run)
         yield from (self.ownership_watch.run, self.copier.run, self.pull_times.run)
+        yield self.announcer.run
         if self.billing:
             yield from (self.benefits.warn_of_unknown_packages, self.integrity_checks.run)
         if self.payments:

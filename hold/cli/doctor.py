@@ -18,7 +18,7 @@ _STYLES = {"ok": "", "warning": "yellow", "failed": "red"}
 @config_options
 @json_option
 def command() -> None:
-    """Test the settings, keys, database, storage and public URL, and say how to fix each failure.
+    """Test the settings, keys, database, storage, public URL and relays, and say how to fix each failure.
 
     It stores one small blob and deletes it again. It exits with 1 if anything failed.
     """

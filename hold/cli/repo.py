@@ -18,7 +18,7 @@ from hold.cli.running import run
 @click.group("repo")
 @config_options
 def command() -> None:
-    """The signed repo as a CAR file: the public records, without keys or private data."""
+    """The signed repo: the public records, without keys or private data."""
 
 
 @command.command("export")
@@ -52,3 +52,20 @@ def import_(file: BinaryIO, force: bool, new_key: bool) -> None:
     with spinner("Importing"):
         outcome = run(import_car(settings, Clock(), file, force=force, new_key=new_key))
     report_outcome("Imported", outcome)
+
+
+@command.command("reset-rev")
+@config_options
+@json_option
+def reset_rev() -> None:
+    """Bring the repo's rev back from the future, after the clock was wrong. Correct the clock first.
+
+    Relays drop commits whose rev is more than five minutes ahead. No record changes. On SQLite, stop the hold first.
+    """
+    settings = local_settings()
+    from hold.ops.reset_rev import reset_rev
+
+    with spinner("Signing"):
+        done = run(reset_rev(settings, Clock()))
+    text = f"The rev was {done['formerRev']}, and is now {done['rev']}."
+    report(done, text if done["changed"] else "The rev is not in the future, so nothing was changed.")

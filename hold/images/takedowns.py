@@ -87,8 +87,10 @@ class Takedowns:
             await self.uploads.abort_all(user)
             if not (await self.access.actor(self.db, user)).is_writer and not await self._everything_of(user):
                 outcome.warnings.append(f"{user} has no images here, and could not push any")
-        for digest in [subject, *children] if subject else await self._everything_of(user):
-            await self._withhold(user, digest, outcome)
+        await self.repo.write_each(
+            [subject, *children] if subject else await self._everything_of(user),
+            lambda change, digest: self._withhold(change, user, digest, outcome),
+        )
         if subject and not await entries.entries_of(self.db, user, subject):
             if await self._add_entry_from_record(user, subject):
                 again = await self.take_down(actor, user, subject, reason)
@@ -123,20 +125,19 @@ class Takedowns:
         async with self.db.snapshot() as sql:
             return sorted({*await all_manifest_digests(sql, user), *await entries.removed_digests(sql, user)})
 
-    async def _withhold(self, user: Did, digest: Digest, outcome: Outcome) -> None:
-        async with self.repo.write() as change:
-            tx, until = change.tx, change.now + self.window
-            if not await causes_of(tx, user, digest):  # It has been lifted meanwhile.
-                return
-            removal = await self.remover.take_down_within(change, user, digest, until)
-            outcome.manifests += len(removal.digests)
-            outcome.freed += removal.freed
-            held = await entries.entries_of(tx, user, digest)
-            for entry in held:
-                if entry.why.taken_down_until is None:  # It was in the trash, or waiting to be collected.
-                    await entries.set_why(tx, entry.id, entry.why._replace(taken_down_until=until))
-            # The blobs now stay for the operator's sake, so they must not count against the user.
-            await end_claims(tx, user, await entries.blobs_of(tx, [entry.id for entry in held]))
+    async def _withhold(self, change: Change, user: Did, digest: Digest, outcome: Outcome) -> None:
+        tx, until = change.tx, change.now + self.window
+        if not await causes_of(tx, user, digest):  # It has been lifted meanwhile.
+            return
+        removal = await self.remover.take_down_within(change, user, digest, until)
+        outcome.manifests += len(removal.digests)
+        outcome.freed += removal.freed
+        held = await entries.entries_of(tx, user, digest)
+        for entry in held:
+            if entry.why.taken_down_until is None:  # It was in the trash, or waiting to be collected.
+                await entries.set_why(tx, entry.id, entry.why._replace(taken_down_until=until))
+        # The blobs now stay for the operator's sake, so they must not count against the user.
+        await end_claims(tx, user, await entries.blobs_of(tx, [entry.id for entry in held]))
 
     async def _add_entry_from_record(self, user: Did, digest: Digest) -> bool:
         """An image whose notification was lost can be pulled all the same. Its record says which blobs it has."""

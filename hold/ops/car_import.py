@@ -19,7 +19,7 @@ from hold.ops.replacement import Outcome, RepoReplacement
 from hold.ops.scratch import Scratch, open_scratch
 from hold.ops.tables import allow_pauses
 from hold.protocol.identity.keyfiles import load_key
-from hold.protocol.repo import frames, mst
+from hold.protocol.repo import mst
 from hold.protocol.repo.car import read_car
 from hold.protocol.repo.cbor import to_json
 from hold.protocol.repo.cid import CID_PREFIX, format_cid
@@ -28,8 +28,7 @@ from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.syntax import is_nsid, is_record_key, tid_microseconds
 from hold.records.audit import audit
 from hold.records.crew import captain
-from hold.records.pds.events import append_event
-from hold.records.pds.head import Head, find_head, write_head
+from hold.records.pds.head import Head, find_head
 from hold.records.pds.nodes import store_nodes
 from hold.records.pds.records import get_record, store_records
 from hold.records.pds.writer import SIGNING_KEY_FACT, Change
@@ -144,19 +143,15 @@ class _Import:
             if not force and await tx.value("SELECT COUNT(*) FROM repo_records") > _RECORDS_OF_A_NEW_HOLD:
                 raise SetupError("this hold already has crew or images: give --force to replace its records")
             head = Head(hold.did, commit.rev, await self._derive(tx), commit.block, 0, 0)
-            # One seq is left free before `#sync`, for `#identity`.
-            async with replacement.restarting_firehose(
-                tx, head, former and former._replace(seq=former.seq + 1)
-            ) as change:
+            async with replacement.restarting_firehose(tx, head, former, new_key=not same_key) as change:
                 await self._store(change)
                 await replacement.distrust_storage(tx, "import")
                 await hold.after_rebuild(tx)
                 await start_times_after_import(tx)
                 await audit(tx, change.now, None, "repo.imported", None, rev=commit.rev)
             if not same_key:
-                await self._announce_key(change)
-            self._outcome.seq = change.head.seq
-            await self._outcome.count(tx)
+                self._warn_of_new_key()
+            await self._outcome.describe(change)
             await self._compare_captain(tx)
         if hold.tiers.table.retention:
             self._warn(
@@ -203,12 +198,8 @@ class _Import:
         await write_fact(tx, SIGNING_KEY_FACT, self._hold.key.public.did_key)
         change.head = change.head._replace(written=written)
 
-    async def _announce_key(self, change: Change) -> None:
-        """Put `#identity` before `#sync`, so that a relay drops the old key before it checks the new commit."""
-        hold, seq = self._hold, change.head.seq - 1
-        frame = frames.identity_frame(seq, change.timestamp, hold.did, hold.identity.handle)
-        await append_event(change.tx, seq, change.now, frame)
-        await write_head(change.tx, change.head._replace(pruned_seq=seq - 1))
+    def _warn_of_new_key(self) -> None:
+        hold = self._hold
         todo = ": publish it in the did:plc document" if hold.did.startswith(PLC_PREFIX) else ""
         self._warn(
             "the file's signature was not verified, for want of the former key. "

@@ -7,6 +7,7 @@ from hold.base.clock import Clock
 from hold.base.errors import HoldError, SetupError
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
 from hold.ops.doctor_identity import try_identity
+from hold.ops.doctor_relays import try_relays
 from hold.ops.doctor_storage import try_storage
 from hold.ops.local import NoHold, existing_database, opened_store
 from hold.protocol.identity.keyfiles import load_key
@@ -30,6 +31,7 @@ async def diagnose(settings: Settings, clock: Clock) -> list[Diagnosis]:
     if key and database.status != "failed":
         found += await _try_ownership(settings, clock, key)
     identity = await try_identity(settings, clock, key)
+    identity += await try_relays(settings, clock, key)
     served = identity[0].status == "ok"
     return [*found, *await try_storage(settings, clock, key, served=served), *identity]
 

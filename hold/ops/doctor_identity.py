@@ -9,10 +9,11 @@ from hold.base.clock import SECOND, Clock
 from hold.base.did import Did
 from hold.ops.diagnosis import Diagnosis, failed, passed, warned
 from hold.protocol.identity.document import DidDocument, did_web_of, read_document
-from hold.protocol.identity.outbound import DEFAULT_TIMEOUT, Outbound, OutboundError
+from hold.protocol.identity.outbound import DEFAULT_TIMEOUT, USER_AGENT, Outbound, OutboundError
 from hold.protocol.identity.resolver import DidResolver, ResolutionError
 from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
+from hold.settings.server import without_default_port
 
 _REACH = (
     "Start `hold serve`, and check that server.public_url is right and that DNS, the certificate and the proxy "
@@ -71,14 +72,15 @@ async def _try_directory(resolver: DidResolver, did: Did, url: str, key: Private
 def _mismatch(document: DidDocument, url: str, key: PrivateKey | None) -> str | None:
     if not (key and document.signing_key and document.signing_key.did_key == key.public.did_key):
         return "has another signing key than this hold"
-    return None if document.pds_url == url else f"leads to {document.pds_url}, not {url}"
+    leads_here = without_default_port(document.pds_url or "") == url
+    return None if leads_here else f"leads to {document.pds_url}, not {url}"
 
 
 async def _try_firehose(url: str) -> Diagnosis:
     try:
         async with (
             asyncio.timeout(DEFAULT_TIMEOUT / SECOND),
-            aiohttp.ClientSession() as session,
+            aiohttp.ClientSession(headers={"User-Agent": USER_AGENT}) as session,
             session.ws_connect(f"{url}/xrpc/com.atproto.sync.subscribeRepos"),
         ):
             return passed("firehose", "a WebSocket can be opened")

@@ -8,17 +8,20 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from hold.backends.db.base import Database, Sql, Tx
+from hold.backends.db.base import Database, Tx
 from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.errors import SetupError, Unavailable
 from hold.base.quantities import NO_TIME
 from hold.images.gc.report import Report
 from hold.images.gc.survey import StorageSurvey
+from hold.ops.check import signature_fault
 from hold.ops.local import opened_store
 from hold.ops.tables import table_exists
+from hold.protocol.identity.document import handle_of
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
+from hold.protocol.repo.syntax import is_tid, make_tid, tid_clock_id, tid_microseconds
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.blob_lifetime.transitions import forget_all_blobs
 from hold.records.blob_lifetime.unreconciled import mark_all_unreconciled
@@ -26,6 +29,7 @@ from hold.records.ownership.copies import is_copy
 from hold.records.ownership.service import StorageOwnership
 from hold.records.ownership.status import Ownership, Standing
 from hold.records.pds.head import Head
+from hold.records.pds.revs import REMEDY, future_rev_fault
 from hold.records.pds.writer import Change, Repo
 from hold.settings import Settings
 
@@ -41,9 +45,14 @@ class Outcome:
     users: int = 0
     warnings: list[str] = field(default_factory=list)
 
-    async def count(self, sql: Sql) -> None:
+    async def describe(self, change: Change) -> None:
+        """Call it once the firehose has been restarted."""
+        self.seq = change.head.seq
+        if fault := future_rev_fault(change.head.rev, change.now):
+            self.warnings.append(f"{fault}. {REMEDY}")
         self.records, self.crew, self.users = [
-            await sql.value(f"SELECT COUNT(*) FROM {table}") for table in ("repo_records", "crew", "usage")
+            await change.tx.value(f"SELECT COUNT(*) FROM {table}")
+            for table in ("repo_records", "crew", "usage")
         ]
 
     def to_json(self) -> dict[str, Any]:
@@ -68,17 +77,23 @@ class RepoReplacement:
                         )
 
     @asynccontextmanager
-    async def restarting_firehose(self, tx: Tx, head: Head, former: Head | None) -> AsyncIterator[Change]:
+    async def restarting_firehose(
+        self, tx: Tx, head: Head, former: Head | None, *, new_key: bool = False
+    ) -> AsyncIterator[Change]:
         """Yield a Change for the caller to take revs from, then restart the firehose with a `#sync` event.
 
         `head` is being installed, and `former` is being replaced. The event's seq and rev are later than those of
-        both, even if the clock is behind.
+        both, even if the clock is behind. `#identity` comes first if relays may know the hold by another key.
         """
         if former:
-            head = head._replace(seq=max(head.seq, former.seq), rev=max(head.rev, former.rev))
+            new_key = new_key or bool(signature_fault(former, head.did, self.key.public))
+            # The clock identifier stays `head`'s, as that is what keeps new record keys apart from its own.
+            latest = max(tid_microseconds(each.rev) for each in (head, former) if is_tid(each.rev))
+            head = head._replace(seq=max(head.seq, former.seq), rev=make_tid(latest, tid_clock_id(head.rev)))
         change = Change(tx, head, self.clock.now(), Lexicons.bundled())
         yield change
-        await Repo(self.db, head.did, self.key, self.clock, Lexicons.bundled()).resync(change)
+        repo = Repo(self.db, head.did, self.key, self.clock, Lexicons.bundled())
+        await repo.resync(change, handle=handle_of(self.settings.server.url) if new_key else None)
 
     async def distrust_storage(self, tx: Tx, occasion: str) -> None:
         await forget_all_blobs(tx)

@@ -108,8 +108,7 @@ class _Restore:
                 await audit(
                     tx, change.now, None, "hold.restored", None, madeAt=format_instant(header.made_at)
                 )
-            self.outcome.seq = change.head.seq
-            await self.outcome.count(tx)
+            await self.outcome.describe(change)
             # This comes last but before the commit, so that the restore is rolled back if a key cannot be written.
             self._install_keys()
 

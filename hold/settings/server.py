@@ -11,6 +11,7 @@ from hold.base.clock import SECOND
 from hold.settings.fields import BaseUrl, DidField, DurationField, Items, Section, check_base_url, check_did
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%\w+)?)\]|([A-Za-z0-9._-]*)):([0-9]{1,5})")
+_DEFAULT_PORT = re.compile(r"^(?:(https://[^/]+):(?:0*443)?|(http://[^/]+):(?:0*80)?)$")
 
 
 def split_address(text: str) -> tuple[str | None, int]:
@@ -33,7 +34,12 @@ ListenAddress = Annotated[str, AfterValidator(_check_address)]
 def _check_origin(url: str) -> str:
     if urlsplit(url).path:
         raise ValueError("the URL must have no path, because a did:web names a whole host")
-    return url
+    return without_default_port(url)
+
+
+def without_default_port(url: str) -> str:
+    """Browsers and other servers leave it out, and then compare addresses as text."""
+    return _DEFAULT_PORT.sub(lambda match: match[1] or match[2], url)
 
 
 def _check_former_id(text: str) -> str:

@@ -200,7 +200,7 @@ async def test_a_manifest_of_500_layers_is_recorded_and_deleted(hold):
     assert (await user.notify(image))["layersCreated"] == 500
     assert await user.used() == 500 * 9
     assert (await user.delete(image))["deleted"] == 500
-    assert [len(decode_frame(frame)[1]["ops"]) for frame in await hold.frames(4)] == [
+    assert [len(decode_frame(frame)[1]["ops"]) for frame in (await hold.frames())[4:]] == [
         200,
         200,
         102,

@@ -39,7 +39,7 @@ REPAIRABLE = [
     ("total", "UPDATE usage SET used = used + 1"),
     ("total", "UPDATE pools SET used = 1"),
     ("total", "UPDATE facts SET value = '1' WHERE name = 'physical_bytes'"),
-    ("firehose", "DELETE FROM repo_events WHERE seq = 4"),
+    ("firehose", "DELETE FROM repo_events WHERE seq = (SELECT MIN(seq) + 3 FROM repo_events)"),
 ]
 
 

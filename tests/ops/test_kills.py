@@ -130,7 +130,7 @@ class Relay:
     """Follows the firehose across restarts, and allows no gap, no repeat and no fork."""
 
     def __init__(self, hold):
-        self.hold, self.seq, self.rev, self.latest = hold, 0, None, None
+        self.hold, self.seq, self.events, self.rev, self.latest = hold, 0, 0, None, None
 
     async def follow(self, until=None):
         async with self.hold.subscribe(max(self.seq - 1, 0)) as socket:
@@ -141,11 +141,11 @@ class Relay:
                 if until is None and message.type != aiohttp.WSMsgType.BINARY:
                     return
                 header, body = decode_frame(message.data)
-                assert body["seq"] == self.seq + 1
+                assert body["seq"] == self.seq + 1 if self.seq else header["t"] == "#identity"
                 if header["t"] == "#commit":
                     assert body["since"] == self.rev
                     self.rev = body["rev"]
-                self.seq, self.latest = body["seq"], message.data
+                self.seq, self.events, self.latest = body["seq"], self.events + 1, message.data
 
 
 async def collect(hold, reports):
@@ -219,4 +219,4 @@ async def test_nothing_acknowledged_is_lost(start_process, storage, pds, request
     assert done["uploads resumed"] >= KILLS
     done["trashed"] = sum(report["reconciled"]["removed"] for report in reports)
     done["blobs collected"] = sum(report["deletedBlobs"] for report in reports)
-    print(f"{request.node.name}: {KILLS} kills, {relay.seq} events, {dict(done)}")
+    print(f"{request.node.name}: {KILLS} kills, {relay.events} events, {dict(done)}")

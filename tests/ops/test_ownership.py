@@ -7,7 +7,6 @@ from contextlib import AsyncExitStack, closing
 from unittest.mock import AsyncMock
 
 import pytest
-from aiohttp import web
 
 from hold.backends.db.connect import connect
 from hold.base.clock import DAY, MINUTE
@@ -24,8 +23,8 @@ from tests.support.alerts import alerted
 from tests.support.callers import Caller
 from tests.support.engines import on_postgres, on_sqlite
 from tests.support.harness import Harness, eventually, merged
-from tests.support.loopback import LoopbackServer
 from tests.support.needs import free_port
+from tests.support.relay import INDIGO, Relay
 from tests.support.stripe import StripeStandIn
 
 
@@ -33,7 +32,7 @@ from tests.support.stripe import StripeStandIn
 def config(config, tmp_path):
     """The store is outside the data directory, so that a copy of that directory shares it."""
     shared = {} if "storage" in config else {"storage": {"root_dir": str(tmp_path / "store")}}
-    return merged(config, shared | {"database": {"did": "did:web:hold.test"}})
+    return merged(config, shared | {"database": {"did": "did:plc:" + "h" * 24}})
 
 
 @pytest.fixture
@@ -266,37 +265,30 @@ async def chunks(data):
     yield data
 
 
-class Relay(LoopbackServer):
-    def __init__(self):
-        super().__init__()
-        self.requests = 0
-        self.app.router.add_post("/xrpc/com.atproto.sync.requestCrawl", self._crawl)
-
-    async def _crawl(self, _):
-        self.requests += 1
-        return web.json_response({})
-
-
 @on_sqlite
 async def test_a_copy_reaches_no_relay_user_or_payment_service_until_it_is_adopted(hold, duplicate, hooks):
     member = await hold.member()
     await subscribe(member, hooks)
     drill = await duplicate(hold, "restored")
     await hold.stop()
-    async with Relay() as relay, StripeStandIn(hold.clock) as stripe:
+    async with Relay(hold.clock) as relay, StripeStandIn(hold.clock) as stripe:
         await drill.start(server={"relays": [relay.url]}, alerts=hooks.settings, **stripe.settings())
         buyer, seen = Caller(drill, member.key), len(hooks.received)
         await raise_alert(drill, "For the user.", user=member)
         await raise_alert(drill, "For the operator.")
         assert "operator" in (await hooks.nth(seen + 1)).json["summary"]
         refused = await buyer.refused("createCheckout", kind="package", name="pro")
-        assert (refused.error, relay.requests, len(hooks.received)) == ("NotAdopted", 0, seen + 1)
         assert "adopt" in (await drill.app.relays.request_crawl())[relay.url]
+        head = await drill.head()
+        async with drill.subscribe(headers={"User-Agent": INDIGO}):
+            [line] = [each for each in await diagnose(drill.settings, drill.clock) if each.name == "relay"]
+        assert "not been adopted" in line.message and await drill.head() == head
+        assert (refused.error, relay.calls, len(hooks.received)) == ("NotAdopted", [], seen + 1)
 
         await drill.operator.call("adoptStorage")
         await buyer.call("createCheckout", kind="package", name="pro")
         await eventually(
-            lambda: drill.clock.advance(1000) or (relay.requests and len(hooks.received) == seen + 2)
+            lambda: drill.clock.advance(1000) or (relay.crawls and len(hooks.received) == seen + 2)
         )
 
 

@@ -112,6 +112,9 @@ class Harness(HoldUnderTest):
         """What storage itself holds: sizes by digest."""
         return {blob.digest: blob.size async for page in self.app.store.list_blobs() for blob in page.blobs}
 
+    async def latest_seq(self):
+        return await self.app.db.value("SELECT seq FROM repo_head")
+
     async def frames(self, cursor=0):
         """The firehose's raw frames, from a cursor to the latest event."""
         count = await self.app.db.value("SELECT COUNT(*) FROM repo_events WHERE seq > $1", cursor)

@@ -176,12 +176,16 @@ class ManifestRemover:
         removal.record_remains = bool(removal.digests and cids.get(digest, may_have_record))
         return removal
 
-    async def trash_if_stale(self, user: Did, digest: Digest, renewal_cutoff: Instant) -> bool:
-        """Move a manifest to the trash from each repository where it was last pushed at or before `renewal_cutoff`.
+    async def trash_if_stale(
+        self, user: Did, digests: Collection[Digest], renewal_cutoff: Instant
+    ) -> set[Digest]:
+        """Move manifests to the trash from each repository where they were last pushed at or before `renewal_cutoff`.
 
-        A direct push is left alone, because it is not expected to have a record in the PDS.
+        A direct push is left alone, because it is not expected to have a record in the PDS. Returns those that moved.
         """
-        async with self.repo.write() as change:
+        removal = Removal()
+
+        async def trash(change: Change, digest: Digest) -> None:
             manifest = await load_manifest(change.tx, user, digest)
             stale = {
                 name
@@ -189,8 +193,10 @@ class ManifestRemover:
                 if not place.direct and place.renewed_at <= renewal_cutoff
             }
             why = Why("absent", change.now, change.now + self.trash_time)
-            removed, _ = await self._remove_unless_in_an_index(change, manifest, stale, why, Removal())
-            return bool(removed)
+            await self._remove_unless_in_an_index(change, manifest, stale, why, removal)
+
+        await self.repo.write_each(digests, trash)
+        return removal.digests
 
     async def take_down_within(self, change: Change, user: Did, digest: Digest, until: Instant) -> Removal:
         """Remove a manifest from every repository, even if an index names it."""
@@ -213,15 +219,17 @@ class ManifestRemover:
             await self.remove_within(change, user, digest, None, cids)
 
     async def remove_all(self, user: Did) -> Removal:
-        """Delete all for good. It takes one transaction for each manifest, so that other users' pushes go on."""
+        """Delete all for good. It takes a transaction for every few manifests, so that other users' pushes go on."""
         removal = Removal()
         async with self.db.snapshot() as snapshot:
             digests = {*await all_manifest_digests(snapshot, user), *await removed_digests(snapshot, user)}
-        for digest in sorted(digests):
-            async with self.repo.write() as change:
-                manifest = await load_manifest(change.tx, user, digest)
-                await self._replace(change, manifest, Manifest(user, digest), removal)
-                await _make_it_stick(change, user, digest, None)
+
+        async def delete(change: Change, digest: Digest) -> None:
+            manifest = await load_manifest(change.tx, user, digest)
+            await self._replace(change, manifest, Manifest(user, digest), removal)
+            await _make_it_stick(change, user, digest, None)
+
+        await self.repo.write_each(sorted(digests), delete)
         return removal
 
     async def _remove_unless_in_an_index(

@@ -100,22 +100,30 @@ def is_language(text: str) -> bool:
     return True
 
 
-def make_tid(microseconds: int) -> str:
-    """The TID of an instant, with clock identifier zero. TIDs sort as their instants do."""
+def make_tid(microseconds: int, clock_id: int = 0) -> str:
+    """The TID of an instant. TIDs sort as their instants do. Only the last ten bits of `clock_id` are used."""
     if not 0 <= microseconds < 1 << 53:
         raise RepoError(f"a TID cannot hold {microseconds} microseconds")
     pairs = _TID_PAIRS
     return (
         f"{_TID_ALPHABET[microseconds >> 50]}{pairs[microseconds >> 40 & 1023]}"
         f"{pairs[microseconds >> 30 & 1023]}{pairs[microseconds >> 20 & 1023]}"
-        f"{pairs[microseconds >> 10 & 1023]}{pairs[microseconds & 1023]}22"
+        f"{pairs[microseconds >> 10 & 1023]}{pairs[microseconds & 1023]}{pairs[clock_id & 1023]}"
     )
 
 
 def tid_microseconds(tid: str) -> int:
+    return _tid_number(tid) >> 10
+
+
+def tid_clock_id(tid: str) -> int:
+    return _tid_number(tid) & 1023
+
+
+def _tid_number(tid: str) -> int:
     if not is_tid(tid):
         raise RepoError(f"{tid[:40]!r} is not a TID")
-    return int(tid.translate(_TID_TO_DIGITS), 32) >> 10
+    return int(tid.translate(_TID_TO_DIGITS), 32)
 
 
 def hashed_key(text: str) -> str:

@@ -1,33 +1,42 @@
 """Writing the repo. Records, tree nodes, the signed commit and its frame share the caller's transaction."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+import structlog
 
 from hold.backends.db.base import Database, Tx
 from hold.backends.db.facts import read_fact, write_fact
-from hold.base.clock import Clock, format_instant
+from hold.base.clock import HOUR, Clock, format_instant
 from hold.base.did import Did
 from hold.base.errors import SetupError
-from hold.base.quantities import Instant
+from hold.base.quantities import EPOCH, Instant
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo import frames, mst
 from hold.protocol.repo.cbor import encode_plain
 from hold.protocol.repo.cid import cid_of
 from hold.protocol.repo.commit import sign_commit
 from hold.protocol.repo.keys import PrivateKey
-from hold.protocol.repo.syntax import make_tid, tid_microseconds
+from hold.protocol.repo.syntax import make_tid, tid_clock_id, tid_microseconds
 from hold.records.pds.events import append_event
 from hold.records.pds.head import Head, find_head, read_head, write_head
 from hold.records.pds.nodes import Tree, store_nodes
 from hold.records.pds.records import store_records
+from hold.records.pds.revs import REMEDY, future_rev_fault
+
+log = structlog.get_logger()
 
 MAX_OPS = 200
 MAX_FRAME_BYTES = 2_000_000
 SIGNING_KEY_FACT = "signing_key"
 
+_ITEMS_IN_A_CHANGE = 32
+
+T = TypeVar("T")
 _Write = tuple[str, bytes | None]
 
 
@@ -43,6 +52,7 @@ class Change:
         self._lexicons = lexicons
         # Keys and revs come from one rising sequence, whatever the clock does.
         self._microseconds = max(now * 1000, tid_microseconds(head.rev) if head.rev else 0)
+        self._clock_id = tid_clock_id(head.rev) if head.rev else 0
 
     def successor(self, now: Instant) -> "Change":
         """Start the next change before this one is committed. Its TIDs continue after this change's TIDs."""
@@ -52,7 +62,12 @@ class Change:
 
     def new_tid(self) -> str:
         self._microseconds += 1
-        return make_tid(self._microseconds)
+        return make_tid(self._microseconds, self._clock_id)
+
+    def return_to_the_present(self) -> None:
+        """Take TIDs from the clock again. They get a new clock identifier, as records have keys from the future."""
+        self._microseconds = self.now * 1000
+        self._clock_id += 1
 
     def put(self, collection: str, rkey: str, fields: Mapping[str, Any]) -> None:
         """Create or replace a record. Fields that are None are left out."""
@@ -101,6 +116,7 @@ class Repo:
         self._clock = clock
         self._lexicons = lexicons
         self._tree = Tree()
+        self._warned_at = EPOCH
 
     def uri(self, collection: str, rkey: str) -> str:
         return f"at://{self.did}/{collection}/{rkey}"
@@ -128,6 +144,16 @@ class Repo:
             yield change
             tx.unfinished = _Waiting((*earlier, change), self._commit_all)
 
+    async def write_each(self, items: Iterable[T], edit: Callable[[Change, T], Awaitable[object]]) -> None:
+        """Several items share a commit, since relays limit a host's events. Other writers get turns in between."""
+        left = deque(items)
+        while left:
+            async with self.write() as change:
+                for _ in range(min(len(left), _ITEMS_IN_A_CHANGE)):
+                    await edit(change, left.popleft())
+                    if len(change.writes) >= MAX_OPS * 3 // 4:  # The next might not fit in this commit.
+                        break
+
     @asynccontextmanager
     async def start(self, handle: str) -> AsyncIterator[Change]:
         """Like `write`, but creates the repo, or checks that the stored one has this DID and key."""
@@ -140,29 +166,50 @@ class Repo:
                 await self._create(change, handle)
             else:
                 await self._check_identity(tx, head)
+                self._warn_of_future_rev(change)
             yield change
             await self._commit_all(change)
 
-    async def resync(self, change: Change) -> None:
-        """Start the firehose afresh after a restore or import, and sign the tree with this hold's key.
+    async def resync(self, change: Change, *, after: int = 0, handle: str | None = None) -> None:
+        """Start the firehose afresh with `#sync`, and sign the tree with this hold's key.
 
-        Subscribers may have seen events that the restored database lacks. So that no `seq` is used twice, it jumps
-        to the current time in microseconds.
+        Subscribers may have seen events that a restored database lacks. So that no `seq` is used twice, it jumps
+        to the current time in microseconds, and past `after`. With `handle`, `#identity` comes first, so that a relay
+        drops the key that it knows before it checks the commit.
         """
         commit = sign_commit(self.did, change.new_tid(), change.head.root, self.key)
-        seq = max(change.now * 1000, change.head.seq + 1)
+        skipped = max(change.now * 1000 - 1, change.head.seq, after)
+        change.head = change.head._replace(
+            rev=commit.rev, block=commit.block, seq=skipped, pruned_seq=skipped
+        )
         await change.tx.run("DELETE FROM repo_events")
-        await append_event(change.tx, seq, change.now, frames.sync_frame(seq, change.timestamp, commit))
-        change.head = Head(self.did, commit.rev, commit.data, commit.block, seq, seq - 1, change.head.written)
+        if handle:
+            await self.emit_identity(change, handle)
+        await self._emit(change, lambda seq: frames.sync_frame(seq, change.timestamp, commit))
+
+    async def reset_rev(self, change: Change) -> None:
+        """Take a rev from the future back to the present. Only `#sync` may tell a relay of a lower rev."""
+        change.return_to_the_present()
+        await self.resync(change)
+        for table in ("repo_nodes", "repo_records"):  # Otherwise every getRepo with `since` would have them.
+            await change.tx.run(f"UPDATE {table} SET rev = $1 WHERE rev > $1", change.head.rev)
+
+    async def emit_identity(self, change: Change, handle: str) -> None:
+        await self._emit(change, lambda seq: frames.identity_frame(seq, change.timestamp, self.did, handle))
+
+    async def _emit(self, change: Change, frame_at: Callable[[int], bytes]) -> None:
+        seq = change.head.seq + 1
+        await append_event(change.tx, seq, change.now, frame_at(seq))
+        change.head = change.head._replace(seq=seq)
         await write_head(change.tx, change.head)
 
     async def _create(self, change: Change, handle: str) -> None:
-        tx, time = change.tx, change.timestamp
-        await store_nodes(tx, [(mst.EMPTY.cid, mst.EMPTY.block)], "")
-        await append_event(tx, 1, change.now, frames.identity_frame(1, time, self.did, handle))
-        await append_event(tx, 2, change.now, frames.account_frame(2, time, self.did))
-        await write_fact(tx, SIGNING_KEY_FACT, self.key.public.did_key)
-        change.head = change.head._replace(seq=2)
+        """`seq` starts from the clock, because a relay keeps its cursor from an earlier hold at this host name."""
+        await store_nodes(change.tx, [(mst.EMPTY.cid, mst.EMPTY.block)], "")
+        await write_fact(change.tx, SIGNING_KEY_FACT, self.key.public.did_key)
+        change.head = change.head._replace(seq=change.now * 1000, pruned_seq=change.now * 1000)
+        await self.emit_identity(change, handle)
+        await self._emit(change, lambda seq: frames.account_frame(seq, change.timestamp, self.did))
 
     async def _check_identity(self, tx: Tx, head: Head) -> None:
         if head.did != self.did:
@@ -216,6 +263,13 @@ class Repo:
         change.head = Head(self.did, commit.rev, edit.root, commit.block, seq, head.pruned_seq, written)
         await write_head(tx, change.head)
         tx.after_commit(self._count_commit)
+        self._warn_of_future_rev(change)
+
+    def _warn_of_future_rev(self, change: Change) -> None:
+        fault = future_rev_fault(change.head.rev, self._clock.now())
+        if fault and abs(change.now - self._warned_at) >= HOUR:
+            self._warned_at = change.now
+            log.warning(f"{fault}. {REMEDY}")
 
     def _count_commit(self) -> None:
         self.commits += 1

@@ -11,7 +11,7 @@ from hold.policy.disk_space import DiskSpace
 from hold.policy.quota.history import HOLD_PHYSICAL, HOLD_USED
 from hold.policy.quota.overview import Overview
 from hold.records.audit import AuditFilter, AuditLog
-from hold.records.relays import Relays
+from hold.records.relays.service import Relays
 from hold.server.console.forms import parse_date
 from hold.server.console.pages import Pages, admin, captain
 from hold.server.console.usage_figures import history_of

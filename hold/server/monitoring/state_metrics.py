@@ -30,6 +30,7 @@ from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.ownership.service import StorageOwnership
 from hold.records.pds.events import EventLog
 from hold.records.pds.head import read_head
+from hold.records.pds.revs import time_ahead
 from hold.records.pds.writer import Repo
 from hold.records.removals.held_blobs import trash_bytes
 from hold.records.removals.takedowns import count_takedowns
@@ -169,13 +170,15 @@ class StateMetrics(Collector):
     async def _queues(self) -> list[GaugeMetricFamily]:
         # Read the subscribers' positions before the head, so that the lag cannot come out negative.
         cursors = self.events.cursors
-        seq, now = (await read_head(self.db)).seq, self.clock.now()
+        head, now = await read_head(self.db), self.clock.now()
+        seq, ahead = head.seq, time_ahead(head.rev, now) / SECOND
         overdue = {
             name: max(now - (await self.scheduler.due_at(name) or now), 0) / SECOND
             for name in self.scheduler.jobs
         }
         return [
             _gauge("firehose_seq", "The latest event.", seq),
+            _gauge("rev_ahead_seconds", "How far the repo's rev is ahead of the clock.", ahead),
             _gauge(
                 "firehose_lag_events", "Unsent to the slowest subscriber.", seq - min(cursors, default=seq)
             ),

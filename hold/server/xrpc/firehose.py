@@ -12,6 +12,7 @@ from hold.base.errors import BadRequest, HoldError
 from hold.policy.pulls.rates import FIREHOSE, RequestRates
 from hold.protocol.repo.frames import error_frame
 from hold.records.pds.events import EventLog
+from hold.records.relays.service import Relays
 from hold.server.traffic import Traffic
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT
 from hold.server.xrpc.call import Call
@@ -30,6 +31,7 @@ async def subscribe_repos(
     call: Call,
     request_rates: RequestRates,
     events: EventLog,
+    relays: Relays,
     traffic: Traffic,
     firehose_settings: FirehoseSettings,
 ) -> Output:
@@ -38,15 +40,17 @@ async def subscribe_repos(
         raise BadRequest("InvalidRequest", "subscribeRepos is a WebSocket")
     request_rates.spend(FIREHOSE, call.client)
     events.require_room()
-    closing = traffic.closing
+    closing, cursor = traffic.closing, call.input.get("cursor")
     try:
-        async with aclosing(events.follow(call.input.get("cursor"))) as frames:
+        async with aclosing(events.follow(cursor)) as frames:
             # Fix the position in the log before the handshake, so that a subscriber without a cursor gets
             # every event that happens once it is connected.
             first = await anext(frames)
             await socket.prepare(call.request)
-            sending = _send(socket, first, frames, firehose_settings.stall_timeout / SECOND)
-            await _until_one_ends(sending, _answer_pings(socket), closing.wait())
+            has_history = cursor is not None and not first  # The first batch says if the cursor is outdated.
+            with relays.subscribed(call.request.headers.get("User-Agent", ""), has_history=has_history):
+                sending = _send(socket, first, frames, firehose_settings.stall_timeout / SECOND)
+                await _until_one_ends(sending, _answer_pings(socket), closing.wait())
     except HoldError as error:
         await socket.prepare(call.request)
         await _until_one_ends(_send_error(call.request, socket, error), closing.wait())

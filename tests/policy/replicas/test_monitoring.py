@@ -12,7 +12,6 @@ from hold.backends.blob_stores.layout import MARKER
 from hold.base.clock import HOUR, SECOND
 from hold.base.digest import digest_of
 from hold.base.errors import SetupError, Unavailable
-from hold.records.pds.head import read_head
 from tests.images.gc.helpers import Gate
 from tests.policy.replicas.helpers import outcomes
 from tests.support.engines import on_sqlite
@@ -138,13 +137,13 @@ async def test_a_halted_collection_and_a_stuck_job_show(hold, clock):
 @on_sqlite
 async def test_the_slowest_subscriber_sets_the_lag(hold):
     await hold.member()
-    stalled = hold.app.events.follow(1)
+    stalled = hold.app.events.follow(await hold.latest_seq() - 3)
     await anext(stalled)
     async with hold.subscribe():
         found = await scrape(hold)
     await stalled.aclose()
     assert found["firehose_subscribers"] == 2
-    assert found["firehose_lag_events"] == (await read_head(hold.app.db)).seq - 1
+    assert found["firehose_lag_events"] == 3
     assert (await scrape(hold))["firehose_lag_events"] == 0
 
 

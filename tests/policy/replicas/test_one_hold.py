@@ -11,6 +11,7 @@ from hold.base.digest import digest_of
 from tests.policy.replicas.helpers import end_session, outcomes, via
 from tests.support.callers import Image
 from tests.support.quota import MIB, over_quota, override, push_bytes
+from tests.support.xrpc import decode_frame
 
 
 async def receive(socket, count):
@@ -40,7 +41,7 @@ async def test_a_reader_takes_its_cursor_to_another_replica(replicas):
         read = await receive(socket, 4)
     await second.stop()
     await first.member()
-    async with first.subscribe(4) as socket:
+    async with first.subscribe(decode_frame(read[-1])[1]["seq"]) as socket:
         await first.member()
         assert read + await receive(socket, 2) == await first.frames()
 

@@ -29,7 +29,7 @@ def record(hold, user, image):
 
 
 async def commits_made_by(hold, *work):
-    before = len(await hold.frames())
+    before = await hold.latest_seq()
     outcomes = await asyncio.gather(*work, return_exceptions=True)
     return [decode_frame(frame)[1] for frame in await hold.frames(before)], outcomes
 

@@ -3,7 +3,7 @@ import asyncio
 import aiohttp
 import pytest
 
-from hold.base.clock import HOUR
+from hold.base.clock import HOUR, SECOND
 from hold.server.xrpc import firehose
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
@@ -14,8 +14,14 @@ async def receive(socket):
     return decode_frame(await socket.receive_bytes(timeout=20))
 
 
-async def seqs(hold, cursor):
-    return [decode_frame(frame)[1]["seq"] for frame in await hold.frames(cursor)]
+@pytest.fixture
+def start(clock):
+    """A new hold's first event is the one after this."""
+    return clock.now() * 1000
+
+
+async def numbers(hold, start, cursor=0):
+    return [decode_frame(frame)[1]["seq"] - start for frame in await hold.frames(cursor)]
 
 
 @on_sqlite
@@ -31,57 +37,58 @@ async def test_a_new_hold_announces_itself_and_a_push_is_one_commit(hold):
     assert collections == ["layer", "layer", "manifest", "stats"]
 
 
-async def test_a_cursor_is_exclusive_and_outlives_a_restart(hold):
+async def test_a_cursor_is_exclusive_and_outlives_a_restart(hold, start):
     await hold.member()
     await hold.restart()
     await hold.member()
-    assert await seqs(hold, 0) == [1, 2, 3, 4, 5]
-    assert await seqs(hold, 3) == [4, 5]
-    async with hold.subscribe() as live, hold.subscribe(5) as caught_up:
+    assert await numbers(hold, start) == [1, 2, 3, 4, 5]
+    assert await numbers(hold, start, start + 3) == [4, 5]
+    async with hold.subscribe() as live, hold.subscribe(start + 5) as caught_up:
         await hold.member()
-        assert [(await receive(socket))[1]["seq"] for socket in (live, caught_up)] == [6, 6]
+        assert [(await receive(socket))[1]["seq"] for socket in (live, caught_up)] == [start + 6] * 2
 
 
-async def test_replay_runs_into_live_events_without_a_gap_or_a_repeat(hold):
+async def test_replay_runs_into_live_events_without_a_gap_or_a_repeat(hold, start):
     await asyncio.gather(*(hold.member() for _ in range(40)))
     writes = asyncio.gather(*(hold.member() for _ in range(40)))
     async with hold.subscribe(0) as socket:
-        assert [(await receive(socket))[1]["seq"] for _ in range(83)] == list(range(1, 84))
+        assert [(await receive(socket))[1]["seq"] - start for _ in range(83)] == list(range(1, 84))
     await writes
 
 
 @on_sqlite
-async def test_a_future_cursor_gets_an_error_frame_and_a_close(hold):
-    async with hold.subscribe(4) as socket:
+async def test_a_future_cursor_gets_an_error_frame_and_a_close(hold, start):
+    async with hold.subscribe(start + 4) as socket:
         header, body = await receive(socket)
         assert (header, body["error"]) == ({"op": -1}, "FutureCursor")
         assert (await socket.receive(timeout=20)).type is aiohttp.WSMsgType.CLOSE
 
 
-async def test_a_cursor_before_the_window_is_told_so_and_gets_what_is_left(start_hold, clock):
+async def test_a_cursor_before_the_window_is_told_so_and_gets_what_is_left(start_hold, clock, start):
     hold = await start_hold(firehose={"retention": "2h"})
     clock.advance(HOUR)
     await hold.member()
     clock.advance(HOUR + 1)
     await hold.app.events.prune()
 
-    async with hold.subscribe(2) as socket:
+    async with hold.subscribe(start + 2) as socket:
         header, body = await receive(socket)
         assert (header["t"], body["name"]) == ("#info", "OutdatedCursor")
-        assert (await receive(socket))[1]["seq"] == 4
-    assert await seqs(hold, 0) == await seqs(hold, 3) == [4]
+        assert (await receive(socket))[1]["seq"] == start + 4
+    assert await numbers(hold, start) == await numbers(hold, start, start + 3) == [4]
 
     clock.advance(2 * HOUR)
-    await eventually(lambda: hold.app.db.value("SELECT 1 FROM repo_head WHERE pruned_seq = 4"))
+    await eventually(lambda: hold.app.db.value("SELECT 1 FROM repo_head WHERE pruned_seq = $1", start + 4))
     await hold.member()
-    assert await seqs(hold, 4) == [5]
+    assert await numbers(hold, start, start + 4) == [5]
 
 
-async def test_after_a_resync_a_cursor_from_lost_history_is_not_in_the_future(hold):
+async def test_after_a_resync_a_cursor_from_lost_history_is_not_in_the_future(hold, start):
+    hold.clock.advance(SECOND)
     async with hold.app.repo.write() as change:
         await hold.app.repo.resync(change)
     await hold.member()
-    async with hold.subscribe(1000) as socket:
+    async with hold.subscribe(start + 1000) as socket:
         events = [await receive(socket) for _ in range(3)]
     jump = hold.clock.now() * 1000
     wanted = [("#info", None), ("#sync", jump), ("#commit", jump + 1)]
@@ -98,7 +105,7 @@ async def test_a_large_change_is_several_commits(hold, reference, count, size, s
     assert max(map(len, frames)) <= 2_000_000
 
 
-async def test_a_change_that_fails_in_its_last_commit_leaves_none(hold, monkeypatch):
+async def test_a_change_that_fails_in_its_last_commit_leaves_none(hold, monkeypatch, start):
     head, commit = await hold.head(), hold.app.repo._commit
 
     async def fail_when_short(change, writes):
@@ -111,7 +118,7 @@ async def test_a_change_that_fails_in_its_last_commit_leaves_none(hold, monkeypa
         await write_notes(hold, 250, 10)
     assert await hold.head() == head
     await write_notes(hold, 250, 10)
-    assert await seqs(hold, 0) == [1, 2, 3, 4, 5]
+    assert await numbers(hold, start) == [1, 2, 3, 4, 5]
 
 
 @on_sqlite

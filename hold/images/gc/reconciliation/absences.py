@@ -82,9 +82,7 @@ class Absences:
     async def _trash(self, actor: Did | None, user: Did, digests: Collection[Digest], cutoff: Instant) -> int:
         left = sorted(digests)
         # A child can be removed only after its index, so repeat until a pass removes nothing.
-        while removed := {
-            digest for digest in left if await self.remover.trash_if_stale(user, digest, cutoff)
-        }:
+        while removed := await self.remover.trash_if_stale(user, left, cutoff):
             left = [digest for digest in left if digest not in removed]
         if count := len(digests) - len(left):
             async with self.db.write() as tx:
