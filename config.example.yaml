@@ -20,7 +20,7 @@ server:
   # appview_did: did:web:appview.example.com
   # Proxies whose X-Forwarded-For is believed.
   # trusted_proxies: [127.0.0.1, 10.0.0.0/8]
-  # Relays to ask for a crawl at start-up. An AppView lists a hold only once a relay has crawled it.
+  # Relays to keep subscribed. An AppView lists a hold only once a relay has crawled it.
   # relays: [https://relay.example.com]
   # DIDs and URLs that this hold had before.
   # previous_ids: [did:web:old.example.com, https://old.example.com]

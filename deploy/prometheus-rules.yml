@@ -63,6 +63,10 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "A firehose subscriber of {{ $labels.instance }} is not catching up."}
+      - alert: HoldRevInTheFuture
+        expr: max(hold_rev_ahead_seconds) > 300
+        labels: {severity: warning}
+        annotations: {summary: "Relays drop the hold's commits: check the clock, then run `hold repo reset-rev`."}
       - alert: HoldAlertsPilingUp
         expr: max(hold_alert_deliveries{status="pending"}) > 100
         for: 1h

@@ -191,8 +191,9 @@ class Repo:
         """Take a rev from the future back to the present. Only `#sync` may tell a relay of a lower rev."""
         change.return_to_the_present()
         await self.resync(change)
-        for table in ("repo_nodes", "repo_records"):  # Otherwise every getRepo with `since` would have them.
-            await change.tx.run(f"UPDATE {table} SET rev = $1 WHERE rev > $1", change.head.rev)
+        # Otherwise every getRepo with `since` would have these blocks.
+        await change.tx.run("UPDATE repo_nodes SET rev = $1 WHERE rev > $1", change.head.rev)
+        await change.tx.run("UPDATE repo_records SET rev = $1 WHERE rev > $1", change.head.rev)
 
     async def emit_identity(self, change: Change, handle: str) -> None:
         await self._emit(change, lambda seq: frames.identity_frame(seq, change.timestamp, self.did, handle))

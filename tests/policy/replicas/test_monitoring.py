@@ -91,7 +91,7 @@ async def test_pushes_refusals_and_a_collection_are_counted(hold, hooks):
         "quota_refusals_total crew": 0,
         "commits_total": 2,
         "download_bytes_total": 600,
-        "firehose_seq": 5,
+        "firehose_seq": await hold.latest_seq(),
         "used_bytes": 600,
         "physical_bytes": 640,
         "physical_limit_bytes": 10_000,
