@@ -47,7 +47,7 @@ class _Relay:
     requests: int = 0
     """The crawl requests since it was last known to be subscribed."""
     was_subscribed: bool = False
-    """Whether it has been subscribed since it was last lost."""
+    """Whether it has been seen to subscribe, or has said so, since it was last lost."""
     awaits_announcement: bool = True
     is_confirmed: bool = False
     """At the last check it said itself that it is subscribed, and it has accepted a commit."""
@@ -96,12 +96,15 @@ class Relays:
         )
         if not has_history and (is_likely_relay or not all(relay.is_confirmed for relay in self._relays)):
             self._announcer.request()
+        may_be = self._relays if is_likely_relay else ()
+        for relay in may_be:
+            relay.was_subscribed = True
         self._likely_relays += is_likely_relay
         try:
             yield
         finally:
             self._likely_relays -= is_likely_relay
-            for relay in self._relays if is_likely_relay else ():
+            for relay in may_be:
                 relay.is_confirmed = False
 
     async def request_crawl(self) -> dict[str, str | None]:

@@ -58,7 +58,7 @@ async def test_a_relay_that_gave_up_is_asked_back_and_sees_them_again(start_hold
     async with Relay(clock, has_status=has_status) as relay:
         hold = await start_hold(server={"relays": [relay.url]})
         await eventually(lambda: lists(relay, hold))
-        await checked(relay, 2)
+        await caught_up(relay, hold)
         await relay.lose_host()
         await in_time(clock, lambda: relay.host.status == "offline")
         member = await hold.member()
