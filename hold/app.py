@@ -11,8 +11,10 @@ from hold.accounts.signin.oauth import OAuth, client_at
 from hold.accounts.signin.sessions import Sessions
 from hold.accounts.token_scopes import TokenScopes
 from hold.accounts.user_data import Accounts, PrivateData
+from hold.backends.batches import Batches
 from hold.backends.blob_stores.connect import make_signer, make_store
 from hold.backends.db.base import Database, Tx
+from hold.backends.save_requests import answer_commands, answer_replicas
 from hold.backends.scheduler import Job, Scheduler
 from hold.base.clock import DAY, HOUR, MINUTE, Clock
 from hold.base.did import Did
@@ -69,6 +71,7 @@ from hold.policy.billing.offers import require_known_tiers
 from hold.policy.billing.service import Billing
 from hold.policy.billing.user_data import BillingData
 from hold.policy.disk_space import DiskSpace
+from hold.policy.latest_counts import LatestCounts
 from hold.policy.metering.downloads import DownloadMeter
 from hold.policy.metering.partners import Partners
 from hold.policy.metering.reports import MeteringReports
@@ -102,7 +105,9 @@ from hold.protocol.identity.verifier import TokenVerifier
 from hold.protocol.lexicon import Lexicons
 from hold.protocol.repo.keys import PrivateKey
 from hold.records.audit import AuditLog
+from hold.records.blob_lifetime.claim_totals import recount_claim_totals
 from hold.records.blob_lifetime.deletion import BlobDeleter
+from hold.records.blob_lifetime.download_finder import DownloadFinder
 from hold.records.blob_lifetime.finder import BlobFinder
 from hold.records.crew.access import Access
 from hold.records.crew.names import bind_members_names
@@ -131,6 +136,7 @@ class Hold:
         self.db = db
         self.clock = clock
         self.lexicons = Lexicons.bundled()
+        self.batches = Batches(db, clock)
         # From the bottom up: each step uses only what the earlier ones made.
         self._wire_identity()
         self._wire_storage()
@@ -159,7 +165,7 @@ class Hold:
         self.outbound = Outbound(allow_private=settings.identity.allow_private)
         self.resolver = DidResolver(self.outbound, settings.identity.plc_url, clock)
         self.verifier = TokenVerifier(self.resolver, clock, audiences=audiences_of(self.did))
-        self.access_tokens = AccessTokens(self.db, clock, self.access)
+        self.access_tokens = AccessTokens(self.db, clock, self.access, self.batches)
 
     def _wire_storage(self) -> None:
         settings, db, clock = self.settings, self.db, self.clock
@@ -167,6 +173,7 @@ class Hold:
         self.store = make_store(settings, self.signer, clock)
         self.ownership = StorageOwnership(db, self.store, clock)
         self.finder = BlobFinder(db, self.store, clock)
+        self.download_finder = DownloadFinder(db, self.store, clock, self.batches, self.finder)
         self.deleter = BlobDeleter(db, self.store, clock)
 
     def _wire_alerts(self) -> None:
@@ -214,13 +221,16 @@ class Hold:
     def _wire_metering(self) -> None:
         db, clock = self.db, self.clock
         self.storage_meter = StorageMeter(clock)
-        self.download_meter = DownloadMeter(db, clock, self.limit_reader, self.quota, self.limit_alerts)
+        self.latest_counts = LatestCounts(db, self.batches, self.replicas)
+        self.download_meter = DownloadMeter(
+            db, clock, self.batches, self.limit_reader, self.quota, self.limit_alerts
+        )
         self.metering_data = MeteringData(db, clock, self.storage_meter)
         self.partners = Partners(db, clock)
-        self.reports = MeteringReports(db, clock)
+        self.reports = MeteringReports(db, clock, self.latest_counts.save)
         meters = {DOWNLOADS: self.download_meter.this_month}
         self.quota_status = QuotaStatusReader(
-            db, clock, self.limit_reader, self.settings.alerts.thresholds, meters
+            db, clock, self.limit_reader, self.settings.alerts.thresholds, meters, self.latest_counts.save
         )
 
     def _wire_records(self) -> None:
@@ -260,7 +270,7 @@ class Hold:
             counters=_make_redis_counters(url.get_secret_value(), self.key, clock)
             if url
             else self.sql_counters,
-            outages=CounterOutageReporter(db, clock, self.alerts),
+            outages=CounterOutageReporter(self.batches, clock, self.alerts),
             salt=derive_secret(self.key, "pull counters"),
         )
 
@@ -299,7 +309,7 @@ class Hold:
         )
         self.trash_listing = TrashListing(db, settings.gc.grace)
         self.removal_data = RemovalData(db, clock, self.trash_listing, settings.gc.deletion_log)
-        self.stats = RepositoryStats(db, repo, clock)
+        self.stats = RepositoryStats(db, repo, self.batches)
         self.record_deletion = RecordDeletion(db, repo, self.crew, self.remover)
 
     def _wire_transfers(self) -> None:
@@ -309,13 +319,13 @@ class Hold:
             db, self.store, self.ownership, admission, self.completer, clock, settings.uploads
         )
         self.upload_sessions = UploadSessions(db, clock, self.store, self.finder, admission, uploads)
-        self.tag_copier = TagCopier(db, clock, repo, self.ledger, self.pdses)
+        self.tag_copier = TagCopier(db, clock, self.batches, repo, self.ledger, self.pdses)
         self.pull_times = PullTimes(db, clock)
         self.downloads = Downloads(
             db,
             self.access,
             self.store,
-            self.finder,
+            self.download_finder,
             self.pulls,
             self.download_meter,
             self.bounds,
@@ -351,7 +361,7 @@ class Hold:
 
     def _wire_repositories(self) -> None:
         db, tags = self.db, self.tag_copier
-        self.documents = Documents(db, self.clock, self.store, self.finder, self.copier)
+        self.documents = Documents(db, self.clock, self.store, self.download_finder, self.copier)
         self.repository_reader = RepositoryReader(db, self.documents, tags, self.downloads, self.stats)
         self.repository_writer = RepositoryWriter(
             db, self.repo, self.ledger, self.uploads, self.recorder, self.remover, tags
@@ -423,7 +433,7 @@ class Hold:
             self.outbound, self.resolver, service_url=self.settings.identity.handle_resolver
         )
         self.known_handles = KnownHandles(db, handles)
-        self.owner_names = OwnerNames(db, clock, self.access, handles, self.resolver)
+        self.owner_names = OwnerNames(db, clock, self.batches, self.access, handles, self.resolver)
         self.token_scopes = TokenScopes(db, clock, self.store, self.finder, self.access, self.owner_names)
         self.sessions = Sessions(db, clock, self.url)
         authorities = Authorities(self.outbound, self.resolver, clock)
@@ -456,6 +466,7 @@ class Hold:
             self.uploads,
             private,
             before_deletion=[billing_data.stop_charging],
+            save_counts=self.latest_counts.save,
         )
 
     def _jobs(self) -> Iterator[Job]:
@@ -472,6 +483,8 @@ class Hold:
         yield Job("pull-counters", HOUR, self.sql_counters.prune)
         yield Job("pull-passes", DAY, self.passes.prune)
         yield Job("monthly-downloads", DAY, self.metering_data.prune)
+        yield Job("claim-totals", HOUR, lambda: recount_claim_totals(self.db))
+        yield Job("saved-batches", DAY, self.batches.prune)
         yield Job("deletion-records", DAY, self.removal_data.prune)
         yield Job("repository-blobs", DAY, self.repository_writer.prune)
         yield Job("console-sessions", HOUR, self.sessions.prune)
@@ -493,6 +506,11 @@ class Hold:
         """Background work that every replica does."""
         yield from (self.events.run, self.relays.announce, self.delivery_worker.run, self.replicas.run)
         yield from (self.ownership_watch.run, self.copier.run, self.pull_times.run)
+        yield self.batches.run
+        if self.db.shared:
+            yield lambda: answer_replicas(self.db, self.batches)
+        else:
+            yield lambda: answer_commands(self.settings.sqlite_path, self.batches)
         if self.billing:
             yield from (self.benefits.warn_of_unknown_packages, self.integrity_checks.run)
         if self.payments:

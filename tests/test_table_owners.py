@@ -12,6 +12,7 @@ from tests.support.needs import ROOT
 OWNERS = {
     "accounts/access_tokens.py": "access_tokens",
     "accounts/signin": "console_secrets known_handles oauth_attempts",
+    "backends/batches.py": "saved_batches",
     "backends/db": "facts schema_migrations",
     "backends/scheduler.py": "jobs",
     "images/cleanup": "retention_policies",
@@ -21,12 +22,14 @@ OWNERS = {
     "policy/alerts": "alert_contacts alert_counters alert_deliveries",
     "policy/billing": """billing_benefits billing_invoices billing_packages_taken credit_ledger credit_purchases
         stripe_customers stripe_events""",
-    "policy/metering": "attributions metered_downloads metered_storage monthly_downloads partners",
-    "policy/pulls": "pull_counters pull_packs pull_passes",
+    "policy/metering": """attributions batched_downloads metered_downloads metered_storage monthly_downloads
+        partners""",
+    "policy/pulls": "pull_counters pull_packs pull_passes spent_pulls",
     "policy/quota": "pool_members pools quota_marks quota_overrides quota_thresholds usage_history",
     "policy/replicas.py": "replicas",
     "records/audit.py": "audit_log",
-    "records/blob_lifetime": "blobs claims deleted_blobs digests gc_unreconciled upload_parts uploads",
+    "records/blob_lifetime": """blobs claim_totals claims deleted_blobs digests gc_unreconciled upload_parts
+        uploads""",
     "records/crew": "crew crew_restrictions owner_names",
     "records/ledger": """absent_layers blob_refs holdings manifest_children manifest_tags manifests repositories
         repository_blobs usage""",

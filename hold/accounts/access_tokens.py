@@ -10,8 +10,8 @@ from typing import Any, Literal, get_args
 import orjson
 
 from hold.accounts.signin.sessions import hash_of
-from hold.backends.db.base import Database, Row, Sql
-from hold.backends.db.optional import write_if_possible
+from hold.backends.batches import Batches, Note
+from hold.backends.db.base import Database, Row, Sql, Tx
 from hold.base.clock import MINUTE, Clock, format_instant
 from hold.base.did import Did
 from hold.base.errors import BadRequest, Forbidden, Unauthenticated
@@ -34,6 +34,7 @@ _ID_DIGITS = 12
 _TOKEN = re.compile(rf"{ACCESS_TOKEN_PREFIX}([0-9a-f]{{{_ID_DIGITS}}})[0-9a-f]{{48}}")
 _GLOB = re.compile(rf"[a-z0-9*?][a-z0-9._/*?-]{{0,{LONGEST_NAME - 1}}}")
 _USE_NOTED_EVERY = 5 * MINUTE
+_PATIENCE_SECONDS = 2
 _MAKE_ONE = "make one with `hold access-token create`, or in the console"
 _COLUMNS = "id, user_did, name, access, repositories, created_at, expires_at, last_used_at"
 
@@ -81,6 +82,7 @@ class AccessTokens:
     db: Database
     clock: Clock
     access: Access
+    batches: Batches
 
     async def create(
         self, actor: Actor, name: str, level: str, globs: Sequence[str] | None, expires_at: Instant | None
@@ -116,6 +118,11 @@ class AccessTokens:
         )
         return list(map(_token, rows))
 
+    async def listed_for(self, user: Did) -> list[AccessToken]:
+        """Like `of_user`, after saving when they were last used."""
+        await self.batches.save_within(_PATIENCE_SECONDS)
+        return await self.of_user(self.db, user)
+
     async def find(self, token_id: str) -> AccessToken | None:
         row = await self.db.one(f"SELECT {_COLUMNS} FROM access_tokens WHERE id = $1", token_id)
         return _token(row) if row else None
@@ -138,13 +145,11 @@ class AccessTokens:
         row = match and await self.db.one(
             f"SELECT hash, {_COLUMNS} FROM access_tokens WHERE id = $1", match[1]
         )
-        return await self._in_use(
-            _token(row[1:]) if row and hmac.compare_digest(row[0], hash_of(text)) else None
-        )
+        return self._in_use(_token(row[1:]) if row and hmac.compare_digest(row[0], hash_of(text)) else None)
 
     async def resume(self, token_id: str) -> AccessToken:
         """For a caller who has shown the token before, and can prove that."""
-        return await self._in_use(await self.find(token_id))
+        return self._in_use(await self.find(token_id))
 
     async def actor(self, token: AccessToken) -> Actor:
         """The user, with those of their present rights that the token passes on."""
@@ -164,7 +169,7 @@ class AccessTokens:
             await tx.run("DELETE FROM access_tokens WHERE user_did = $1", user)
         return []
 
-    async def _in_use(self, token: AccessToken | None) -> AccessToken:
+    def _in_use(self, token: AccessToken | None) -> AccessToken:
         now = self.clock.now()
         if token is None:
             raise Unauthenticated(
@@ -174,12 +179,8 @@ class AccessTokens:
             message = f"the access token expired at {format_instant(token.expires_at)}: {_MAKE_ONE}"
             raise Unauthenticated("ExpiredToken", message)
         if token.last_used_at is None or token.last_used_at + _USE_NOTED_EVERY <= now:
-            await write_if_possible(self._note_use(token, now), "the use of an access token was not noted")
+            self.batches.note(_save_use, token.id, urgent=True)
         return token
-
-    async def _note_use(self, token: AccessToken, now: Instant) -> None:
-        async with self.db.write(join_unfinished=True) as tx:
-            await tx.run("UPDATE access_tokens SET last_used_at = $2 WHERE id = $1", token.id, now)
 
     def _full_glob(self, actor: Actor, glob: str) -> str:
         if not _GLOB.fullmatch(glob) or glob.endswith("/"):
@@ -194,6 +195,10 @@ class AccessTokens:
                 "InvalidRepository", f"give the whole name, with its owner, such as your-name/{glob}"
             )
         return f"{OPERATOR_NAME}/{glob}"
+
+
+async def _save_use(tx: Tx, token_id: str, note: Note) -> None:
+    await tx.run("UPDATE access_tokens SET last_used_at = $2 WHERE id = $1", token_id, note.at)
 
 
 def _require_rights(user: Actor, level: Level) -> None:

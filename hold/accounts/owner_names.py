@@ -4,7 +4,8 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from hold.backends.db.base import Database, Sql
+from hold.backends.batches import Batches, Note
+from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.lookups import PATIENCE_SECONDS, Lookups
 from hold.base.clock import MINUTE, Clock
 from hold.base.did import Did, is_key_identity
@@ -24,21 +25,33 @@ _HANDLES_KEPT_FOR = 5 * MINUTE
 
 class OwnerNames:
     def __init__(
-        self, db: Database, clock: Clock, access: Access, handles: HandleResolver, dids: DidResolver
+        self,
+        db: Database,
+        clock: Clock,
+        batches: Batches,
+        access: Access,
+        handles: HandleResolver,
+        dids: DidResolver,
     ) -> None:
         self.lookups: Lookups[Did] = Lookups(clock, _HANDLES_KEPT_FOR)
         self._db = db
         self._clock = clock
+        self._batches = batches
         self._access = access
         self._handles = handles
         self._dids = dids
 
-    async def owner(self, name: str, before_lookup: Callable[[], None] = lambda: None) -> Did:
-        """Raises NotFound. `before_lookup` is called before a handle that is not bound is resolved, and may raise."""
+    async def owner(
+        self, name: str, before_lookup: Callable[[], None] = lambda: None, *, to_read: bool = False
+    ) -> Did:
+        """Raises NotFound. `before_lookup` is called before a handle that is not bound is resolved, and may raise.
+
+        With `to_read`, the caller does not wait while a new handle is bound.
+        """
         if name == OPERATOR_NAME:
             return self._access.operator
         if "." in name:
-            return await self._owner_of_handle(name, before_lookup)
+            return await self._owner_of_handle(name, before_lookup, to_read)
         if did := plc_named(name) or await bound_to(self._db, name):
             return did
         raise NotFound(
@@ -99,7 +112,7 @@ class OwnerNames:
         shown[self._access.operator] = OPERATOR_NAME
         return sorted((f"{name}/", did) for did in owners if (name := shown.get(did) or plc_name(did)))
 
-    async def _owner_of_handle(self, handle: str, before_lookup: Callable[[], None]) -> Did:
+    async def _owner_of_handle(self, handle: str, before_lookup: Callable[[], None], to_read: bool) -> Did:
         bound = await bound_to(self._db, handle)
         if bound is None and not self.lookups.is_recent(handle):
             before_lookup()
@@ -117,10 +130,12 @@ class OwnerNames:
             raise NotFound(
                 "UnknownName", f"the image's name starts with the handle {handle}, but {found.message}"
             )
-        if bound is None and await self._belongs_here(found):
-            async with self._db.write() as tx:
-                if (bound := await bound_to(tx, handle)) is None:
-                    await bind_name(tx, handle, found, self._clock.now(), None)
+        if bound is None and await self._belongs_here(self._db, found):
+            if to_read:
+                self._batches.note(self._bind_later, (handle, found), urgent=True)
+            else:
+                async with self._db.write() as tx:
+                    bound = await self._bind(tx, handle, found)
         if bound not in (None, found):
             raise Forbidden(
                 "NameTaken",
@@ -129,8 +144,19 @@ class OwnerNames:
             )
         return found
 
-    async def _belongs_here(self, did: Did) -> bool:
+    async def _bind(self, tx: Tx, handle: str, did: Did) -> Did:
+        """Returns whom the handle stands for, which is someone else if they were quicker."""
+        if (bound := await bound_to(tx, handle)) is None:
+            await bind_name(tx, handle, did, self._clock.now(), None)
+        return bound or did
+
+    async def _bind_later(self, tx: Tx, name: tuple[str, Did], _: Note) -> None:
+        handle, did = name
+        if await self._belongs_here(tx, did):  # They may have been erased since.
+            await self._bind(tx, handle, did)
+
+    async def _belongs_here(self, sql: Sql, did: Did) -> bool:
         """Anyone may ask for any handle, so only those of members and of owners of images are bound."""
-        actor = await self._access.actor(self._db, did)
-        has_images = await self._db.one("SELECT 1 FROM repositories WHERE user_did = $1 LIMIT 1", did)
+        actor = await self._access.actor(sql, did)
+        has_images = await sql.one("SELECT 1 FROM repositories WHERE user_did = $1 LIMIT 1", did)
         return bool(actor.is_member or actor.is_captain or has_images)

@@ -1,12 +1,13 @@
 """Exporting and deleting everything that the hold knows about one user."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock, format_instant
 from hold.base.did import Did
+from hold.base.json_stream import json_chunks
 from hold.images.manifests.remover import ManifestRemover
 from hold.images.manifests.stats import RepositoryStats, counts_of
 from hold.images.uploads.service import Uploads
@@ -16,15 +17,17 @@ from hold.records.blob_lifetime.transitions import release_pending
 from hold.records.crew.access import Actor
 from hold.records.crew.members import find_member
 from hold.records.crew.service import Crew
-from hold.records.ledger.index import load_manifest
-from hold.records.ledger.queries import all_manifest_digests, layer_records, manifest_records
+from hold.records.ledger.queries import all_layer_records, all_manifest_records
 
 
 class PrivateData(Protocol):
     """A service that keeps something about users outside the public repo."""
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        """Returns what the service keeps about the user, as ATProto JSON."""
+        """Returns what the service keeps about the user, as ATProto JSON.
+
+        A list that can grow long is given as an async iterator, which is read later from the same snapshot.
+        """
 
     async def erase_user(self, user: Did) -> Sequence[str]:
         """Returns a sentence for the user about each thing that was not erased. It is safe to call again."""
@@ -51,39 +54,43 @@ class Accounts:
     """Each key names a section of the export. Data is erased in this order."""
     before_deletion: Sequence[Callable[[Did], Awaitable[None]]]
     """Each is called before anything is deleted, and may prevent the deletion by raising."""
+    save_counts: Callable[[], Awaitable[None]]
 
-    async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
-        """`only_about` leaves out the audit entries of what the user did to others."""
+    async def export(
+        self, actor: Actor, *, only_about: bool = False, indent: bool = False
+    ) -> AsyncGenerator[bytes, None]:
+        """JSON, a piece at a time. `only_about` leaves out the audit entries of what the user did to others."""
         user = actor.did
-        layers, manifests = [], []
+        await self.save_counts()
         async with self.db.snapshot() as sql:
-            for digest in await all_manifest_digests(sql, user):
-                manifest = await load_manifest(sql, user, digest)
-                layers += await layer_records(sql, manifest)
-                manifests += await manifest_records(sql, manifest)
             member = await find_member(sql, user)
             private = {topic: await data.export_user(sql, user) for topic, data in self.private.items()}
             if only_about:
-                private["auditLog"] = [entry for entry in private["auditLog"] if entry.get("subject") == user]
+                private["auditLog"] = (
+                    each async for each in private["auditLog"] if each.get("subject") == user
+                )
             if restriction := await self.crew.export_restriction(sql, user):
                 private["crewRestriction"] = restriction
-            return {
+            document = {
                 "exportedAt": format_instant(self.clock.now()),
                 "holdDid": self.hold_did,
                 "userDid": user,
                 "isCaptain": actor.is_captain,
                 **({"crewRecord": member.to_json()} if member else {}),
-                "layerRecords": layers,
-                "manifestRecords": manifests,
-                "statsRecords": [counts.to_json() for counts in await counts_of(sql, user)],
+                "layerRecords": all_layer_records(sql, user),
+                "manifestRecords": all_manifest_records(sql, user),
+                "statsRecords": (counts.to_json() async for counts in counts_of(sql, user)),
                 "blueskyPosts": [],
                 "privateData": private,
             }
+            async for chunk in json_chunks(document, indent=indent):
+                yield chunk
 
     async def delete(self, user: Did) -> Deletion:
         """Each step can be repeated, so a call that failed halfway is finished by the next."""
         for prepare in self.before_deletion:
             await prepare(user)
+        await self.save_counts()
         crew_deleted = await self.crew.leave(user)
         await self.uploads.abort_all(user)
         removal = await self.remover.remove_all(user)

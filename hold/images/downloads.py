@@ -12,11 +12,12 @@ from hold.base.digest import Digest
 from hold.base.errors import NotFound
 from hold.base.quantities import Size
 from hold.images.pull_times import PullTimes
-from hold.policy.metering.downloads import Download, DownloadMeter
+from hold.policy.metering.downloads import DownloadMeter
+from hold.policy.metering.sources import Download
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.pulls.status import Admission
 from hold.policy.quota.bounds import Bounds
-from hold.records.blob_lifetime.finder import BlobFinder
+from hold.records.blob_lifetime.download_finder import DownloadFinder
 from hold.records.crew.access import Access, Actor, Credentials
 from hold.records.removals.held_blobs import is_hidden
 
@@ -35,7 +36,7 @@ class Downloads:
     db: Database
     access: Access
     store: BlobStore
-    finder: BlobFinder
+    finder: DownloadFinder
     pulls: PullLimiter
     meter: DownloadMeter
     bounds: Bounds

@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from hold.backends.db.base import Database, Sql
+from hold.backends.batches import Batches, Note
+from hold.backends.db.base import Database, Sql, Tx
 from hold.backends.lookups import Lookups
 from hold.base.clock import MINUTE, Clock
 from hold.base.did import Did, is_key_identity
@@ -56,10 +57,13 @@ class _Changes(NamedTuple):
 
 
 class TagCopier:
-    def __init__(self, db: Database, clock: Clock, repo: Repo, ledger: Ledger, pdses: PdsFinder) -> None:
+    def __init__(
+        self, db: Database, clock: Clock, batches: Batches, repo: Repo, ledger: Ledger, pdses: PdsFinder
+    ) -> None:
         self.readings: Lookups[None] = Lookups(clock, FRESH_FOR)
         self._db = db
         self._clock = clock
+        self._batches = batches
         self._repo = repo
         self._ledger = ledger
         self._pdses = pdses
@@ -75,6 +79,7 @@ class TagCopier:
         """Call it before a tag is written here, so that an AppView's earlier push is not taken for a later one."""
         if not is_key_identity(user) and await has_due_copies(self._db, user):
             await self.refresh(user)
+            await self._batches.save()
 
     async def read_completely(self, user: Did) -> TagReading:
         """Raises PdsError if the PDS may have, or should have, tags that were not read."""
@@ -92,14 +97,22 @@ class TagCopier:
             raise PdsError("it is too slow") from None
         return reading
 
-    async def copy(self, pds: UserPds, rev: str, still_in_pds: Collection[Digest] = ()) -> TagReading:
-        """Raises PdsError. `still_in_pds` has manifests whose records are known to exist."""
+    async def copy(
+        self, pds: UserPds, rev: str, still_in_pds: Collection[Digest] = (), *, in_a_request: bool = False
+    ) -> TagReading:
+        """Raises PdsError. `still_in_pds` has manifests whose records are known to exist.
+
+        `in_a_request`, a reading that finds no change does not wait for the writer.
+        """
         user, started_at = pds.did, self._clock.now()
         listed, is_complete = await tags.listed_tags(pds)
         async with self._db.snapshot() as sql:
             stored, last = await _stored(sql, user, listed), await last_reading(sql, user)
         reading = TagReading(started_at, is_complete, {tag.digest for tag in _disputed(stored, listed)})
         changes = _compare(stored, listed, still_in_pds, in_doubt=False)
+        if in_a_request and not any(changes):
+            self._batches.note(_save_reading, (user, started_at), urgent=True)
+            return reading
         in_doubt = any(copy.gone for copy in changes.written.values()) and bool(
             reason_for_doubt(last, pds, rev) or await pds.is_blank()
         )
@@ -127,9 +140,15 @@ class TagCopier:
     async def _read(self, user: Did) -> None:
         try:
             pds = await self._pdses.find(user, fresh=False)
-            await self.copy(pds, await pds.require_active())
+            await self.copy(pds, await pds.require_active(), in_a_request=True)
         except PdsError as error:
             raise Unavailable("PdsUnavailable", str(error)) from None
+
+
+async def _save_reading(tx: Tx, reading: tuple[Did, Instant], _: Note) -> None:
+    user, started_at = reading
+    if started_at >= (await tags.tags_read_at(tx, user) or 0) and await has_records(tx, user):
+        await tags.note_tags_read(tx, user, started_at)
 
 
 async def _stored(sql: Sql, user: Did, listed: Collection[Tag]) -> _Stored:

@@ -1,17 +1,22 @@
 """Writing a snapshot of a hold to a file while it serves: either its database and keys, or its repo alone."""
 
-from contextlib import aclosing
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 from typing import Any
 
+from hold.backends.db.base import Database, Sql
+from hold.backends.db.connect import has_writer
 from hold.backends.db.migrate import bundled_migrations
+from hold.backends.save_requests import ask_replicas, ask_sqlite_server
 from hold.base.clock import Clock
 from hold.base.errors import SetupError
 from hold.ops.backup_file import BackupWriter, Header
 from hold.ops.check import signature_fault
 from hold.ops.files import whole_file
 from hold.ops.local import existing_database
-from hold.ops.tables import declared_tables
+from hold.ops.tables import declared_tables, table_exists
+from hold.policy.replicas import count_running
 from hold.protocol.identity.keyfiles import load_key
 from hold.records.pds.export import export_repo
 from hold.records.pds.head import read_head
@@ -24,7 +29,7 @@ _LEFT_OUT = ("repo_events", "pull_counters")
 
 async def back_up(settings: Settings, clock: Clock, path: Path) -> dict[str, Any]:
     _spare_own_files(settings, path)
-    async with existing_database(settings) as db, db.snapshot() as sql:
+    async with existing_database(settings) as db, _snapshot_with_latest_counts(settings, db) as sql:
         head, key = await read_head(sql), load_key(settings.signing_key_path)
         if fault := signature_fault(head, head.did, key.public):
             raise SetupError(f"such a backup could not be restored: {fault}")
@@ -53,8 +58,19 @@ async def export_car(settings: Settings, path: Path) -> dict[str, Any]:
     return {"path": str(path), "bytes": path.stat().st_size}
 
 
+@asynccontextmanager
+async def _snapshot_with_latest_counts(settings: Settings, db: Database) -> AsyncIterator[Sql]:
+    if await table_exists(db, db, "saved_batches"):  # An earlier release keeps no counts in memory.
+        if db.shared:
+            await ask_replicas(db, lambda tx: count_running(db, tx))
+        elif has_writer(settings.sqlite_path):
+            await ask_sqlite_server(settings.sqlite_path)
+    async with db.snapshot() as sql:
+        yield sql
+
+
 def _spare_own_files(settings: Settings, path: Path) -> None:
-    database = [Path(f"{settings.sqlite_path}{suffix}") for suffix in ("", "-wal", "-shm", ".lock")]
+    database = [Path(f"{settings.sqlite_path}{suffix}") for suffix in ("", "-wal", "-shm", ".lock", ".save")]
     if path.resolve() in map(
         Path.resolve, (*database, settings.signing_key_path, settings.operator_key_path)
     ):

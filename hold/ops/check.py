@@ -28,6 +28,7 @@ from hold.protocol.repo.commit import decode_commit, verify_commit
 from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.keys import PublicKey
 from hold.records.audit import audit
+from hold.records.blob_lifetime.claim_totals import errors_in_totals, recount_claim_totals
 from hold.records.blob_lifetime.numbering import misnumbered_blobs, renumber_blobs
 from hold.records.blob_lifetime.totals import physical_bytes, recount_physical_bytes, sum_blob_sizes
 from hold.records.blob_lifetime.transitions import restart_every_grace
@@ -102,6 +103,8 @@ async def _check_database(db: Database, did: Did, key: PublicKey, clock: Clock, 
             findings.add("index", f"owner_names: the member's name {name!r} is missing")
         for pool in await miscounted_pools(sql):
             findings.add("total", f"the usage of the pool {pool!r} is not the sum of its members' layers")
+        for user in await errors_in_totals(sql):
+            findings.add("total", f"the total of the unused blobs of {user} is not the sum of their claims")
         async for fault in damaged_rules(sql):
             findings.add("retention", fault)
         counted, actual = (await physical_bytes(sql), await sum_blob_sizes(sql))
@@ -178,3 +181,4 @@ async def _repair(hold: Hold) -> None:
             await hold.repo.resync(change)
         await audit(tx, change.now, None, "hold.repaired", None)
     await recount_physical_bytes(hold.db)
+    await recount_claim_totals(hold.db)

@@ -133,6 +133,10 @@ class Replicas:
         await self._this.publish_traits(tx)
         self._note(peers)
 
+    async def lists_others(self) -> bool:
+        """A replica that has stopped may still be listed."""
+        return self._db.shared and bool(await self._others(self._db))
+
     async def audit_policy(self) -> bool:
         """Write the quota policy to the audit log if it has changed. Returns whether an entry was written.
 
@@ -185,16 +189,8 @@ class Replicas:
         return [Peer(peer_id, name, orjson.loads(traits)) for peer_id, name, traits in rows]
 
     async def _still_running(self, tx: Tx, peers: Sequence[Peer]) -> list[Peer]:
-        """Returns the peers that still hold their lock, and deletes the rows of the others.
-
-        Testing a free lock takes it for a moment, and another replica that tested it just then would think that its
-        owner was running. The write transaction makes replicas test one at a time.
-        """
-        running = []
-        for peer in peers:
-            async with self._db.exclusive(f"replica:{peer.id}") as free:
-                if not free:
-                    running.append(peer)
+        """Returns the peers that still hold their lock, and deletes the rows of the others."""
+        running = [peer for peer in peers if await _is_running(self._db, peer.id)]
         if ended := [peer.id for peer in peers if peer not in running]:
             await tx.run("DELETE FROM replicas WHERE id = ANY($1)", ended)
         return running
@@ -232,3 +228,17 @@ class Replicas:
             data = {"replica": self.name, "differences": self.differences}
             await audit(tx, self._clock.now(), None, "replicas.differ", None, **data)
             await self._alerts.to_operator(tx, Alert("replicas.differ", f"Replicas differ in: {what}", data))
+
+
+async def count_running(db: Database, tx: Tx) -> int:
+    return sum([await _is_running(db, replica) for replica in await tx.column("SELECT id FROM replicas")])
+
+
+async def _is_running(db: Database, replica: str) -> bool:
+    """Call it in a write transaction, which makes replicas test one at a time.
+
+    Testing a free lock takes it for a moment, and another replica that tested it just then would think that its owner
+    was running.
+    """
+    async with db.exclusive(f"replica:{replica}") as free:
+        return not free

@@ -101,8 +101,8 @@ class AuditLog:
                 deleted = await tx.run(f"DELETE FROM audit_log WHERE id IN ({expired})", cutoff, _PRUNE_BATCH)
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        rows = await sql.all(f"{_SELECT} WHERE actor = $1 OR subject = $1 ORDER BY id", user)
-        return list(map(_to_json, rows))
+        rows = sql.stream(f"{_SELECT} WHERE actor = $1 OR subject = $1 ORDER BY id", user)
+        return (_to_json(row) async for row in rows)
 
     async def erase_user(self, user: Did) -> Sequence[str]:
         """Erase the entries that concern this user alone, and return a description of what is kept.

@@ -185,6 +185,7 @@ def _metrics(hold: Hold) -> "Metrics":
             hold.access_tokens,
             hold.cleanup.totals,
             hold.disk_space,
+            hold.batches,
         )
     )
 

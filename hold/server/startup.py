@@ -16,6 +16,8 @@ from hold.settings import Settings
 
 log = structlog.get_logger()
 
+_LAST_SAVE_SECONDS = 25  # PostgreSQL frees the turn of a frozen replica after 20
+
 
 @asynccontextmanager
 async def open_hold(settings: Settings, clock: Clock) -> AsyncIterator[Hold]:
@@ -66,7 +68,7 @@ async def working(hold: Hold, left_from_start: Sequence[Worker]) -> AsyncIterato
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-        await hold.pull_times.save_if_possible()
+        await asyncio.gather(hold.batches.close(_LAST_SAVE_SECONDS), hold.pull_times.save_if_possible())
         await hold.ownership_watch.stop()
 
 

@@ -20,7 +20,7 @@ Observer = Callable[[web.Request, int, float], None]
 """Called after each request with the request, the response's status and the seconds that it took."""
 
 MAX_EXPORTS = 3
-"""The most getRepo exports at once. Each keeps a database connection until its client has read everything,
+"""The most long exports at once. Each keeps a database connection until its client has read everything,
 and other requests need connections too."""
 
 _CLIENT_WENT_AWAY = 499

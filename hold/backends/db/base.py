@@ -2,7 +2,8 @@
 
 Queries are written once, in PostgreSQL's spelling: `$1` for an argument, `= ANY($1)` for a list, GREATEST and
 LEAST. Flags are the integers 0 and 1. Writers take turns, across replicas too, so whatever a transaction
-reads stays true until it ends. A fault of the database itself raises `Unavailable`.
+reads stays true until it ends, except in the few tables that `write_aside` changes.
+A fault of the database itself raises `Unavailable`.
 """
 
 import asyncio
@@ -16,6 +17,8 @@ from typing import Any, Protocol
 from hold.base.errors import Unavailable
 
 Row = Sequence[Any]
+
+ROWS_AT_A_TIME = 250
 
 _FULL_BATCH = 16
 _SOCKET_TO_WRITER = 3  # passes of the event loop between a request's arrival and its call to `write`
@@ -41,6 +44,15 @@ class Sql(ABC):
 
     async def column(self, query: str, *args: Any) -> list[Any]:
         return [row[0] for row in await self.all(query, *args)]
+
+    async def scan(self, query: str, *args: Any) -> Sequence[Row]:
+        """One query that may take long. It never runs on the event loop."""
+        return await self.all(query, *args)
+
+    async def stream(self, query: str, *args: Any) -> AsyncIterator[Row]:
+        """In a snapshot, only a few rows are in memory at a time. Read them all, or leave the snapshot by an error."""
+        for row in await self.scan(query, *args):
+            yield row
 
 
 class Unfinished(Protocol):
@@ -143,8 +155,16 @@ class Database(Sql):
         if batch.fault is not None:
             raise database_fault(batch.fault.__cause__ or batch.fault) from batch.fault
 
+    async def write_aside(self, statement: str, *args: Any) -> Sequence[Row]:
+        """One atomic statement that is committed by itself, for counting against a limit. Returns its rows.
+
+        On PostgreSQL it does not take the writer's turn, and a replica that freezes cannot be left holding its locks.
+        It would still wait for a row that a writer has changed, so no writer may change the rows that it does.
+        """
+        async with self.write(join_unfinished=True) as tx:
+            return await tx.all(statement, *args)
+
     async def scan(self, query: str, *args: Any) -> Sequence[Row]:
-        """One query that may take long."""
         async with self.snapshot() as snapshot:
             return await snapshot.all(query, *args)
 

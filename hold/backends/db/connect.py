@@ -30,6 +30,16 @@ def sole_writer(database: Path) -> Iterator[None]:
         yield
 
 
+def has_writer(database: Path) -> bool:
+    """Whether a process is within `sole_writer`."""
+    try:
+        with Path(f"{database.resolve()}.lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 async def connect_postgres(url: str) -> Database:
     try:
         from hold.backends.db.postgres import PostgresDatabase

@@ -17,7 +17,7 @@ import asyncpg
 import structlog
 from asyncpg import exceptions
 
-from hold.backends.db.base import Database, Row, Sql, Tx, database_fault
+from hold.backends.db.base import ROWS_AT_A_TIME, Database, Row, Sql, Tx, database_fault
 from hold.base.errors import SetupError, Unavailable
 
 log = structlog.get_logger()
@@ -110,6 +110,15 @@ class _Reads(Sql):
         with _classified():
             return [tuple(row) for row in await self._connection.fetch(query, *args)]
 
+    async def stream(self, query: str, *args: Any) -> AsyncIterator[Row]:
+        # A prepared FETCH keeps its columns' types, so each query needs a cursor name of its own.
+        cursor = f"rows_{abs(_lock_key(query))}"
+        await self.all(f"DECLARE {cursor} NO SCROLL CURSOR FOR {query}", *args)
+        while rows := await self.all(f"FETCH {ROWS_AT_A_TIME} FROM {cursor}"):
+            for row in rows:
+                yield row
+        await self.all(f"CLOSE {cursor}")
+
 
 class _PostgresTx(_Reads, Tx):
     def __init__(self, connection: Any) -> None:
@@ -141,6 +150,7 @@ class PostgresDatabase(Database):
         self._session_turn = asyncio.Lock()
         self._reconnecting = asyncio.Lock()
         self._locks: set[str] = set()
+        self._aside = asyncio.Semaphore(_POOL_SIZE // 2)  # A queue for one busy row must not stop look-ups.
         self._heartbeat: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -156,6 +166,13 @@ class PostgresDatabase(Database):
 
     async def all(self, query: str, *args: Any) -> Sequence[Row]:
         return await _Reads(self._lookups).all(query, *args)
+
+    async def write_aside(self, statement: str, *args: Any) -> Sequence[Row]:
+        async with self._aside:
+            while True:
+                # Either error means that another statement got through, and that this one changed nothing.
+                with suppress(exceptions.SerializationError, exceptions.DeadlockDetectedError):
+                    return await self.all(statement, *args)
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[Sql]:

@@ -17,7 +17,7 @@ from typing import Any
 import aiosqlite
 import orjson
 
-from hold.backends.db.base import Database, Row, Sql, Tx, database_fault
+from hold.backends.db.base import ROWS_AT_A_TIME, Database, Row, Sql, Tx, database_fault
 from hold.base.errors import SetupError
 
 _IDLE_SNAPSHOTS = 4
@@ -73,8 +73,9 @@ def _fetch(connection: sqlite3.Connection, query: str, args: Sequence[Any]) -> S
 
 
 class SqliteTx(Tx):
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: sqlite3.Connection, thread: ThreadPoolExecutor | None = None) -> None:
         super().__init__()
+        self._thread = thread
         self._connection = connection
 
     def _open(self) -> sqlite3.Connection:
@@ -85,6 +86,16 @@ class SqliteTx(Tx):
 
     async def all(self, query: str, *args: Any) -> Sequence[Row]:
         return _fetch(self._open(), query, args)
+
+    async def scan(self, query: str, *args: Any) -> Sequence[Row]:
+        if self._thread is None:
+            return await self.all(query, *args)
+        reading = asyncio.get_running_loop().run_in_executor(self._thread, _fetch, self._open(), query, args)
+        try:
+            return await asyncio.shield(reading)
+        except asyncio.CancelledError:
+            await asyncio.wait([reading])  # The rollback must not use the connection while the thread does.
+            raise
 
     async def run(self, statement: str, *args: Any) -> int:
         try:
@@ -105,6 +116,13 @@ class _Snapshot(Sql):
     async def all(self, query: str, *args: Any) -> Sequence[Row]:
         with _classified():
             return list(await self._connection.execute_fetchall(_translate(query), _bind(args)))
+
+    async def stream(self, query: str, *args: Any) -> AsyncIterator[Row]:
+        with _classified():
+            cursor = await self._connection.execute(_translate(query), _bind(args))
+            while rows := await cursor.fetchmany(ROWS_AT_A_TIME):
+                for row in rows:
+                    yield row
 
 
 class SqliteDatabase(Database):
@@ -175,7 +193,7 @@ class SqliteDatabase(Database):
 
     async def _begin(self) -> Tx:
         _fetch(self._connection, "BEGIN IMMEDIATE", ())
-        return SqliteTx(self._connection)
+        return SqliteTx(self._connection, self._syncer)
 
     async def _commit(self, tx: Tx) -> None:
         await asyncio.get_running_loop().run_in_executor(self._syncer, _fetch, self._connection, "COMMIT", ())

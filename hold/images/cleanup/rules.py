@@ -120,9 +120,7 @@ class RetentionRules:
             return True
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        return (await self.of_user(sql, user)).to_json() | {
-            "manifestTimes": await times.export_times(sql, user)
-        }
+        return (await self.of_user(sql, user)).to_json() | {"manifestTimes": times.export_times(sql, user)}
 
     async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:

@@ -16,10 +16,10 @@ class GcData:
     db: Database
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        claims = [
+        claims = (
             {"digest": digest, "size": size, "state": state, "at": format_instant(at)}
-            for digest, size, state, at in await claims_of(sql, user)
-        ]
+            async for digest, size, state, at in claims_of(sql, user)
+        )
         waiting = await find_unreconciled(sql, user)
         return {"claims": claims, **({"unreconciled": waiting._asdict()} if waiting else {})}
 

@@ -1,12 +1,15 @@
 """Pull and push counts. Relays limit how many events a host may send, so pulls are written to the repo in batches."""
 
+from collections.abc import AsyncIterator
 from typing import Any, NamedTuple
 
+from hold.backends.batches import Batches, Note
 from hold.backends.db.base import Database, Sql, Tx
-from hold.base.clock import Clock, format_instant
+from hold.base.clock import format_instant
 from hold.base.did import Did
 from hold.base.text import without_none
 from hold.protocol.repo.syntax import hashed_key
+from hold.records.ledger.repository_blobs import Place
 from hold.records.pds.writer import MAX_OPS, Change, Repo
 
 COLLECTION = "io.atcr.hold.stats"
@@ -69,9 +72,11 @@ async def count_push(change: Change, owner: Did, repository: str) -> None:
     await _publish(change, counts._replace(pushes=counts.pushes + 1, last_push=now, updated_at=now))
 
 
-async def counts_of(sql: Sql, owner: Did) -> list[Counts]:
-    rows = await sql.all(f"SELECT {_COLUMNS} FROM stats WHERE owner_did = $1 ORDER BY repository", owner)
-    return [Counts(*row) for row in rows]
+async def counts_of(snapshot: Sql, owner: Did) -> AsyncIterator[Counts]:
+    async for row in snapshot.stream(
+        f"SELECT {_COLUMNS} FROM stats WHERE owner_did = $1 ORDER BY repository", owner
+    ):
+        yield Counts(*row)
 
 
 async def pushes_of(sql: Sql, owner: Did) -> int:
@@ -83,28 +88,40 @@ async def delete_counts(change: Change, owner: Did, rkey: str) -> None:
     await change.tx.run("DELETE FROM stats WHERE owner_did = $1 AND rkey = $2", owner, rkey)
 
 
+async def _counts_if_known(sql: Sql, place: Place) -> Counts | None:
+    if counts := await _find(sql, *place):
+        return counts
+    exists = await sql.one("SELECT 1 FROM repositories WHERE user_did = $1 AND name = $2", *place)
+    return _first(*place) if exists else None
+
+
+async def _save_pulls(tx: Tx, place: Place, note: Note) -> None:
+    if counts := await _counts_if_known(tx, place):  # Otherwise its owner has been erased since.
+        at = format_instant(note.at)
+        # Another replica may have saved a later pull.
+        pulled = counts._replace(
+            pulls=counts.pulls + note.amount,
+            last_pull=max(counts.last_pull or "", at),
+            updated_at=max(counts.updated_at, at),
+        )
+        await index_counts(tx, pulled, unpublished=True)
+
+
 class RepositoryStats:
-    def __init__(self, db: Database, repo: Repo, clock: Clock) -> None:
+    def __init__(self, db: Database, repo: Repo, batches: Batches) -> None:
         self._db = db
         self._repo = repo
-        self._clock = clock
+        self._batches = batches
 
     async def count_pull(self, owner: Did, repository: str) -> bool:
-        """Returns False, writing nothing, if the repository is unknown."""
-        async with self._db.write() as tx:
-            counts = await _find(tx, owner, repository)
-            if counts is None:
-                if not await tx.one(
-                    "SELECT 1 FROM repositories WHERE user_did = $1 AND name = $2", owner, repository
-                ):
-                    return False
-                counts = _first(owner, repository)
-            now = format_instant(self._clock.now())
-            pulled = counts._replace(pulls=counts.pulls + 1, last_pull=now, updated_at=now)
-            await index_counts(tx, pulled, unpublished=True)
-            return True
+        """Returns False, counting nothing, if the repository is unknown."""
+        place = Place(owner, repository)
+        if is_known := await _counts_if_known(self._db, place) is not None:
+            self._batches.note(_save_pulls, place)
+        return is_known
 
     async def publish_pulls(self) -> None:
+        await self._batches.save()
         while True:
             async with self._repo.write() as change:
                 rows = await change.tx.all(

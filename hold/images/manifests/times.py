@@ -3,7 +3,7 @@
 A row is keyed by the manifest record's key. A first push writes none: the record itself has that time.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -139,14 +139,13 @@ async def date_by_record(tx: Tx, place: Place, rkey: str, created_at: Instant) -
     )
 
 
-async def export_times(sql: Sql, user: Did) -> list[dict[str, Any]]:
-    rows = await sql.all(
+async def export_times(snapshot: Sql, user: Did) -> AsyncIterator[dict[str, Any]]:
+    async for row in snapshot.stream(
         f"""SELECT m.repository, m.digest, {TIME_COLUMNS} FROM {WITH_TIMES}
             WHERE m.user_did = $1 AND t.rkey IS NOT NULL ORDER BY 1, 2""",
         user,
-    )
-    return [
-        without_none(
+    ):
+        yield without_none(
             repository=row[0],
             digest=row[1],
             pushedAt=format_instant((times := Times.of_row(*row[2:])).pushed_at),
@@ -154,8 +153,6 @@ async def export_times(sql: Sql, user: Did) -> list[dict[str, Any]]:
             hadTag=times.had_tag,
             tagFoundAt=times.tag_found_at and format_instant(times.tag_found_at),
         )
-        for row in rows
-    ]
 
 
 async def erase_times(tx: Tx, user: Did) -> None:

@@ -8,13 +8,14 @@ CID in time, it is the one that the next reading finds.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from typing import Literal, NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant
+from hold.base.text import without_none
 from hold.images.pds.connection import NO_RECORD
 
 _SELECT = "SELECT digest, reason, cid, at, unseen_since FROM ignored_records WHERE owner = $1"
@@ -54,6 +55,11 @@ async def find_ignored(sql: Sql, user: Did, digest: Digest) -> Ignored | None:
 
 async def all_ignored(sql: Sql, user: Did) -> dict[Digest, Ignored]:
     return {row[0]: Ignored(*row[1:]) for row in await sql.all(f"{_SELECT} ORDER BY digest", _owner(user))}
+
+
+async def export_ignored(snapshot: Sql, user: Did) -> AsyncIterator[dict[str, object]]:
+    async for digest, reason, cid, *_ in snapshot.stream(f"{_SELECT} ORDER BY digest", _owner(user)):
+        yield without_none(digest=digest, reason=reason, cid=cid or None)
 
 
 async def has_unknown_cid(sql: Sql, user: Did) -> bool:

@@ -4,13 +4,14 @@ A record is *suspect* if it is absent in a way that suggests an accident. Its ma
 returns, or until someone confirms that it was deleted.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from typing import NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant
+from hold.base.text import without_none
 
 _INSERT = "INSERT INTO pds_records (user_did, digest, cid, suspect, copy_due_at, copy_attempts) VALUES"
 _LIVE = "SELECT 1 FROM manifests m WHERE m.digest = pds_records.digest AND m.user_did = pds_records.user_did"
@@ -29,6 +30,12 @@ async def known_records(sql: Sql, user: Did) -> dict[Digest, KnownRecord]:
         "SELECT digest, cid, suspect, copy_due_at FROM pds_records WHERE user_did = $1", user
     )
     return {digest: KnownRecord(cid, bool(suspect), due is not None) for digest, cid, suspect, due in rows}
+
+
+async def export_records(snapshot: Sql, user: Did) -> AsyncIterator[dict[str, object]]:
+    query = "SELECT digest, cid, suspect FROM pds_records WHERE user_did = $1 ORDER BY digest"
+    async for digest, cid, suspect in snapshot.stream(query, user):
+        yield without_none(digest=digest, cid=cid, suspect=bool(suspect))
 
 
 async def last_known_cid(sql: Sql, user: Did, digest: Digest) -> str | None:

@@ -5,11 +5,12 @@ It is dropped when a reading finds that its manifest's record is still there. A 
 here is *hidden*, until its record changes.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import aclosing
 from typing import Any, NamedTuple
 
 from hold.backends.db.base import Sql, Tx
+from hold.base.clock import format_instant
 from hold.base.did import Did, is_key_identity
 from hold.base.digest import Digest, digest_from_hex, is_digest
 from hold.base.image_names import is_tag
@@ -101,6 +102,18 @@ async def own_changes(sql: Sql, user: Did) -> dict[tuple[str, str], Instant]:
     """By repository and tag."""
     rows = await sql.all("SELECT repository, tag, at FROM own_tag_changes WHERE user_did = $1", user)
     return {(repository, tag): at for repository, tag, at in rows}
+
+
+async def export_tags(snapshot: Sql, user: Did) -> AsyncIterator[dict[str, object]]:
+    query = "SELECT repository, tag, digest FROM pds_tags WHERE user_did = $1 ORDER BY 1, 2"
+    async for row in snapshot.stream(query, user):
+        yield Tag(*row)._asdict()
+
+
+async def export_own_changes(snapshot: Sql, user: Did) -> AsyncIterator[dict[str, object]]:
+    query = "SELECT repository, tag, at FROM own_tag_changes WHERE user_did = $1 ORDER BY 1, 2"
+    async for repository, name, at in snapshot.stream(query, user):
+        yield {"repository": repository, "name": name, "at": format_instant(at)}
 
 
 async def tags_read_at(sql: Sql, user: Did) -> Instant | None:

@@ -16,7 +16,7 @@ from hold.images.manifests.stats import pushes_of
 from hold.policy.quota.budget import QuotaExceeded
 from hold.protocol.identity.cache import ExpiringCache
 from hold.protocol.lexicon import LexiconError
-from hold.records.blob_lifetime.finder import BlobFinder
+from hold.records.blob_lifetime.download_finder import DownloadFinder
 from hold.records.blob_lifetime.states import LARGEST_METADATA
 from hold.records.ledger.index import load_manifest
 from hold.records.ledger.model import Manifest
@@ -27,7 +27,7 @@ _LARGEST_REMEMBERED = 16 * KB
 
 class Documents:
     def __init__(
-        self, db: Database, clock: Clock, store: BlobStore, finder: BlobFinder, copier: ManifestCopier
+        self, db: Database, clock: Clock, store: BlobStore, finder: DownloadFinder, copier: ManifestCopier
     ) -> None:
         self.copies: Lookups[None] = Lookups(clock, 10 * SECOND)
         self._db = db
@@ -51,12 +51,8 @@ class Documents:
             document = Document.of(digest, data, load_object(data))
         except BadRequest as error:
             raise _unusable(digest, error.message) from None
-        with suppress(
-            BadRequest, QuotaExceeded, LexiconError
-        ):  # Then the blobs that it lacks are not served.
-            await self._copier.reference_what_it_names(owner, digest, data)
-            if len(data) <= _LARGEST_REMEMBERED:
-                self._recent.put(key, document, self._clock.now() + HOUR)
+        # This writes only if the notification left something out. Pulls share the attempt, and wait only briefly.
+        await self.copies.answer(key, lambda: self._reference(key, owner, document))
         return document
 
     async def with_bytes(self, owner: Did, digest: Digest) -> Manifest:
@@ -73,6 +69,14 @@ class Documents:
         if isinstance(outcome, HoldError) and digest not in manifest.referenced:
             raise Unavailable("PdsUnavailable", f"the hold has no copy of {digest} yet: {outcome.message}")
         return manifest
+
+    async def _reference(self, key: str, owner: Did, document: Document) -> None:
+        with suppress(
+            BadRequest, QuotaExceeded, LexiconError
+        ):  # Then the blobs that it lacks are not served.
+            await self._copier.reference_what_it_names(owner, document.digest, document.data)
+            if len(document.data) <= _LARGEST_REMEMBERED:
+                self._recent.put(key, document, self._clock.now() + HOUR)
 
     async def _read(self, manifest: Manifest) -> bytes:
         digest = manifest.digest

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import orjson
 
 from hold.backends.db.base import Database
-from hold.backends.db.optional import write_if_possible
 from hold.base.digest import PREFIXES, Digest
 from hold.base.errors import NotFound, Unavailable
 from hold.base.image_names import is_referrer_tag, referrer_tag
@@ -20,7 +19,7 @@ from hold.images.manifests.document import IMAGE_TYPES, Document
 from hold.images.manifests.stats import RepositoryStats
 from hold.images.repositories.documents import Documents
 from hold.images.tag_copies import TagCopier
-from hold.policy.metering.downloads import Download
+from hold.policy.metering.sources import Download
 from hold.policy.pulls.limiter import Puller
 from hold.policy.pulls.status import Admission
 from hold.records.crew.access import Actor
@@ -79,11 +78,8 @@ class RepositoryReader:
         if not await self._is_an_image(place, document):
             return Pulled(None, await self.downloads.meter.record(download))
         admission = await self.downloads.admit_pull(download, puller, closing)
-        # Together, so that the two writes share a commit.
-        warnings, _ = await asyncio.gather(
-            self.downloads.meter.record(download),
-            write_if_possible(self.stats.count_pull(*place), "a pull was not counted"),
-        )
+        warnings = await self.downloads.meter.record(download)
+        await self.stats.count_pull(*place)
         return Pulled(admission, warnings)
 
     async def blob_size(self, place: Place, digest: Digest, writer: Actor | None = None) -> Size:

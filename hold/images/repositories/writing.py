@@ -109,8 +109,8 @@ class RepositoryWriter:
         await repository_blobs.prune_links(self.db)
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        links = await repository_blobs.links_of(sql, user)
-        return [{"repository": repository, "digest": digest} for repository, digest in links]
+        links = repository_blobs.links_of(sql, user)
+        return ({"repository": repository, "digest": digest} async for repository, digest in links)
 
     async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:

@@ -80,7 +80,7 @@ class Trash:
                 await held_blobs.trash_by_entry(sql, user),
                 await entries.all_entries_of(sql, user),
             )
-            claimed = {claim.digest for claim in await claims_of(sql, user) if claim.kind != "seen"}
+            claimed = {claim.digest async for claim in claims_of(sql, user) if claim.kind != "seen"}
         families = await asyncio.to_thread(families_of, [entry for entry in listed if entry.id in by_entry])
         trash = {
             image: {digest: size for number in family for digest, size in by_entry[number].items()}

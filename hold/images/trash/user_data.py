@@ -10,13 +10,13 @@ from hold.base.did import Did
 from hold.base.quantities import Duration
 from hold.base.text import without_none
 from hold.base.units import format_duration
-from hold.images.pds.ignored import all_ignored, let_ignored_expire, prune_ignored
+from hold.images.pds.ignored import export_ignored, let_ignored_expire, prune_ignored
 from hold.images.pds.readings import forget_reading, last_reading
-from hold.images.pds.records import forget_records, known_records
-from hold.images.pds.tags import all_tags, own_changes
+from hold.images.pds.records import export_records, forget_records
+from hold.images.pds.tags import export_own_changes, export_tags
 from hold.images.trash.listing import TrashListing
 from hold.records.blob_lifetime.deletion_log import deletions_of, erase_last_user, prune_deletions
-from hold.records.removals.entries import all_entries_of, drop_entries, set_why
+from hold.records.removals.entries import all_entries_of, drop_entries, each_entry_of, set_why
 from hold.records.removals.takedowns import takedowns_of
 
 
@@ -30,34 +30,25 @@ class RemovalData:
     async def export_user(self, sql: Sql, user: Did) -> Any:
         reading = await last_reading(sql, user)
         return without_none(
-            manifests=[await self.listing.describe(sql, entry) for entry in await all_entries_of(sql, user)],
+            manifests=(await self.listing.describe(sql, entry) async for entry in each_entry_of(sql, user)),
             takedowns=[
                 without_none(digest=each.subject or None, reason=each.reason, at=format_instant(each.at))
                 for each in await takedowns_of(sql, user)
             ],
-            deletedBlobs=[
+            deletedBlobs=(
                 {
                     "digest": each.digest,
                     "size": each.size,
                     "manifest": each.last_manifest,
                     "at": format_instant(each.deleted_at),
                 }
-                for each in await deletions_of(sql, user)
-            ],
+                async for each in deletions_of(sql, user)
+            ),
             pds=reading and {"url": reading.pds_url, "rev": reading.rev},
-            records=[
-                without_none(digest=digest, cid=known.cid, suspect=known.is_suspect)
-                for digest, known in (await known_records(sql, user)).items()
-            ],
-            tags=[tag._asdict() for tag in await all_tags(sql, user)],
-            tagChanges=[
-                {"repository": repository, "name": name, "at": format_instant(at)}
-                for (repository, name), at in (await own_changes(sql, user)).items()
-            ],
-            ignoredRecords=[
-                without_none(digest=digest, reason=each.reason, cid=each.cid or None)
-                for digest, each in (await all_ignored(sql, user)).items()
-            ],
+            records=export_records(sql, user),
+            tags=export_tags(sql, user),
+            tagChanges=export_own_changes(sql, user),
+            ignoredRecords=export_ignored(sql, user),
         )
 
     async def erase_user(self, user: Did) -> Sequence[str]:

@@ -72,9 +72,7 @@ class UploadAdmission:
                 )
                 if upload.repository is not None:
                     await open_uploads.save_progress(tx, current, stored)
-                await self.admit(
-                    tx, current, sum((await open_uploads.part_sizes(tx, upload.id)).values(), NO_BYTES)
-                )
+                await self.admit(tx, current, await open_uploads.upload_size(tx, upload.id))
 
         await self.making_room(admit)
 

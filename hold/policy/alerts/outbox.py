@@ -108,7 +108,9 @@ class Outbox:
             await prune_counters(tx, now)
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        return list(map(_to_json, await sql.all(f"{_SELECT} WHERE recipient = $1 ORDER BY seq", user)))
+        return (
+            _to_json(row) async for row in sql.stream(f"{_SELECT} WHERE recipient = $1 ORDER BY seq", user)
+        )
 
     async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:

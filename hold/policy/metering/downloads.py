@@ -1,136 +1,179 @@
-"""Metering downloads. Bytes are counted per repository and day, and for a signed-in caller also per month."""
+"""Metering downloads. Bytes are counted per repository and day, and for a signed-in caller also per month.
 
+Only bytes that count against a hard limit are written before the answer, and not in the writer's turn. All else is
+saved in batches, and so are the audit entries and alerts that a download causes.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
-from hold.backends.db.base import Database, Sql
-from hold.backends.db.optional import write_if_possible
+from hold.backends.batches import Batches, Note
+from hold.backends.db.base import Database, Sql, Tx
+from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import DAY, Clock, format_instant
 from hold.base.did import Did
-from hold.base.digest import Digest
 from hold.base.quantities import NO_BYTES, Instant, Size
-from hold.policy.quota.demands import Demand
-from hold.policy.quota.enforcement import QuotaEnforcer
+from hold.policy.metering.sources import NOWHERE, Download, Source, source_of
+from hold.policy.quota.budget import Budget, QuotaExceeded
+from hold.policy.quota.enforcement import QuotaEnforcer, soft_excess
 from hold.policy.quota.limit_alerts import LimitAlerts, LimitName
 from hold.policy.quota.limit_reader import LimitReader, budget
-from hold.policy.quota.policy import Limit, resolve
+from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import DOWNLOADS
-from hold.records.blob_lifetime.numbering import id_of
-from hold.records.ledger.model import NO_REPOSITORY
+from hold.records.crew.members import find_member
 
-NO_OWNER = Did("")
-"""Stands in for the owner of a blob that no manifest references."""
-
-
-_NAMED_OR_OLDEST = "ORDER BY CASE WHEN r.name = $3 THEN 0 ELSE 1 END, r.seniority LIMIT 1"
-_REPOSITORY_OF_LAYER = f"""SELECT r.name FROM holdings h
-    JOIN repositories r ON r.user_did = h.user_did AND r.name = h.repository
-    WHERE h.user_did = $1 AND h.digest_id = {id_of("$2")} {_NAMED_OR_OLDEST}"""
-# CROSS JOIN fixes the order: SQLite would otherwise start from all of the owner's manifests.
-_REPOSITORY_OF_FREE_BLOB = f"""SELECT r.name FROM blob_refs b
-    CROSS JOIN manifests m CROSS JOIN repositories r
-    WHERE b.user_did = $1 AND b.digest_id = {id_of("$2")} AND m.digest = b.manifest AND m.user_did = b.user_did
-    AND r.user_did = m.user_did AND r.name = m.repository {_NAMED_OR_OLDEST}"""
-_REPOSITORY_OF_ANYONE = f"""SELECT r.user_did, r.name FROM blob_refs b
-    CROSS JOIN manifests m CROSS JOIN repositories r
-    WHERE b.digest_id = {id_of("$1")} AND m.digest = b.manifest AND m.user_did = b.user_did
-    AND r.user_did = m.user_did AND r.name = m.repository
-    ORDER BY CASE WHEN r.name = $2 THEN 0 ELSE 1 END, m.created_at, m.rkey LIMIT 1"""
+_LAST_ERASURE = "metering_erased_at"
+_BATCHED = "SELECT bytes FROM batched_downloads WHERE caller_did = $1 AND month = $2"
+_LIMITED = "SELECT bytes FROM monthly_downloads WHERE caller_did = $1 AND month = $2"
+_IS_METERED = """SELECT 1 WHERE EXISTS (SELECT 1 FROM repositories WHERE user_did = $1 AND name = $2)
+    OR EXISTS (SELECT 1 FROM metered_storage WHERE user_did = $1 AND repository = $2)
+    OR EXISTS (SELECT 1 FROM metered_downloads WHERE user_did = $1 AND repository = $2)"""
 
 
-class Download(NamedTuple):
-    """`owner` and `repository` come from the caller, so they are checked before the download is counted for them.
+class _Month(NamedTuple):
+    caller: Did
+    month: str
 
-    If the named repository does not have the blob, the owner's oldest repository that has it is used. If the owner
-    does not have it at all, it is counted for whoever has had it the longest, in a repository of that name if any.
-    """
 
-    digest: Digest
+class _Excess(NamedTuple):
+    caller: Did
+    allowed: Budget
     size: Size
-    owner: Did
-    repository: str | None
-    caller: Did | None
 
 
 def month_of(instant: Instant) -> str:
     return format_instant(instant)[:7]
 
 
+async def note_erasure(tx: Tx, now: Instant) -> None:
+    """Only the time is stored, because a record of who was erased would itself have to be erased."""
+    await write_fact(tx, _LAST_ERASURE, str(now))
+
+
 class DownloadMeter:
     def __init__(
-        self, db: Database, clock: Clock, limit_reader: LimitReader, quota: QuotaEnforcer, alerts: LimitAlerts
+        self,
+        db: Database,
+        clock: Clock,
+        batches: Batches,
+        limit_reader: LimitReader,
+        quota: QuotaEnforcer,
+        alerts: LimitAlerts,
     ) -> None:
         self.bytes_issued = NO_BYTES
         self._db = db
         self._clock = clock
+        self._batches = batches
         self._limit_reader = limit_reader
         self._quota = quota
         self._alerts = alerts
 
     async def this_month(self, sql: Sql, caller: Did) -> Size:
-        query = "SELECT bytes FROM monthly_downloads WHERE caller_did = $1 AND month = $2"
-        return await sql.value(query, caller, month_of(self._clock.now())) or NO_BYTES
+        return await self._used(sql, _Month(caller, month_of(self._clock.now())))
 
     async def require_room(self, download: Download) -> None:
         """Raise now if `record` would refuse, so that a refused download does not use up one of the caller's pulls."""
-        limit = await self._limit_of(download.caller)
-        if download.caller and limit and limit.mode == "hard":
-            allowed, size = demand = await self._demand(self._db, download.caller, limit, download.size)
-            if allowed and not allowed.fits(size, self._clock.now()):
-                async with self._db.write() as tx:
-                    await self._quota.admit(tx, download.caller, [demand])
+        if caller := download.caller:
+            now = self._clock.now()
+            allowed = await self._budget(self._db, _Month(caller, month_of(now)))
+            if allowed and allowed.mode == "hard" and not allowed.fits(download.size, now):
+                raise self._refusal(_Excess(caller, allowed, download.size))
 
     async def record(self, download: Download) -> list[str]:
         """Raises QuotaExceeded at a hard limit, and returns the warning of a soft one."""
-        limit = await self._limit_of(download.caller)
-        if limit and limit.mode == "hard":
-            warnings = await self._write(download, limit)
-        else:
-            warnings = (
-                await write_if_possible(self._write(download, limit), "a download was not metered") or []
-            )
-        self.bytes_issued += download.size
+        now, size = self._clock.now(), download.size
+        source, warnings = await source_of(self._db, download), []
+        if download.caller and size:
+            warnings = await self._count_for_caller(_Month(download.caller, month_of(now)), size)
+        self._batches.note(self._save_egress, (source, now // DAY), size)
+        self.bytes_issued += size
         return warnings
 
-    async def _write(self, download: Download, limit: Limit | None) -> list[str]:
-        source, caller, warnings = await self._source(download), download.caller, []
-        async with self._db.write(join_unfinished=True) as tx:
-            now = self._clock.now()
-            if caller:
-                if limit:
-                    demand = await self._demand(tx, caller, limit, download.size)
-                    warnings = await self._quota.admit(tx, caller, [demand])
-                await tx.run(
+    async def _count_for_caller(self, month: _Month, size: Size) -> list[str]:
+        allowed = await self._budget(self._db, month)
+        if allowed is None:
+            self._batches.note(self._save_month, month, size)
+            return []
+        is_hard = allowed.mode == "hard"
+        if is_hard:
+            allowed = await self._count_within_limit(month, allowed, size)
+        after = replace(allowed, used=allowed.used + size)
+        has_crossed = self._alerts.reached(after) != self._alerts.reached(allowed)
+        self._batches.note(self._save_month, month, 0 if is_hard else size, urgent=has_crossed)
+        if after.used <= after.limit:
+            return []
+        self._batches.note(self._report_excess, _Excess(month.caller, allowed, size), urgent=True)
+        return [soft_excess(month.caller, allowed, size).message]
+
+    async def _count_within_limit(self, month: _Month, allowed: Budget, size: Size) -> Budget:
+        """Returns the budget as it was just before these bytes were added."""
+        if allowed.used + size <= allowed.limit:
+            batched = await self._batched(self._db, month)
+            if batched + size <= allowed.limit and (
+                counted := await self._db.write_aside(
                     """INSERT INTO monthly_downloads AS m (caller_did, month, bytes) VALUES ($1, $2, $3)
-                       ON CONFLICT (caller_did, month) DO UPDATE SET bytes = m.bytes + $3""",
-                    caller,
-                    month_of(now),
-                    download.size,
+                       ON CONFLICT (caller_did, month) DO UPDATE SET bytes = m.bytes + $3 WHERE m.bytes + $3 <= $4
+                       RETURNING bytes""",
+                    *(*month, size, allowed.limit - batched),
                 )
-            if caller and limit:
-                allowed, _ = await self._demand(tx, caller, limit, NO_BYTES)
-                await self._alerts.compare(tx, caller, {LimitName(DOWNLOADS, month_of(now)): allowed})
+            ):
+                return replace(allowed, used=batched + counted[0][0] - size)
+            allowed = replace(allowed, used=await self._used(self._db, month))
+        raise self._refusal(_Excess(month.caller, allowed, size))
+
+    def _refusal(self, excess: _Excess) -> QuotaExceeded:
+        self._batches.note(self._report_excess, excess, urgent=True)
+        return QuotaExceeded(*excess)
+
+    async def _budget(self, sql: Sql, month: _Month) -> Budget | None:
+        limit = resolve(await self._limit_reader.entitlement(sql, month.caller), DOWNLOADS)
+        return None if limit.value is None else budget(DOWNLOADS, limit, await self._used(sql, month))
+
+    async def _used(self, sql: Sql, month: _Month) -> Size:
+        return await self._batched(sql, month) + Size(await sql.value(_LIMITED, *month) or 0)
+
+    async def _batched(self, sql: Sql, month: _Month) -> Size:
+        if isinstance(sql, Tx):  # A batch is being saved, and has just written this caller's note.
+            return await sql.value(_BATCHED, *month) or NO_BYTES
+        return Size(await self._batches.total(sql, self._save_month, month, _BATCHED, *month))
+
+    async def _save_egress(self, tx: Tx, key: tuple[Source, int], note: Note) -> None:
+        source, day = key
+        if not await tx.one(_IS_METERED, source.owner, source.repository):  # Its owner has been erased since.
+            source = NOWHERE
+        await tx.run(
+            """INSERT INTO metered_downloads AS m (user_did, repository, day, bytes) VALUES ($1, $2, $3, $4)
+               ON CONFLICT (user_did, repository, day) DO UPDATE SET bytes = m.bytes + $4""",
+            *(source.owner, source.repository, day, note.amount),
+        )
+        if not source.has_partner:  # It may have one by now, who gets nothing from before their push.
             await tx.run(
-                """INSERT INTO metered_downloads AS m (user_did, repository, day, bytes) VALUES ($1, $2, $3, $4)
-                   ON CONFLICT (user_did, repository, day) DO UPDATE SET bytes = m.bytes + $4""",
-                *source,
-                now // DAY,
-                download.size,
+                "UPDATE attributions SET earlier_egress = earlier_egress + $3 WHERE user_did = $1 AND repository = $2",
+                *(source.owner, source.repository, note.amount),
             )
-        return warnings
 
-    async def _limit_of(self, caller: Did | None) -> Limit | None:
-        if caller is None:
-            return None
-        limit = resolve(await self._limit_reader.entitlement(self._db, caller), DOWNLOADS)
-        return None if limit.value is None else limit
+    async def _save_month(self, tx: Tx, month: _Month, note: Note) -> None:
+        """An erasure keeps the current month's count, so that one is always saved."""
+        may_be_erased = await _may_be_erased(tx, month.caller, note)
+        if note.amount and (month.month >= month_of(self._clock.now()) or not may_be_erased):
+            await tx.run(
+                """INSERT INTO batched_downloads AS m (caller_did, month, bytes) VALUES ($1, $2, $3)
+                   ON CONFLICT (caller_did, month) DO UPDATE SET bytes = m.bytes + $3""",
+                *(*month, note.amount),
+            )
+        if not may_be_erased and (allowed := await self._budget(tx, month)):
+            await self._alerts.compare(tx, month.caller, {LimitName(DOWNLOADS, month.month): allowed})
 
-    async def _demand(self, sql: Sql, caller: Did, limit: Limit, size: Size) -> Demand:
-        return budget(DOWNLOADS, limit, await self.this_month(sql, caller)), size
+    async def _report_excess(self, tx: Tx, excess: _Excess, note: Note) -> None:
+        if await _may_be_erased(tx, excess.caller, note):
+            return
+        if excess.allowed.mode == "hard":
+            await self._quota.report(tx, "quota.refused", QuotaExceeded(*excess))
+        else:
+            await self._quota.report(tx, "quota.exceeded", soft_excess(*excess))
 
-    async def _source(self, download: Download) -> tuple[Did, str]:
-        for query in (_REPOSITORY_OF_LAYER, _REPOSITORY_OF_FREE_BLOB):
-            name = await self._db.value(query, download.owner, download.digest, download.repository)
-            if name is not None:
-                return download.owner, name
-        holders = await self._db.scan(_REPOSITORY_OF_ANYONE, download.digest, download.repository)
-        return (holders[0][0], holders[0][1]) if holders else (NO_OWNER, NO_REPOSITORY)
+
+async def _may_be_erased(sql: Sql, caller: Did, note: Note) -> bool:
+    """Whether someone has been erased since the note, and the caller is not crew."""
+    erased_at = await read_fact(sql, _LAST_ERASURE)
+    return erased_at is not None and int(erased_at) >= note.at and await find_member(sql, caller) is None

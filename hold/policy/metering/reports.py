@@ -1,6 +1,6 @@
 """Byte-hours and downloaded bytes over a period, as the JSON of getAttributionReport and getUsageReport."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -18,9 +18,11 @@ from hold.policy.metering.readings import Reading, RepositoryId, Scope, of_partn
 class MeteringReports:
     db: Database
     clock: Clock
+    save_counts: Callable[[], Awaitable[None]]
 
     async def attribution(self, partner: str, period: Period) -> dict[str, Any]:
         """Lists every repository that was the partner's by the period's end, the idle ones too."""
+        await self.save_counts()
         async with self.db.snapshot() as sql:
             if not await is_partner(sql, partner):
                 raise BadRequest("PartnerNotFound", f"there is no partner {partner[:128]!r}")
@@ -39,6 +41,7 @@ class MeteringReports:
 
     async def usage(self, period: Period, user: Did | None = None) -> dict[str, Any]:
         """The figures of every user who used anything. With `user`, only that user's, and also for each repository."""
+        await self.save_counts()
         async with self.db.snapshot() as sql:
             start, end = await self._read(sql, of_user(user) if user else Scope(), period)
         differences = ((repository, end[repository].since(start[repository])) for repository in sorted(end))

@@ -1,18 +1,22 @@
 """What the meters hold about one user, for exporting and deleting their data."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.clock import Clock, format_day, format_instant
 from hold.base.did import Did
-from hold.policy.metering.downloads import month_of
+from hold.policy.metering.downloads import month_of, note_erasure
 from hold.policy.metering.storage import StorageMeter
 from hold.policy.quota.limit_alerts import forget_download_thresholds
 
 _ERASED_PREFIX = "did:erased:"
+_MONTHS = """SELECT month, SUM(bytes) FROM (
+    SELECT month, bytes FROM monthly_downloads WHERE caller_did = $1
+    UNION ALL SELECT month, bytes FROM batched_downloads WHERE caller_did = $1
+) AS counts GROUP BY month ORDER BY month"""
 
 
 @dataclass(frozen=True)
@@ -22,20 +26,18 @@ class MeteringData:
     meter: StorageMeter
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
-        months = await sql.all(
-            "SELECT month, bytes FROM monthly_downloads WHERE caller_did = $1 ORDER BY month", user
-        )
-        attributions = await sql.all(
+        months = await sql.all(_MONTHS, user)
+        attributions = sql.stream(
             "SELECT repository, partner, attributed_at FROM attributions WHERE user_did = $1 ORDER BY 1", user
         )
         return {
-            "storageChanges": await _by_day(sql, "metered_storage", user),
-            "egress": await _by_day(sql, "metered_downloads", user),
+            "storageChanges": _by_day(sql, "metered_storage", user),
+            "egress": _by_day(sql, "metered_downloads", user),
             "downloads": [{"month": month, "bytes": size} for month, size in months],
-            "attributions": [
+            "attributions": (
                 {"repository": name, "partner": partner, "attributedAt": format_instant(at)}
-                for name, partner, at in attributions
-            ],
+                async for name, partner, at in attributions
+            ),
         }
 
     async def erase_user(self, user: Did) -> Sequence[str]:
@@ -45,7 +47,9 @@ class MeteringData:
             await self.meter.follow_ledger(tx, await _disguise(tx, user))
             await self.meter.follow_ledger(tx, user)  # meter anything that was pushed during the erasure
             await tx.run("DELETE FROM monthly_downloads WHERE caller_did = $1 AND month < $2", user, month)
-            kept = await tx.one("SELECT 1 FROM monthly_downloads WHERE caller_did = $1", user)
+            await tx.run("DELETE FROM batched_downloads WHERE caller_did = $1 AND month < $2", user, month)
+            await note_erasure(tx, self.clock.now())
+            kept = await tx.one(_MONTHS, user)
         return ["The count of the bytes that you downloaded this month, until it ends."] if kept else []
 
     async def prune(self) -> None:
@@ -53,6 +57,7 @@ class MeteringData:
         month = month_of(self.clock.now())
         async with self.db.write() as tx:
             await tx.run("DELETE FROM monthly_downloads WHERE month < $1", month)
+            await tx.run("DELETE FROM batched_downloads WHERE month < $1", month)
             await forget_download_thresholds(tx, month)
 
 
@@ -73,8 +78,7 @@ async def _disguise(tx: Tx, user: Did) -> Did:
     return nobody
 
 
-async def _by_day(sql: Sql, table: str, user: Did) -> list[dict[str, Any]]:
-    rows = await sql.all(
-        f"SELECT repository, day, bytes FROM {table} WHERE user_did = $1 ORDER BY 1, 2", user
-    )
-    return [{"repository": name, "date": format_day(day), "bytes": size} for name, day, size in rows]
+async def _by_day(snapshot: Sql, table: str, user: Did) -> AsyncIterator[dict[str, Any]]:
+    query = f"SELECT repository, day, bytes FROM {table} WHERE user_did = $1 ORDER BY 1, 2"
+    async for name, day, size in snapshot.stream(query, user):
+        yield {"repository": name, "date": format_day(day), "bytes": size}

@@ -8,6 +8,10 @@ from hold.base.errors import Unavailable
 from hold.base.quantities import Instant
 
 _PRUNE_BATCH = 5000
+_TAKE = """INSERT INTO pull_counters AS c (client, used, resets_at) VALUES ($1, 1, $3) ON CONFLICT (client) DO UPDATE
+    SET used = CASE WHEN c.resets_at > $2 THEN c.used + 1 ELSE 1 END,
+        resets_at = CASE WHEN c.resets_at > $2 THEN c.resets_at ELSE $3 END
+    WHERE c.resets_at <= $2 OR c.used < $4 RETURNING used, resets_at"""
 
 
 class Counter(NamedTuple):
@@ -39,6 +43,8 @@ class Counters(Protocol):
 
 
 class SqlCounters:
+    """Every change is made with `write_aside`, so that no pull finds its counter locked by the writer."""
+
     def __init__(self, db: Database, clock: Clock) -> None:
         self._db = db
         self._clock = clock
@@ -47,31 +53,17 @@ class SqlCounters:
         return await _read(self._db, key, now)
 
     async def take(self, key: str, now: Instant, resets_at: Instant, limit: int) -> tuple[bool, Counter]:
-        fresh = Counter(0, resets_at)
-        # Read first, so that a client that keeps asking past its limit does not queue with the writers.
-        counter = await _read(self._db, key, now) or fresh
-        if counter.used >= limit:
-            return False, counter
-        async with self._db.write(join_unfinished=True) as tx:
-            counter = await _read(tx, key, now) or fresh
-            if counter.used >= limit:
-                return False, counter
-            counter = counter._replace(used=counter.used + 1)
-            await tx.run(
-                """INSERT INTO pull_counters (client, used, resets_at) VALUES ($1, $2, $3)
-                   ON CONFLICT (client) DO UPDATE SET used = $2, resets_at = $3""",
-                key,
-                *counter,
-            )
-        return True, counter
+        # Read first, so that a client that keeps asking past its limit writes nothing.
+        while (counter := await _read(self._db, key, now) or Counter(0, resets_at)).used < limit:
+            if counted := await self._db.write_aside(_TAKE, key, now, resets_at, limit):
+                return True, Counter(*counted[0])
+        return False, counter
 
     async def reset(self, key: str) -> None:
-        async with self._db.write() as tx:
-            await tx.run("DELETE FROM pull_counters WHERE client = $1", key)
+        await self._db.write_aside("DELETE FROM pull_counters WHERE client = $1", key)
 
     async def reset_all(self) -> None:
-        async with self._db.write() as tx:
-            await tx.run("DELETE FROM pull_counters")
+        await self._db.write_aside("DELETE FROM pull_counters")
 
     async def close(self) -> None:
         pass
@@ -80,8 +72,12 @@ class SqlCounters:
         expired = "SELECT client FROM pull_counters WHERE resets_at <= $1 LIMIT $2"
         now = self._clock.now()
         while await self._db.one(expired, now, 1):
-            async with self._db.write() as tx:
-                await tx.run(f"DELETE FROM pull_counters WHERE client IN ({expired})", now, _PRUNE_BATCH)
+            # The time is compared again, as a pull may start the counter afresh while this statement runs.
+            await self._db.write_aside(
+                f"DELETE FROM pull_counters WHERE client IN ({expired}) AND resets_at <= $1",
+                now,
+                _PRUNE_BATCH,
+            )
 
 
 async def _read(sql: Sql, key: str, now: Instant) -> Counter | None:

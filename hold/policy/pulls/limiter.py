@@ -80,7 +80,7 @@ class PullLimiter:
             admission = await self._count(puller, key, limit, closing)
         except CountersDown as fault:
             self.outcomes["uncounted"] += 1
-            await self._outages.report(fault)
+            self._outages.report(fault)
             return None
         self.outcomes["delayed" if admission.waited else "served"] += 1
         return admission
@@ -122,8 +122,9 @@ class PullLimiter:
         kept = []
         if counter := await self._counter_of(user):
             kept.append(f"The count of your pulls, until {format_instant(counter.resets_at)}.")
-        if await packs.pulls_left(self._db, user):
-            kept.append("The extra pulls that you bought.")
+        async with self._db.write() as tx:
+            if not await packs.forget_if_used_up(tx, user):
+                kept.append("The extra pulls that you bought.")
         return kept
 
     async def _allowance(self, puller: Puller) -> tuple[str, int | None]:
@@ -149,7 +150,7 @@ class PullLimiter:
         taken, counter = await self._take(key, limit)
         if taken:
             return self._admission(limit, counter)
-        if puller.did and await self._spend_from_pack(puller.did):
+        if puller.did and await packs.spend_pull(self._db, puller.did):
             return self._admission(limit, counter)
         status = self._status(limit, counter)
         if self._settings.policy == "reject":
@@ -167,12 +168,6 @@ class PullLimiter:
         now = self._clock.now()
         start = start_of_day(now // DAY) if self._settings.policy == "delay" else now
         return await self.counters.take(key, now, start + self._window, limit)
-
-    async def _spend_from_pack(self, did: Did) -> bool:
-        if not await packs.pulls_left(self._db, did):
-            return False
-        async with self._db.write(join_unfinished=True) as tx:
-            return await packs.spend_pull(tx, did)
 
     def _delay(self, past_ceiling: int) -> Duration:
         settings = self._settings

@@ -2,7 +2,8 @@
 
 import structlog
 
-from hold.backends.db.base import Database
+from hold.backends.batches import Batches, Note
+from hold.backends.db.base import Tx
 from hold.base.clock import HOUR, MINUTE, Clock
 from hold.base.quantities import Instant
 from hold.policy.alerts.service import Alert, Alerts
@@ -14,19 +15,21 @@ _KIND = "pulls.uncounted"
 
 
 class CounterOutageReporter:
-    def __init__(self, db: Database, clock: Clock, alerts: Alerts) -> None:
-        self._db = db
+    def __init__(self, batches: Batches, clock: Clock, alerts: Alerts) -> None:
+        self._batches = batches
         self._clock = clock
         self._alerts = alerts
         self._reported_at: Instant | None = None
 
-    async def report(self, fault: CountersDown) -> None:
+    def report(self, fault: CountersDown) -> None:
         now = self._clock.now()
         if self._reported_at is not None and 0 <= now - self._reported_at < MINUTE:
             return
         self._reported_at = now
         log.error("pulls are served without a limit", cause=fault.message)
-        async with self._db.write() as tx:
-            if await self._alerts.once(tx, _KIND, HOUR):
-                summary = f"Pulls are served without a limit: {fault.message}"
-                await self._alerts.to_operator(tx, Alert(_KIND, summary, {"cause": fault.message}))
+        self._batches.note(self._alert, fault.message, urgent=True)
+
+    async def _alert(self, tx: Tx, cause: str, _: Note) -> None:
+        if await self._alerts.once(tx, _KIND, HOUR):
+            summary = f"Pulls are served without a limit: {cause}"
+            await self._alerts.to_operator(tx, Alert(_KIND, summary, {"cause": cause}))

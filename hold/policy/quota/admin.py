@@ -135,7 +135,7 @@ class QuotaAdmin:
         now = self.clock.now()
         await audit(tx, now, actor.did, action, None, pool=pool.name, mode=edited.mode, **edited.limits)
         if after != before:
-            await pools.set_members(tx, pool.name, after)
+            await pools.change_members(tx, pool.name, after - before, before - after)
         for did in sorted(before ^ after):
             await audit(
                 tx, now, actor.did, "pool.joined" if did in after else "pool.left", did, pool=pool.name

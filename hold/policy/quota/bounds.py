@@ -22,7 +22,7 @@ from hold.policy.quota.budget import ROOM_FOR_CONFIGS, Budget, QuotaExceeded
 from hold.policy.quota.limit_reader import LimitReader
 from hold.policy.quota.policy import resolve
 from hold.policy.quota.resources import STORAGE
-from hold.records.blob_lifetime.uncollected import bytes_new_to, uncollected_bytes
+from hold.records.blob_lifetime.uncollected import bytes_new_to, uncollected_at_most, uncollected_bytes
 from hold.records.ledger.totals import read_usage
 from hold.settings.quota import QuotaSettings
 
@@ -68,20 +68,31 @@ class Bounds:
 
     async def room(self, sql: Sql, user: Did, bound: Bound) -> Size:
         """What is left of the bound on all the user's bytes. Usage that a lowered limit has left too high uses none."""
-        unused = max(NO_BYTES, bound.charged - (await read_usage(sql, user)).used)
-        return unused + bound.uncollected - await uncollected_bytes(sql, user)
+        return await _allowed_uncollected(sql, user, bound) - await uncollected_bytes(sql, user)
 
     async def excess(
         self, sql: Sql, user: Did, bound: Bound | None, digests: Collection[Digest]
     ) -> QuotaExceeded | None:
         """The refusal, if taking on these stored blobs would pass the bound on all the user's bytes."""
         added = await bytes_new_to(sql, user, digests) if bound and digests else NO_BYTES
-        if not (bound and added) or added <= await self.room(sql, user, bound):
+        if not (bound and added):
             return None
-        return QuotaExceeded(user, bound.budget, added, must_be_collected(await uncollected_bytes(sql, user)))
+        allowed = await _allowed_uncollected(sql, user, bound) - added
+        if await uncollected_at_most(sql, user) <= allowed:
+            return None
+        uncollected = await uncollected_bytes(sql, user)
+        return (
+            QuotaExceeded(user, bound.budget, added, must_be_collected(uncollected))
+            if uncollected > allowed
+            else None
+        )
 
     async def has_room_for(self, user: Did, digest: Digest, sql: Sql) -> bool:
         return await self.excess(sql, user, await self.of_user(sql, user), [digest]) is None
+
+
+async def _allowed_uncollected(sql: Sql, user: Did, bound: Bound) -> Size:
+    return max(NO_BYTES, bound.charged - (await read_usage(sql, user)).used) + bound.uncollected
 
 
 def must_be_collected(uncollected: Size) -> str:

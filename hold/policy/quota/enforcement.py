@@ -33,7 +33,12 @@ from hold.records.audit import audit
 from hold.records.blob_lifetime.open_uploads import pending_bytes
 from hold.records.blob_lifetime.queries import stored_sizes
 from hold.records.blob_lifetime.totals import physical_bytes
-from hold.records.blob_lifetime.uncollected import freed_by_all_trash, freed_by_own_trash, uncollected_bytes
+from hold.records.blob_lifetime.uncollected import (
+    freed_by_all_trash,
+    freed_by_own_trash,
+    uncollected_at_most,
+    uncollected_bytes,
+)
 from hold.records.crew.members import Member, count_members
 from hold.records.ledger.repository_blobs import Place
 from hold.records.ledger.totals import Plan, read_usage
@@ -94,8 +99,8 @@ class QuotaEnforcer:
             elif allowed.mode == "hard":
                 await self.refuse(tx, QuotaExceeded(user, allowed, impact))
             else:
-                excess = QuotaExceeded(user, allowed, impact, " (a soft limit, so it was admitted)")
-                await self._report(tx, "quota.exceeded", excess)
+                excess = soft_excess(user, allowed, impact)
+                await self.report(tx, "quota.exceeded", excess)
                 warnings.append(excess.message)
         return warnings
 
@@ -213,7 +218,7 @@ class QuotaEnforcer:
         """Record a refusal and raise it. The record survives the rollback of the caller's transaction."""
 
         async def record(tx: Tx) -> None:
-            await self._report(tx, "quota.refused", refusal)
+            await self.report(tx, "quota.refused", refusal)
 
         if isinstance(sql, Tx):
             sql.must_write = record
@@ -239,6 +244,8 @@ class QuotaEnforcer:
     async def _require_uncollected_room(
         self, sql: Sql, user: Did, upload_id: str, bound: Bound, new: Size
     ) -> TrashInTheWay | None:
+        if await uncollected_at_most(sql, user, apart_from=upload_id) + new <= bound.uncollected:
+            return None
         uncollected = await uncollected_bytes(sql, user, apart_from=upload_id)
         if (excess := uncollected + new - bound.uncollected) <= 0:
             return None
@@ -267,7 +274,7 @@ class QuotaEnforcer:
             raise refusal
         return TrashInTheWay(refusal, None, excess, freed)
 
-    async def _report(self, tx: Tx, kind: str, excess: QuotaExceeded) -> None:
+    async def report(self, tx: Tx, kind: str, excess: QuotaExceeded) -> None:
         user = excess.user
         log.warning(kind, user=user, **excess.fields)
         await audit(tx, self._clock.now(), None, kind, user, **excess.fields)
@@ -275,6 +282,10 @@ class QuotaEnforcer:
             data = {"userDid": user, **excess.fields}
             await self._alerts.to_user(tx, user, Alert(kind, excess.message, data))
             await self._alerts.to_operator(tx, Alert(kind, f"{user}: {excess.message}", data))
+
+
+def soft_excess(user: Did, allowed: Budget, impact: int) -> QuotaExceeded:
+    return QuotaExceeded(user, allowed, impact, " (a soft limit, so it was admitted)")
 
 
 async def _passes(check: Awaitable[object]) -> bool:

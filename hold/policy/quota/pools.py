@@ -104,12 +104,32 @@ async def save_pool(tx: Tx, pool: Pool) -> None:
     )
 
 
-async def set_members(tx: Tx, name: str, members: Collection[Did]) -> None:
-    await tx.run("DELETE FROM pool_members WHERE pool = $1", name)
+async def change_members(tx: Tx, name: str, joining: Collection[Did], leaving: Collection[Did]) -> None:
+    """It reads only the layers of those who join or leave, and does so off the event loop."""
+    await tx.run("DELETE FROM pool_members WHERE pool = $1 AND user_did = ANY($2)", name, list(leaving))
+    change = await _bytes_outside(tx, name, joining) - await _bytes_outside(tx, name, leaving)
     await tx.run_many(
-        "INSERT INTO pool_members (pool, user_did) VALUES ($1, $2)", [(name, did) for did in members]
+        "INSERT INTO pool_members (pool, user_did) VALUES ($1, $2)", [(name, did) for did in joining]
     )
-    await recount_pool(tx, name)
+    await add_usage(tx, name, change)
+
+
+async def _bytes_outside(sql: Sql, name: str, users: Collection[Did]) -> Size:
+    """The size of these users' distinct layers that no member of the pool has."""
+    if not users:
+        return NO_BYTES
+    [(total,)] = await sql.scan(
+        """SELECT SUM(size) FROM (
+               SELECT digest_id, MAX(size) AS size FROM holdings WHERE user_did = ANY($2) GROUP BY digest_id
+           ) AS layers WHERE NOT EXISTS (
+               SELECT 1 FROM blob_refs r CROSS JOIN pool_members m CROSS JOIN holdings h
+               WHERE r.digest_id = layers.digest_id AND m.pool = $1 AND m.user_did = r.user_did
+               AND h.user_did = r.user_did AND h.digest_id = r.digest_id LIMIT 1 OFFSET 0
+           )""",  # OFFSET keeps PostgreSQL from making it a join that reads all the pool's layers.
+        name,
+        list(users),
+    )
+    return total or NO_BYTES
 
 
 async def delete_pool(tx: Tx, pool: Pool) -> None:
@@ -159,7 +179,7 @@ async def pending_of_others(sql: Sql, name: str, user: Did) -> Size:
 
     That is the parts of their open uploads, and their pending blobs that no member of the pool has as a layer.
     """
-    total: Size = await sql.value(
+    [(total,)] = await sql.scan(
         """SELECT (
                SELECT COALESCE(SUM(size), 0) FROM (
                    SELECT MAX(c.size) AS size FROM pool_members m JOIN claims c ON c.user_did = m.user_did
@@ -176,7 +196,7 @@ async def pending_of_others(sql: Sql, name: str, user: Did) -> Size:
         name,
         user,
     )
-    return total
+    return Size(total)
 
 
 async def miscounted_pools(snapshot: Sql) -> list[str]:
@@ -185,4 +205,5 @@ async def miscounted_pools(snapshot: Sql) -> list[str]:
 
 
 async def recount_pool(tx: Tx, name: str) -> None:
-    await tx.run(f"UPDATE pools SET used = ({_RECOUNT}) WHERE name = $1", name)
+    [(used,)] = await tx.scan(_RECOUNT, name)
+    await tx.run("UPDATE pools SET used = $2 WHERE name = $1", name, used)

@@ -100,7 +100,9 @@ class QuotaStatusReader:
         limit_reader: LimitReader,
         thresholds: Sequence[int],
         meters: Mapping[str, Meter],
+        update_meters: Callable[[], Awaitable[None]],
     ) -> None:
+        self._update_meters = update_meters
         self._meters = meters
         self._db = db
         self._clock = clock
@@ -149,6 +151,7 @@ class QuotaStatusReader:
             return replace(status, shares=await pools.shares_of(sql, pool.name))
 
     async def explain(self, user: Did, repository: str = "") -> tuple[list[ExplainedLimit], list[PoolStatus]]:
+        await self._update_meters()
         async with self._db.snapshot() as sql:
             entitlement = await self._limit_reader.entitlement(sql, user)
             usage = await read_usage(sql, user)

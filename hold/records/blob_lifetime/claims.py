@@ -9,13 +9,15 @@ seen      They checked for it, or stopped using it, while someone else reference
 A claim ends when the blob is deleted, or when the blob turns out to stay for someone else's sake.
 """
 
-from collections.abc import Collection, Mapping
-from typing import Literal, NamedTuple
+from collections import Counter
+from collections.abc import AsyncIterator, Collection, Mapping
+from typing import Any, Literal, NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import NO_BYTES, Instant, Size
+from hold.records.blob_lifetime.claim_totals import add_to_totals
 from hold.records.blob_lifetime.numbering import id_of
 from hold.records.blob_lifetime.states import IS_STORED
 from hold.records.removals.held_blobs import in_trash_of
@@ -44,11 +46,28 @@ class Claim(NamedTuple):
 
 
 async def put_claims(tx: Tx, user: Did, sizes: Mapping[Digest, Size], kind: ClaimKind, now: Instant) -> None:
+    if not sizes:
+        return
+    # The state is not compared in SQL, which would let a planner go through all of the user's claims.
+    known = await tx.all(f"SELECT state, size FROM claims WHERE {_OF_THESE}", user, list(sizes))
+    replaced = sum(size for state, size in known if state != "pending")
     await tx.run_many(
         f"""INSERT INTO claims (user_did, digest_id, size, state, at) VALUES ($1, {id_of("$2")}, $3, $4, $5)
            ON CONFLICT (digest_id, user_did) DO UPDATE SET size = $3, state = $4, at = $5""",
         [(user, digest, size, kind, now) for digest, size in sizes.items()],
     )
+    added = NO_BYTES if kind == "pending" else sum(sizes.values(), NO_BYTES)
+    await add_to_totals(tx, {user: added - replaced})
+
+
+async def delete_claims(tx: Tx, condition: str, *args: Any) -> None:
+    """Claims are deleted only here, so that their totals follow."""
+    changes: Counter[Did] = Counter()
+    for user, kind, size in await tx.all(
+        f"DELETE FROM claims WHERE {condition} RETURNING user_did, state, size", *args
+    ):
+        changes[user] -= 0 if kind == "pending" else size
+    await add_to_totals(tx, changes)
 
 
 async def claim_kind(sql: Sql, user: Did, digest: Digest) -> ClaimKind | None:
@@ -59,8 +78,14 @@ async def claim_kind(sql: Sql, user: Did, digest: Digest) -> ClaimKind | None:
 
 
 async def claimed_bytes(sql: Sql, user: Did, kind: ClaimKind) -> Size:
-    query = "SELECT SUM(size) FROM claims WHERE user_did = $1 AND state = $2"
-    return await sql.value(query, user, kind) or NO_BYTES
+    """A few claims are summed at once, and many off the event loop."""
+    sizes = "SELECT size FROM claims WHERE user_did = $1 AND state = $2"
+    [(total, count)] = await sql.all(
+        f"SELECT SUM(size), COUNT(*) FROM ({sizes} LIMIT {_PAGE}) AS few", user, kind
+    )
+    if count == _PAGE:
+        [(total,)] = await sql.scan(f"SELECT SUM(size) FROM ({sizes}) AS many", user, kind)
+    return total or NO_BYTES
 
 
 async def has_claims(sql: Sql, user: Did, kind: ClaimKind | None = None) -> bool:
@@ -70,13 +95,13 @@ async def has_claims(sql: Sql, user: Did, kind: ClaimKind | None = None) -> bool
     return await sql.one(f"{query} AND state = $2 LIMIT 1", user, kind) is not None
 
 
-async def claims_of(sql: Sql, user: Did) -> list[Claim]:
-    rows = await sql.all(
+async def claims_of(snapshot: Sql, user: Did) -> AsyncIterator[Claim]:
+    async for row in snapshot.stream(
         """SELECT (SELECT digest FROM digests WHERE id = digest_id), size, state, at FROM claims
            WHERE user_did = $1 ORDER BY digest_id""",
         user,
-    )
-    return [Claim(*row) for row in rows]
+    ):
+        yield Claim(*row)
 
 
 async def claimants_of(sql: Sql, digest: Digest, limit: int) -> list[Did]:
@@ -86,7 +111,7 @@ async def claimants_of(sql: Sql, digest: Digest, limit: int) -> list[Did]:
 
 
 async def end_claims(tx: Tx, user: Did, digests: Collection[Digest]) -> None:
-    await tx.run(f"DELETE FROM claims WHERE {_OF_THESE}", user, list(digests))
+    await delete_claims(tx, _OF_THESE, user, list(digests))
 
 
 def is_only_seen_by_others(user: str, cutoff: str) -> str:
@@ -105,8 +130,9 @@ async def end_claims_on_survivors(
     tx: Tx, user: Did, digests: Collection[Digest], grace_cutoff: Instant
 ) -> None:
     """The user has had these blobs deleted at once. Those that stayed for another's sake no longer count for them."""
-    await tx.run(
-        f"""DELETE FROM claims WHERE {_OF_THESE} AND state <> 'pending' AND {_NOT_FOR_THEIR_SAKE}
+    await delete_claims(
+        tx,
+        f"""{_OF_THESE} AND state <> 'pending' AND {_NOT_FOR_THEIR_SAKE}
             AND NOT (state = 'released' AND {is_only_seen_by_others("$1", "$3")})""",
         *(user, list(digests), grace_cutoff),
     )
@@ -138,5 +164,5 @@ async def end_stale_claims(db: Database, cutoff: Instant) -> None:
     after = 0
     while ids := [row[0] for row in await db.scan(query, cutoff, after, _PAGE)]:
         async with db.write() as tx:
-            await tx.run(f"DELETE FROM claims WHERE digest_id = ANY($2) AND {_STALE}", cutoff, ids)
+            await delete_claims(tx, f"digest_id = ANY($2) AND {_STALE}", cutoff, ids)
         after = ids[-1]

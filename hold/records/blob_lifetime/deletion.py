@@ -24,6 +24,7 @@ from hold.base.clock import MINUTE, Clock
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import Instant, Size
+from hold.records.blob_lifetime.claims import delete_claims
 from hold.records.blob_lifetime.deletion_log import Cause, log_deletions
 from hold.records.blob_lifetime.keep_rule import KEEP_REASON, KeepCriteria
 from hold.records.blob_lifetime.states import (
@@ -183,7 +184,7 @@ async def _settle(
             shortened.append((digest, ALREADY_LAPSED))
     await tx.run_many("UPDATE blobs SET condemned_until = $2 WHERE digest = $1", shortened)
     if deleted:
-        await tx.run("DELETE FROM claims WHERE digest_id = ANY($1)", [mine[digest] for digest in deleted])
+        await delete_claims(tx, "digest_id = ANY($1)", [mine[digest] for digest in deleted])
         await log_deletions(tx, deleted, started_at, occasion.cause, occasion.run)
         await forget(tx, list(deleted))
     return DeletedBatch(deleted, in_doubt, {**outcome.failed, **outcome.unknown})

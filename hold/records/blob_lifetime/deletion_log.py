@@ -1,6 +1,6 @@
 """The record of each blob that was deleted: when, why, and the last manifest that needed it."""
 
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
 from typing import Literal, NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
@@ -42,9 +42,10 @@ async def find_deletion(sql: Sql, digest: Digest) -> DeletedBlob | None:
     return DeletedBlob(*row) if row else None
 
 
-async def deletions_of(sql: Sql, user: Did) -> list[DeletedBlob]:
+async def deletions_of(snapshot: Sql, user: Did) -> AsyncIterator[DeletedBlob]:
     query = f"SELECT {_COLUMNS} FROM deleted_blobs WHERE last_user = $1 ORDER BY deleted_at, digest"
-    return [DeletedBlob(*row) for row in await sql.all(query, user)]
+    async for row in snapshot.stream(query, user):
+        yield DeletedBlob(*row)
 
 
 async def erase_last_user(tx: Tx, user: Did) -> None:

@@ -80,6 +80,10 @@ async def part_sizes(sql: Sql, upload_id: str) -> dict[int, Size]:
     return {row[0]: row[1] for row in rows}
 
 
+async def upload_size(sql: Sql, upload_id: str) -> Size:
+    return await sql.value("SELECT SUM(size) FROM upload_parts WHERE upload_id = $1", upload_id) or NO_BYTES
+
+
 async def set_part_sizes(tx: Tx, upload_id: str, sizes: Mapping[int, Size]) -> None:
     await tx.run_many(
         """INSERT INTO upload_parts (upload_id, number, size) SELECT id, $2, $3 FROM uploads WHERE id = $1

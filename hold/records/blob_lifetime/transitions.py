@@ -6,7 +6,8 @@ from hold.backends.db.base import Tx
 from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.quantities import NO_BYTES, Instant, Size
-from hold.records.blob_lifetime.claims import claim_kind, put_claims
+from hold.records.blob_lifetime.claim_totals import add_to_totals
+from hold.records.blob_lifetime.claims import claim_kind, delete_claims, put_claims
 from hold.records.blob_lifetime.numbering import assign_ids, id_of
 from hold.records.blob_lifetime.open_uploads import mark_publishing
 from hold.records.blob_lifetime.queries import BlobRow, blob_row, is_referenced
@@ -115,7 +116,7 @@ async def record_references(tx: Tx, user: Did, digest_ids: list[int]) -> None:
 
     The user's own claims end. Other users who released these blobs no longer wait for them to be collected.
     """
-    await tx.run("DELETE FROM claims WHERE digest_id = ANY($1) AND user_did = $2", digest_ids, user)
+    await delete_claims(tx, "digest_id = ANY($1) AND user_did = $2", digest_ids, user)
     await tx.run(
         "UPDATE claims SET state = 'seen' WHERE digest_id = ANY($1) AND state = 'released'", digest_ids
     )
@@ -167,18 +168,20 @@ async def release_pending(
            RETURNING (SELECT digest FROM digests WHERE id = digest_id), size""",
         user,
     )
+    await add_to_totals(tx, {user: sum(size for _, size in rows)})
     await put_claims(tx, user, {digest: size for digest, size in rows if digest in keep}, "pending", now)
     return {digest: size for digest, size in rows if digest not in keep}
 
 
 async def release_one(tx: Tx, user: Did, digest: Digest) -> None:
     """RELEASE, if the blob is pending for the user."""
-    await tx.run(
+    sizes = await tx.column(
         f"""UPDATE claims SET state = 'released'
-            WHERE user_did = $1 AND digest_id = {id_of("$2")} AND state = 'pending'""",
+            WHERE user_did = $1 AND digest_id = {id_of("$2")} AND state = 'pending' RETURNING size""",
         user,
         digest,
     )
+    await add_to_totals(tx, {user: sum(sizes)})
 
 
 async def forget(tx: Tx, digests: list[Digest]) -> None:

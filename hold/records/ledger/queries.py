@@ -1,6 +1,6 @@
 """Questions about one user's images."""
 
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
 from typing import Any, NamedTuple
 
 from hold.backends.db.base import Database, Sql
@@ -10,6 +10,7 @@ from hold.base.did import Did
 from hold.base.digest import Digest
 from hold.base.errors import NotFound
 from hold.base.quantities import NO_BYTES, Size
+from hold.protocol.repo.cbor import to_json
 from hold.records.blob_lifetime.numbering import find_ids, id_of
 from hold.records.ledger.model import LAYERS, MANIFESTS, Manifest, manifest_uri
 from hold.records.pds.records import get_records
@@ -174,6 +175,20 @@ async def layer_records(sql: Sql, manifest: Manifest) -> list[Any]:
     ]
 
 
-async def manifest_records(sql: Sql, manifest: Manifest) -> list[Any]:
-    rkeys = (placement.rkey for placement in manifest.placements.values())
-    return [record.value for record in await get_records(sql, MANIFESTS, rkeys)]
+def all_layer_records(snapshot: Sql, user: Did) -> AsyncIterator[Any]:
+    return _records(snapshot, user, LAYERS, "blob_refs", "manifest, rkey")
+
+
+def all_manifest_records(snapshot: Sql, user: Did) -> AsyncIterator[Any]:
+    return _records(snapshot, user, MANIFESTS, "manifests", "digest, rkey")
+
+
+async def _records(snapshot: Sql, user: Did, collection: str, table: str, order: str) -> AsyncIterator[Any]:
+    async for (block,) in snapshot.stream(
+        f"""SELECT (SELECT block FROM repo_records WHERE path = $2 || rkey) FROM {table}
+            WHERE user_did = $1 AND rkey <> '' ORDER BY {order}""",
+        user,
+        f"{collection}/",
+    ):
+        if block is not None:
+            yield to_json(block)

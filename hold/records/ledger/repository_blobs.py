@@ -3,7 +3,7 @@
 Uploading or mounting a blob links it. A link counts only while its user references the blob or has a claim on it.
 """
 
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
 from typing import NamedTuple
 
 from hold.backends.db.base import Database, Sql, Tx
@@ -94,11 +94,10 @@ async def linked_repositories(sql: Sql, user: Did, digest: Digest) -> list[str]:
     )
 
 
-async def links_of(sql: Sql, user: Did) -> list[tuple[str, Digest]]:
-    rows = await sql.all(
-        "SELECT repository, digest FROM repository_blobs WHERE user_did = $1 ORDER BY 1, 2", user
-    )
-    return [(row[0], row[1]) for row in rows]
+async def links_of(snapshot: Sql, user: Did) -> AsyncIterator[tuple[str, Digest]]:
+    query = "SELECT repository, digest FROM repository_blobs WHERE user_did = $1 ORDER BY 1, 2"
+    async for repository, digest in snapshot.stream(query, user):
+        yield repository, digest
 
 
 async def unlink_all(tx: Tx, user: Did) -> None:

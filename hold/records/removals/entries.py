@@ -9,7 +9,7 @@ Whether an entry keeps the manifest's blobs depends on two instants, and not on 
 An entry lasts until a GC run is about to delete its blobs.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from typing import Any, Literal, NamedTuple
 
 import orjson
@@ -109,6 +109,11 @@ async def list_entries(
 
 async def all_entries_of(sql: Sql, user: Did) -> list[Entry]:
     return list(map(_entry, await sql.all(f"{_SELECT} WHERE user_did = $1 ORDER BY id", user)))
+
+
+async def each_entry_of(snapshot: Sql, user: Did) -> AsyncIterator[Entry]:
+    async for row in snapshot.stream(f"{_SELECT} WHERE user_did = $1 ORDER BY id", user):
+        yield _entry(row)
 
 
 async def removed_with(sql: Sql, entry: Entry) -> list[Entry]:

@@ -23,7 +23,7 @@ async def token_list(
     did = visit.actor.did
     return visit.show(
         "account/tokens.html",
-        listing=visit.listing(await tokens.of_user(db, did), None),
+        listing=visit.listing(await tokens.listed_for(did), None),
         owner_name=await names.name_to_push_as(did),
         now=clock.now(),
     )

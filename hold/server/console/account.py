@@ -1,6 +1,7 @@
 """A user's own storage. No page here takes a DID: each is about whoever is signed in."""
 
-import orjson
+from functools import partial
+
 from aiohttp import web
 
 from hold.accounts.user_data import Accounts
@@ -13,9 +14,12 @@ from hold.images.pds.records import suspects_of
 from hold.policy.pulls.limiter import Puller, PullLimiter
 from hold.policy.quota.status import QuotaStatusReader
 from hold.records.crew.service import Crew
-from hold.server.console.pages import Pages, signed_in
+from hold.server.console.pages import HEADERS, Pages, signed_in
 from hold.server.console.usage_figures import usage_figures_of
-from hold.server.console.visit import Visit, download
+from hold.server.console.visit import Visit, download_headers
+from hold.server.exports import send_whole_or_as_export
+from hold.server.traffic import Traffic
+from hold.settings.model import FirehoseSettings
 
 pages = Pages()
 
@@ -60,6 +64,9 @@ async def data(visit: Visit) -> web.Response:
 
 
 @pages("/account/data/export", signed_in)
-async def export(visit: Visit, accounts: Accounts) -> web.Response:
-    body = orjson.dumps(await accounts.export(visit.actor), option=orjson.OPT_INDENT_2)
-    return download("hold-export.json", "application/json", body)
+async def export(
+    visit: Visit, accounts: Accounts, traffic: Traffic, settings: FirehoseSettings
+) -> web.StreamResponse:
+    headers = HEADERS | download_headers("hold-export.json", "application/json")
+    read = partial(accounts.export, visit.actor, indent=True)
+    return await send_whole_or_as_export(visit.request, traffic, settings.stall_timeout, headers, read)

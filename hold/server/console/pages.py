@@ -24,7 +24,7 @@ from hold.server.services import Services
 
 log = structlog.get_logger()
 
-Handler = Callable[Concatenate[Visit, ...], Awaitable[web.Response]]
+Handler = Callable[Concatenate[Visit, ...], Awaitable[web.StreamResponse]]
 """A handler takes the visit, and then the services that it uses: see `hold.server.services`."""
 Right = Callable[[Visit], object]
 
@@ -102,7 +102,7 @@ class Pages(list[Page]):
         return declare
 
 
-async def answer(site: Site, page: Page, request: web.Request) -> web.Response:
+async def answer(site: Site, page: Page, request: web.Request) -> web.StreamResponse:
     visit = Visit(site, request)
     try:
         await visit.identify()
@@ -123,7 +123,7 @@ async def answer(site: Site, page: Page, request: web.Request) -> web.Response:
     return response
 
 
-async def _act(visit: Visit, page: Page) -> web.Response:
+async def _act(visit: Visit, page: Page) -> web.StreamResponse:
     form = await _read_form(visit.request)
     is_ours = visit.request.headers.get("Sec-Fetch-Site", "same-origin") in ("same-origin", "none")
     if not (is_ours and hmac.compare_digest(form.raw("csrf").encode(), visit.form_token.encode())):

@@ -180,6 +180,12 @@ class Visit:
         return self.show("leaving.html", url=url)
 
 
+def download_headers(filename: str, content_type: str) -> dict[str, str]:
+    return {
+        "Content-Type": f"{content_type}; charset=utf-8",
+        "Content-Disposition": f'attachment; filename="{filename}"',
+    }
+
+
 def download(filename: str, content_type: str, body: bytes) -> web.Response:
-    headers = {"Content-Disposition": f'attachment; filename="{filename}"'}
-    return web.Response(body=body, content_type=content_type, charset="utf-8", headers=headers)
+    return web.Response(body=body, headers=download_headers(filename, content_type))

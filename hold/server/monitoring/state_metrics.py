@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from hold import __version__
 from hold.accounts.access_tokens import AccessTokens
+from hold.backends.batches import Batches
 from hold.backends.db.base import Database
 from hold.backends.scheduler import Scheduler
 from hold.base.clock import SECOND, Clock, parse_instant
@@ -56,6 +57,7 @@ class StateMetrics(Collector):
     access_tokens: AccessTokens
     retention_totals: RetentionTotals
     disk_space: DiskSpace
+    batches: Batches
 
     def __post_init__(self) -> None:
         self._metrics: list[Metric] = []
@@ -91,6 +93,10 @@ class StateMetrics(Collector):
                 "hold_commits", "Signed commits.", self.repo.commits - self._commits_before_serving
             ),
             *self._pulls(),
+            _gauge(
+                "unsaved_counts", "Counts of downloads and pulls that wait to be saved.", self.batches.unsaved
+            ),
+            CounterMetricFamily("hold_dropped_counts", "Those that were given up.", self.batches.dropped),
             *self._collections(),
             CounterMetricFamily(
                 "hold_retention_removed_images", "Images that rules removed.", self.retention_totals.images

@@ -115,21 +115,21 @@ class Gate:
             if login.token:
                 login.token.require(_LEVELS[action])
             login.actor.require_writer()
-        place = await self.place_of(request, name)
+        place = await self.place_of(request, name, to_read=action == "pull")
         if action != "pull" and login.actor and login.actor.did != place.owner:
             raise await self._not_the_owner(login.actor, name, action)
         await self.authenticator.scopes.require(login.token, place, to_read=action == "pull")
         reader = None if login.actor is None or login.actor.is_anonymous else login.actor
         return Admitted(request, login, name, place, self.authenticator.puller(request, reader))
 
-    async def place_of(self, request: web.Request, name: str) -> Place:
+    async def place_of(self, request: web.Request, name: str, *, to_read: bool = False) -> Place:
         owner, repository = split_name(name)
         auth = self.authenticator
 
         def spend_lookup() -> None:
             auth.request_rates.spend(NAME_LOOKUPS, auth.addresses.client_of(request))
 
-        return Place(await self.names.owner(owner, spend_lookup), repository)
+        return Place(await self.names.owner(owner, spend_lookup, to_read=to_read), repository)
 
     async def _resume(self, text: str) -> Login:
         auth, bearer = self.authenticator, self.bearers.read(text, self.clock.now())

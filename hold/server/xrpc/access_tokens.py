@@ -24,7 +24,7 @@ async def create_access_token(call: Call, tokens: AccessTokens) -> Output:
 
 @methods("listAccessTokens")
 async def list_access_tokens(call: Call, db: Database, tokens: AccessTokens) -> Output:
-    return {"tokens": [token.to_json() for token in await tokens.of_user(db, await call.target_user())]}
+    return {"tokens": [token.to_json() for token in await tokens.listed_for(await call.target_user())]}
 
 
 @methods("revokeAccessToken")

@@ -1,5 +1,7 @@
 """Crew, tiers, and a user's own data."""
 
+from functools import partial
+
 from hold.accounts.user_data import Accounts
 from hold.backends.db.base import Database
 from hold.base.errors import Unauthenticated
@@ -11,10 +13,13 @@ from hold.records.crew.members import COLLECTION, Member, list_members
 from hold.records.crew.service import Crew
 from hold.records.crew.tiers import Tiers
 from hold.records.pds.writer import Repo
-from hold.server.responses import json_response
+from hold.server.exports import send_whole_or_as_export
+from hold.server.responses import CORS, json_response
+from hold.server.traffic import Traffic
 from hold.server.xrpc.audit import has_reusable_token
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output, failing_as
+from hold.settings.model import FirehoseSettings
 from hold.settings.server import ServerSettings
 
 methods = Methods()
@@ -97,8 +102,12 @@ async def update_crew_tier(call: Call, server_settings: ServerSettings, crew: Cr
 
 
 @methods("exportUserData")
-async def export_user_data(call: Call, accounts: Accounts) -> Output:
-    return await accounts.export(await call.user(), only_about=await has_reusable_token(call))
+async def export_user_data(
+    call: Call, accounts: Accounts, traffic: Traffic, settings: FirehoseSettings
+) -> Output:
+    read = partial(accounts.export, await call.user(), only_about=await has_reusable_token(call))
+    headers = {**CORS, "Content-Type": "application/json"}
+    return await send_whole_or_as_export(call.request, traffic, settings.stall_timeout, headers, read)
 
 
 @methods("deleteUserData", also="DELETE")

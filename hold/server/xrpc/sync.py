@@ -1,22 +1,18 @@
 """The repo as CAR files, and its status."""
 
-import asyncio
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
-
 from aiohttp import web
 
 from hold.backends.db.base import Database
-from hold.base.clock import SECOND
-from hold.base.errors import BadRequest, Unavailable
+from hold.base.errors import BadRequest
 from hold.policy.pulls.rates import EXPORTS, RequestRates
 from hold.protocol.identity.document import HoldIdentity
 from hold.protocol.repo.cid import format_cid, parse_cid
 from hold.protocol.repo.errors import RepoError
 from hold.records.pds.export import export_blocks, export_proof, export_repo
 from hold.records.pds.head import Head, read_head
+from hold.server.exports import send_export
 from hold.server.responses import CORS
-from hold.server.traffic import MAX_EXPORTS, Traffic
+from hold.server.traffic import Traffic
 from hold.server.xrpc.atproto_input import ATPROTO_INPUT, require_own_repo
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
@@ -32,20 +28,6 @@ async def _head(call: Call, identity: HoldIdentity, db: Database) -> Head:
     return await read_head(db)
 
 
-@asynccontextmanager
-async def _export_slot(traffic: Traffic, patience: float) -> AsyncIterator[None]:
-    turns = traffic.export_slots
-    try:
-        async with asyncio.timeout(patience):
-            await turns.acquire()
-    except TimeoutError:
-        raise Unavailable("TooManyExports", f"{MAX_EXPORTS} exports are under way: try again") from None
-    try:
-        yield
-    finally:
-        turns.release()
-
-
 @methods("getRepo", token_first=False)
 async def get_repo(
     call: Call,
@@ -56,21 +38,11 @@ async def get_repo(
     traffic: Traffic,
 ) -> Output:
     require_own_repo(identity, call.input["did"])
-    response = web.StreamResponse(headers=_CAR_HEADERS)
     if call.request.method == "HEAD":
-        return response
+        return web.StreamResponse(headers=_CAR_HEADERS)
     request_rates.spend(EXPORTS, call.client)
-    # A reader that stalls would pin a snapshot of the database for ever.
-    patience = firehose_settings.stall_timeout / SECOND
     chunks = export_repo(db, call.input.get("since"))
-    async with _export_slot(traffic, patience), aclosing(chunks):
-        async for chunk in chunks:
-            await response.prepare(call.request)
-            try:
-                await asyncio.wait_for(response.write(chunk), patience)
-            except TimeoutError:
-                raise ConnectionAbortedError("the reader stalled") from None
-    return response
+    return await send_export(call.request, traffic, firehose_settings.stall_timeout, _CAR_HEADERS, chunks)
 
 
 @methods("getRecord", token_first=False)
