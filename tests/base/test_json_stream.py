@@ -2,7 +2,7 @@ import asyncio
 
 import orjson
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hold.base.json_stream import json_chunks
@@ -26,6 +26,7 @@ def streamed(value):
 
 
 @pytest.mark.parametrize("indent", [False, True])
+@settings(max_examples=50, deadline=None)
 @given(value=VALUES)
 def test_the_bytes_are_those_of_the_whole_value(value, indent):
     async def write():

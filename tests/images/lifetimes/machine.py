@@ -13,6 +13,8 @@ from hypothesis.stateful import Bundle, RuleBasedStateMachine, initialize, multi
 
 from hold.base.clock import DAY, HOUR, MINUTE, SECOND
 from hold.base.digest import digest_of
+from hold.records.blob_lifetime.claim_totals import errors_in_totals
+from hold.records.blob_lifetime.uncollected import uncollected_at_most, uncollected_bytes
 from tests.images.lifetimes.model import BOUND, LIMIT, TAKEDOWN_TIME, UNCOLLECTED, Account, layers_of
 from tests.ops.helpers import faults
 from tests.support.callers import Image, Refused, descriptor
@@ -117,6 +119,15 @@ class Lifetimes(RuleBasedStateMachine):
 
     async def compare(self):
         await self._compare_accounts()
+        await self._compare_claim_totals()
+
+    async def _compare_claim_totals(self):
+        async with self.hold.app.db.snapshot() as sql:
+            assert await errors_in_totals(sql) == {}
+            for user in await sql.column(
+                "SELECT user_did FROM claims UNION SELECT user_did FROM removed_manifests"
+            ):
+                assert await uncollected_bytes(sql, user) <= await uncollected_at_most(sql, user)
 
     async def _compare_accounts(self):
         before, self.stored = self.stored, await self.hold.stored()

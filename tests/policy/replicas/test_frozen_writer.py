@@ -46,7 +46,7 @@ async def holds(config, directory, tmp_path):
 
 @asynccontextmanager
 async def frozen_in_a_push(replica):
-    """PostgreSQL ends the frozen transaction after 20 seconds, so a block that waits for it fails."""
+    """The block must end before PostgreSQL would end the frozen transaction."""
     image = Image.of(b"pushed while frozen")
     await replica.operator.upload_missing(image)
     watcher = await asyncpg.connect(replica.config["database"]["url"])
@@ -57,9 +57,10 @@ async def frozen_in_a_push(replica):
             waiting = "SELECT pid FROM pg_locks WHERE NOT granted AND relation = 'repo_events'::regclass"
             writer = await eventually(lambda: watcher.fetchval(waiting))
             replica.process.send_signal(signal.SIGSTOP)
-        yield
+        async with asyncio.timeout(15):
+            yield
         has_the_turn = "SELECT granted FROM pg_locks WHERE locktype = 'advisory' AND pid = $1"
-        assert await watcher.fetchval(has_the_turn, writer), "the pulls waited for the frozen replica"
+        assert await watcher.fetchval(has_the_turn, writer), "the frozen replica did not have the turn"
     finally:
         replica.process.send_signal(signal.SIGCONT)
         await watcher.close()
