@@ -7,6 +7,7 @@ from hold.base.digest import digest_of
 from tests.images.gc.helpers import pass_time
 from tests.policy.alerts.helpers import settled
 from tests.support.alerts import alerts, listening
+from tests.support.harness import eventually
 from tests.support.quota import override, push_bytes
 
 THRESHOLDS = {"thresholds": [50, 100], "operator_thresholds": [100]}
@@ -58,9 +59,14 @@ async def test_a_pools_count_of_manifests_alerts_its_members(hold, user):
 async def test_downloads_alert_in_each_month(hold, user):
     await override(hold, user, 20, resource="downloads")
     digest = digest_of((await push_bytes(user, 10)).layers[0])
+
+    async def all_are_written():
+        return len(await crossings(hold)) >= 3
+
     for _ in range(2):
         for _ in range(2):
             await user.download(digest)
+        await eventually(all_are_written)
         assert await crossings(hold) == half_and_all("downloads")
         await settled(hold)
         await pass_time(hold, 32 * DAY)  # which also prunes the alerts

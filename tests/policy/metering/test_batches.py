@@ -70,6 +70,7 @@ async def test_no_way_of_pulling_waits_for_the_writer(hold, owner):
 
     whole = len(LAYER) + len(owner.image.config)
     assert (await usage(owner))["app"][1] == 3 * whole + 2 * len(owner.image.data)
+    assert len((await limited.call("listAuditLog", action="quota.refused"))["entries"]) == 1
 
 
 async def test_blobs_that_the_database_does_not_know_are_served_without_the_writer(hold, owner):

@@ -120,6 +120,18 @@ async def test_a_stranger_joins_an_open_hold_and_exports_their_data(start_hold):
     assert (await surfer.get("/account/billing")).status == 404
 
 
+async def test_a_streamed_export_has_the_same_text_and_headers(hold, monkeypatch):
+    surfer = await sign_in(user := await hold.member())
+    await user.push(b"layer")
+    whole = await surfer.get("/account/data/export")
+    monkeypatch.setattr("hold.server.exports._SENT_WHOLE", 0)
+    streamed = await surfer.get("/account/data/export")
+    assert streamed.source == whole.source
+    assert streamed.headers["Transfer-Encoding"] == "chunked"
+    for name in ("Content-Type", "Content-Disposition", "Cache-Control", "Content-Security-Policy"):
+        assert streamed.headers[name] == whole.headers[name]
+
+
 async def test_plans_and_credits_are_bought_spent_and_managed(start_hold, clock):
     async with StripeStandIn(clock) as stripe:
         hold = await start_hold(billing=stripe.settings()["billing"])
