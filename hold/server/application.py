@@ -187,6 +187,7 @@ def _metrics(hold: Hold) -> "Metrics":
             hold.access_tokens,
             hold.cleanup.totals,
             hold.disk_space,
+            hold.batches,
         )
     )
 
