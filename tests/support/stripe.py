@@ -1,22 +1,23 @@
 """A stateful loopback stand-in for the part of Stripe's API that the hold uses.
 
-It refuses parameters that the installed SDK does not declare, and its objects' fields are checked against the
-SDK's classes in tests/policy/billing/test_stand_in.py.
+Every request and every answer is checked against the types of the installed SDK. A mismatch fails the test when the
+stand-in is closed, even if the hold carried on after the refusal.
 """
 
 import hmac
 import json
 import re
 import time
-from importlib import import_module
 
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from tests.support.harness import eventually, merged
 from tests.support.stripe_account import StripeAccount
+from tests.support.stripe_types import answer_faults, request_faults
 
 SECRET_KEY = "sk_test_standin"
+LIVE_KEY = "sk_live_standin"
 WEBHOOK_SECRET = "whsec_standin"
 CATALOG = {
     "packages": {
@@ -32,7 +33,10 @@ CATALOG = {
     },
 }
 
-_LISTS = {
+_KINDS = {
+    "billing_portal/sessions": "billing_portal.session",
+    "customers": "customer",
+    "refunds": "refund",
     "checkout/sessions": "checkout.session",
     "subscriptions": "subscription",
     "invoices": "invoice",
@@ -54,7 +58,10 @@ def sign(body, secret=WEBHOOK_SECRET, age=0):
 
 
 class StripeStandIn(StripeAccount):
-    """While `down` is set, every answer is 503. `before_answer` is awaited with each request's path."""
+    """While `down` is set, every answer is 503. `before_answer` is awaited with each request's path.
+
+    As in a new account, Managed Payments is on unless a request turns it off.
+    """
 
     def __init__(self, clock):
         super().__init__(clock)
@@ -62,6 +69,10 @@ class StripeStandIn(StripeAccount):
         self.page_size = 100
         self.before_answer = None
         self.requests = []
+        self.faults = []
+        self.refuses_refunds = False
+        self._other_mode = {}
+        self._names_other_mode = True
         self._delivered = 0
         app = web.Application()
         app.router.add_route("*", "/v1/{path:.*}", self._api)
@@ -74,9 +85,24 @@ class StripeStandIn(StripeAccount):
 
     async def __aexit__(self, *_):
         await self._server.close()
+        assert self.faults == [], "these do not fit the types of Stripe's SDK"
+
+    def switch_mode(self, *, sandbox=False):
+        """Goes from test mode to live mode, or back, and returns the setting for it. Each mode has its own objects.
+
+        A sandbox is an account of its own, so an error does not say that an object exists in the other mode.
+        """
+        self.objects, self._other_mode = self._other_mode, self.objects
+        self.live, self._names_other_mode = not self.live, not sandbox
+        self._delivered = len(self.all("event"))
+        return {"stripe_secret_key": self._key}
+
+    @property
+    def _key(self):
+        return LIVE_KEY if self.live else SECRET_KEY
 
     def settings(self, **billing):
-        keys = {"stripe_secret_key": SECRET_KEY, "stripe_webhook_secret": WEBHOOK_SECRET}
+        keys = {"stripe_secret_key": self._key, "stripe_webhook_secret": WEBHOOK_SECRET}
         return manual_settings(**keys | {"stripe_api_base": self.url} | billing)
 
     def take_events(self):
@@ -105,41 +131,55 @@ class StripeStandIn(StripeAccount):
         try:
             if self.down:
                 raise Refusal(503, "Down.", kind="api_error")
-            if request.headers.get("Authorization") != f"Bearer {SECRET_KEY}":
+            if request.headers.get("Authorization") != f"Bearer {self._key}":
                 raise Refusal(401, "Invalid API Key provided.")
-            response = web.json_response(self._answer(request.method, path, params))
+            kind, action, name = _operation(request.method, path)
+            if faults := request_faults(kind, action, params):
+                self.faults += faults
+                raise Refusal(400, f"Invalid parameter {faults[0]}")
+            answer = self._answer(kind, action, name, params, path)
+            self.faults += answer_faults(answer)
+            response = web.json_response(answer)
         except Refusal as refusal:
             response = web.json_response({"error": refusal.error}, status=refusal.status)
         if self.before_answer:
             await self.before_answer(path)
         return response
 
-    def _answer(self, verb, path, params):
-        match verb, path.split("/"):
-            case "GET", _ if path in _LISTS:
-                return self._list(path, _declared(_LISTS[path], "list", params))
-            case "GET", ["customers" | "charges", name]:
+    def _answer(self, kind, action, name, params, path):
+        match kind, action:
+            case _, "list":
+                return self._list(path, params)
+            case _, "retrieve":
                 return self._find(name)
-            case "POST", ["customers"]:
-                return self.add("customer", "cus", **_declared("customer", "create", params))
-            case "POST", ["checkout", "sessions"]:
-                return self._create_checkout(_declared("checkout.session", "create", params))
-            case "POST", ["checkout", "sessions", name, "expire"]:
+            case "customer", "create":
+                return self.add("customer", "cus", **params)
+            case "checkout.session", "create":
+                return self._create_checkout(params)
+            case "checkout.session", "expire":
                 if self._find(name)["status"] != "open":
                     raise Refusal(400, f"The Checkout Session {name} is not open.")
                 return self.change(name, "checkout.session.expired", status="expired", url=None)
-            case "POST", ["billing_portal", "sessions"]:
-                self._find(_declared("billing_portal.session", "create", params)["customer"])
+            case "billing_portal.session", "create":
+                self._find(params["customer"])
                 portal = self.add("billing_portal.session", "bps", **params)
                 return portal | {"url": f"{self.url}/portal/{portal['id']}"}
-            case "DELETE", ["subscriptions", name]:
+            case "subscription", "update":
+                return self._update_subscription(self._find(name), params)
+            case "subscription", "cancel":
                 return self.cancel(self._find(name)["id"], at_once=True)
-        raise Refusal(404, f"Unrecognized request URL ({verb}: /v1/{path}).")
+            case "refund", "create":
+                return self._create_refund(self._find(params["charge"]))
+        raise Refusal(404, f"The stand-in cannot {action} a {kind}.")
 
     def _find(self, name):
-        if name not in self.objects:
-            raise Refusal(404, f"No such object: '{name}'", code="resource_missing")
-        return self.objects[name]
+        if name in self.objects:
+            return self.objects[name]
+        message = f"No such object: '{name}'"
+        if name in self._other_mode and self._names_other_mode:
+            there, here = ("test", "live") if self.live else ("live", "test")
+            message += f"; a similar object exists in {there} mode, but a {here} mode key was used to make this request."
+        raise Refusal(404, message, code="resource_missing")
 
     def _require_customer(self, name):
         if self._find(name).get("deleted"):
@@ -151,12 +191,33 @@ class StripeStandIn(StripeAccount):
         price = item["price_data"]
         if ("recurring" in price) != (params["mode"] == "subscription"):
             raise Refusal(400, "Recurring prices need the mode subscription, which needs one.")
+        is_managed = params.get("managed_payments", {}).get("enabled") != "false"
+        if is_managed and "tax_code" not in price["product_data"]:
+            raise Refusal(400, "Managed Payments is on for this account, and needs the product's tax code.")
         if int(price["unit_amount"]) * int(item["quantity"]) < 50:
             raise Refusal(400, "The total must be at least 50 cents.", code="amount_too_small")
         return self.open_checkout(params, item, self.url)
 
+    def _update_subscription(self, subscription, params):
+        if subscription["status"] in ("canceled", "incomplete", "incomplete_expired"):
+            raise Refusal(400, f"A subscription that is {subscription['status']} cannot be updated.")
+        match params:
+            case {"cancel_at_period_end": "true"}:
+                return self.cancel(subscription["id"])
+            case {"cancel_at_period_end": "false"} if subscription["cancel_at_period_end"]:
+                subscription.update(cancel_at_period_end=False, cancel_at=None)
+            case {"cancel_at": ""}:
+                subscription["cancel_at"] = None
+        return self.change(subscription["id"], "customer.subscription.updated")
+
+    def _create_refund(self, charge):
+        if charge["refunded"] or charge["disputed"] or self.refuses_refunds:
+            raise Refusal(400, f"The charge {charge['id']} cannot be refunded.")
+        self.refund(charge)
+        return self.add("refund", "re", charge=charge["id"], amount=charge["amount"], status="succeeded")
+
     def _list(self, path, params):
-        found = self.all(_LISTS[path])[::-1]
+        found = self.all(_KINDS[path])[::-1]
         if "customer" in params:
             self._require_customer(params["customer"])
         for name in ("customer", "charge", "status"):
@@ -206,10 +267,15 @@ def _nested(pairs):
     return root
 
 
-def _declared(kind, action, params):
-    *package, name = kind.split(".")
-    module = import_module(".".join(["stripe.params", *package, f"_{name}_{action}_params"]))
-    known = getattr(module, f"{name.title()}{action.title()}Params").__annotations__
-    if unknown := params.keys() - known:
-        raise Refusal(400, f"Received unknown parameter: {min(unknown)}", code="parameter_unknown")
-    return params
+def _operation(verb, path):
+    """The kind of object that a request is about, the SDK's name for the action, and the object's id if any."""
+    found = re.fullmatch(rf"({'|'.join(_KINDS)})(?:/(\w+))?(?:/(\w+))?", path)
+    if found is None:
+        raise Refusal(404, f"Unrecognized request URL ({verb}: /v1/{path}).")
+    collection, name, action = found.groups()
+    actions = (
+        {"GET": "retrieve", "POST": "update", "DELETE": "cancel"}
+        if name
+        else {"GET": "list", "POST": "create"}
+    )
+    return _KINDS[collection], action or actions[verb], name

@@ -15,6 +15,7 @@ class StripeAccount:
     def __init__(self, clock):
         self.clock = clock
         self.objects = {}
+        self.live = False
         self._orders = {}
 
     @property
@@ -30,13 +31,15 @@ class StripeAccount:
     def add(self, kind, prefix, event=None, **fields):
         name = f"{prefix}_{secrets.token_hex(12)}"
         self.objects[name] = {"id": name, "object": kind, "created": self.now, **fields}
+        if kind != "refund":
+            self.objects[name]["livemode"] = self.live
         return self.change(name, event)
 
     def change(self, name, event=None, **fields):
         thing = self.objects[name]
         thing.update(fields)
         if event:
-            self.add("event", "evt", type=event, livemode=False, data={"object": deepcopy(thing)})
+            self.add("event", "evt", type=event, data={"object": deepcopy(thing)})
         return thing
 
     def open_checkout(self, params, item, base_url):
@@ -63,24 +66,37 @@ class StripeAccount:
             session["subscription"] = self._subscribe(session)["id"]
         if not delayed:
             self._collect(session)
+        elif session["subscription"]:
+            self._start_debit(self._latest_invoice(session["subscription"]))
         fields = {"status": "complete", "url": None, "customer_details": CARD_HOLDER}
         return self.change(session["id"], "checkout.session.completed", **fields)
 
     def clear(self, session, *, succeeds=True):
         if succeeds:
             self._collect(session)
+        elif session["subscription"]:
+            self.fail_debit(self._latest_invoice(session["subscription"]))
         self.change(session["id"], f"checkout.session.async_payment_{'succeeded' if succeeds else 'failed'}")
 
-    def renew(self, name, *, paid=True):
-        """Starts the next period, or ends a subscription that was cancelled."""
+    def renew(self, name, *, paid=True, delayed=False):
+        """Starts the next period, or ends a subscription that was cancelled.
+
+        A delayed payment waits for `pay_invoice` or `fail_debit`.
+        """
         subscription = self.objects[name]
-        if subscription["cancel_at_period_end"]:
+        if (
+            subscription["cancel_at_period_end"]
+            or subscription["cancel_at"]
+            or subscription["status"] == "canceled"
+        ):
             return self.cancel(name, at_once=True)
         [item] = subscription["items"]["data"]
         item["current_period_start"] = item["current_period_end"]
         item["current_period_end"] += MONTH
         invoice = self._bill(subscription, "subscription_cycle")
         self.change(name, "customer.subscription.updated", status="active" if paid else "past_due")
+        if delayed:
+            return self._start_debit(invoice)
         return self.pay_invoice(invoice) if paid else self.change(invoice["id"], "invoice.payment_failed")
 
     def cancel(self, name, *, at_once=False):
@@ -89,16 +105,26 @@ class StripeAccount:
         return self.change(name, "customer.subscription.updated", cancel_at_period_end=True)
 
     def pay_invoice(self, invoice):
-        charge = self._charge(invoice["customer"], invoice["amount_due"], invoice["currency"])
-        payment = {"type": "payment_intent", "payment_intent": charge["payment_intent"]}
+        (self._debit_of(invoice) or self._charge_invoice(invoice))["status"] = "succeeded"
+        invoice["payments"]["data"][0]["status"] = "paid"
         return self.change(
             invoice["id"],
             "invoice.paid",
             status="paid",
             amount_paid=invoice["amount_due"],
             status_transitions={"paid_at": self.now},
-            payments=_listed({"object": "invoice_payment", "status": "paid", "payment": payment}),
         )
+
+    def fail_debit(self, invoice):
+        """Stripe voids a first invoice and leaves its subscription active. It goes on collecting a later one."""
+        self.change(self._debit_of(invoice)["id"], "charge.failed", status="failed")
+        self.change(invoice["id"], "invoice.payment_failed")
+        if invoice["billing_reason"] == "subscription_create":
+            invoice["payments"]["data"][0]["status"] = "canceled"
+            self.change(invoice["id"], "invoice.voided", status="void")
+        else:
+            subscription = invoice["parent"]["subscription_details"]["subscription"]
+            self.change(subscription, "customer.subscription.updated", status="past_due")
 
     def refund(self, charge, amount=None):
         total = charge["amount_refunded"] + amount if amount else charge["amount"]
@@ -167,10 +193,28 @@ class StripeAccount:
         subscription["latest_invoice"] = invoice["id"]
         return invoice
 
+    def _latest_invoice(self, subscription):
+        return self.objects[self.objects[subscription]["latest_invoice"]]
+
+    def _charge_invoice(self, invoice):
+        charge = self._charge(invoice["customer"], invoice["amount_due"], invoice["currency"])
+        payment = {"type": "payment_intent", "payment_intent": charge["payment_intent"]}
+        invoice["payments"] = _listed({"object": "invoice_payment", "status": "open", "payment": payment})
+        return charge
+
+    def _start_debit(self, invoice):
+        self.change(self._charge_invoice(invoice)["id"], "charge.pending", status="pending")
+        return invoice
+
+    def _debit_of(self, invoice):
+        intents = [each["payment"]["payment_intent"] for each in invoice["payments"]["data"]]
+        pending = (each for each in self.all("charge") if each["status"] == "pending")
+        return next((each for each in pending if each["payment_intent"] in intents), None)
+
     def _collect(self, session):
         session["payment_status"] = "paid"
         if session["subscription"]:
-            self.pay_invoice(self.objects[self.objects[session["subscription"]]["latest_invoice"]])
+            self.pay_invoice(self._latest_invoice(session["subscription"]))
         else:
             charge = self._charge(session["customer"], session["amount_total"], session["currency"])
             session["payment_intent"] = charge["payment_intent"]

@@ -103,6 +103,8 @@ class StripeApi:
             "customer": customer,
             "line_items": [{"price_data": price, "quantity": offer.quantity}],
             "metadata": offer_metadata(offer),
+            # New accounts have it on. It needs a tax code, and makes Stripe the seller in the operator's place.
+            "managed_payments": {"enabled": False},
             "success_url": return_url,
             "cancel_url": return_url,
         }

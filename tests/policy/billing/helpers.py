@@ -3,6 +3,7 @@ import secrets
 from hold.base.clock import DAY
 from tests.support.harness import Harness, merged
 from tests.support.needs import free_port
+from tests.support.stripe import settled
 
 MONTH = 30 * DAY
 GIB = 1024**3
@@ -53,6 +54,15 @@ async def invoices(user):
 
 async def audited(hold, action):
     return (await hold.operator.call("listAuditLog", action=action))["entries"][::-1]
+
+
+async def benefits(user):
+    return (await user.call("getBillingAccount"))["benefits"]
+
+
+async def synced(hold):
+    await hold.operator.call("syncBilling")
+    await settled(hold)
 
 
 def replica_of(hold):

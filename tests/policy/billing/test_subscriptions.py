@@ -101,6 +101,11 @@ async def test_the_period_ends_on_the_subscription_or_on_its_items(hold, stripe,
     # Further ahead than the invoice says, so that only this field can explain the result.
     (item if on_items else subscription)["current_period_end"] = item.pop("current_period_end") + 5 * 86400
     await stripe.deliver(hold)
+    stripe.faults = [
+        each for each in stripe.faults if "current_period_end" not in each
+    ]  # an older API's field
+    subscription.pop("current_period_end", None)
+    stripe.down = True
     hold.clock.advance(MONTH + 6 * DAY)
     assert await limit(user) == 100 * MIB
     hold.clock.advance(1)
@@ -147,6 +152,7 @@ async def test_extra_storage_adds_what_was_paid_to_the_resolved_limit(hold, stri
 
 async def test_a_package_gives_its_credits_only_the_first_time(hold, stripe, user):
     stripe.cancel(await subscribe(stripe, user), at_once=True)
+    hold.clock.advance(MONTH)
     await subscribe(stripe, user)
     await hold.operator.call("grantPackage", userDid=user.did, package="pro")
     assert await ledger(user) == [("package", 100)]
