@@ -64,9 +64,11 @@ from hold.policy.alerts.outbox import Outbox
 from hold.policy.alerts.service import Alerts
 from hold.policy.alerts.webhook import WebhookSender
 from hold.policy.billing.benefits import BenefitGrants, Benefits
+from hold.policy.billing.buyers import Buyers
 from hold.policy.billing.integrity_checks import IntegrityChecks
 from hold.policy.billing.offers import require_known_tiers
 from hold.policy.billing.service import Billing
+from hold.policy.billing.standing import Standings
 from hold.policy.billing.user_data import BillingData
 from hold.policy.disk_space import DiskSpace
 from hold.policy.metering.downloads import DownloadMeter
@@ -232,13 +234,14 @@ class Hold:
         )
         self.audit_log = AuditLog(db, clock, settings.audit.retention)
         self.ledger = Ledger([self.usage_tracker.on_ledger_change, self.storage_meter.on_ledger_change])
+        self.standings = Standings(clock, self.access)
         self.crew = Crew(
             db,
             self.repo,
             self.access,
             self.tiers,
-            [self.quota.admit_member, self.usage_tracker.on_member_change],
-            self.access_tokens.revoke_all_within,
+            [self.quota.admit_member, self.usage_tracker.on_member_change, self.standings.on_member_change],
+            [self.access_tokens.revoke_all_within, self.standings.on_departure],
             open_to_all=settings.registration.allow_all_crew,
         )
 
@@ -266,9 +269,7 @@ class Hold:
 
     def _wire_billing(self) -> None:
         settings, db, clock = self.settings.billing, self.db, self.clock
-        self.benefits = Benefits(
-            db, clock, settings.packages, self.limit_reader, self.usage_tracker, self.alerts
-        )
+        self.benefits = Benefits(db, clock, settings.packages, self.usage_tracker, self.alerts)
         self.integrity_checks = IntegrityChecks(db, clock, self.finder, self.alerts)
         self.billing: Billing | None = None
         if settings.enabled:
@@ -279,7 +280,7 @@ class Hold:
                 self.access,
                 self.did,
                 self.url,
-                self.settings.pulls,
+                Buyers(clock, settings, self.settings.pulls, self.limit_reader, self.standings),
                 self.ownership.may_act_outside,
             )
         self.payments = self.billing.payments_if_any if self.billing else None
@@ -347,6 +348,7 @@ class Hold:
             uploads,
             self.alerts,
             settings.gc.takedown_window,
+            self.standings.on_change,
         )
 
     def _wire_repositories(self) -> None:
@@ -428,7 +430,7 @@ class Hold:
         self.sessions = Sessions(db, clock, self.url)
         authorities = Authorities(self.outbound, self.resolver, clock)
         self.oauth = OAuth(db, clock, authorities, self.known_handles, self.sessions, client_at(self.url))
-        billing_data = BillingData(db, clock, self.payments.checkout if self.payments else None)
+        billing_data = BillingData(db, clock, self.payments.renewals if self.payments else None)
         private: dict[str, PrivateData] = {
             "alertContacts": self.contacts,
             "alerts": self.outbox,
@@ -496,7 +498,9 @@ class Hold:
         if self.billing:
             yield from (self.benefits.warn_of_unknown_packages, self.integrity_checks.run)
         if self.payments:
-            yield self.payments.inbox.run
+            yield from (self.payments.inbox.follow_mode, self.payments.inbox.run)
+        else:
+            yield self.benefits.warn_of_unattended_subscriptions
 
     async def after_rebuild(self, tx: Tx) -> None:
         """Update usage history, pools, metering and names after an import or a repair has recomputed the indexes."""

@@ -49,8 +49,8 @@ class Accounts:
     uploads: Uploads
     private: Mapping[str, PrivateData]
     """Each key names a section of the export. Data is erased in this order."""
-    before_deletion: Sequence[Callable[[Did], Awaitable[None]]]
-    """Each is called before anything is deleted, and may prevent the deletion by raising."""
+    before_deletion: Sequence[Callable[[Did, bool], Awaitable[None]]]
+    """Each gets the arguments of `delete` before anything is deleted, and may prevent the deletion by raising."""
 
     async def export(self, actor: Actor, *, only_about: bool = False) -> dict[str, Any]:
         """`only_about` leaves out the audit entries of what the user did to others."""
@@ -80,10 +80,13 @@ class Accounts:
                 "privateData": private,
             }
 
-    async def delete(self, user: Did) -> Deletion:
-        """Each step can be repeated, so a call that failed halfway is finished by the next."""
+    async def delete(self, user: Did, *, in_person: bool) -> Deletion:
+        """Each step can be repeated, so a call that failed halfway is finished by the next.
+
+        `in_person` says that the token was made for this call, and is not one that an AppView keeps.
+        """
         for prepare in self.before_deletion:
-            await prepare(user)
+            await prepare(user, in_person)
         crew_deleted = await self.crew.leave(user)
         await self.uploads.abort_all(user)
         removal = await self.remover.remove_all(user)

@@ -9,7 +9,7 @@ from hold.base.did import Did
 from hold.base.text import counted
 from hold.base.units import format_size
 from hold.cli.connection import connected
-from hold.cli.output import format_time, print_table, report, say
+from hold.cli.output import format_time, print_table, report, say, warn
 from hold.cli.paging import collect, limit_option
 from hold.cli.params import DID, EXPIRY, TEXT
 from hold.client import HoldClient
@@ -111,17 +111,27 @@ async def revoke(client: HoldClient, user: Did, package: str) -> None:
 @command.command("sync")
 @click.option("--user", type=DID, help="Read only this user's account.")
 @click.option("--all", "everyone", is_flag=True, help="Also read every customer's account again.")
+@click.option(
+    "--write-off",
+    is_flag=True,
+    help="Count as cancelled what the Stripe key cannot reach. Needs --user.",
+)
 @connected
-async def sync(client: HoldClient, user: Did | None, everyone: bool) -> None:
+async def sync(client: HoldClient, user: Did | None, everyone: bool, write_off: bool) -> None:
     """Fetch missed events from Stripe now."""
     if user and everyone:
         raise click.UsageError("give --user or --all, not both")
-    answer = await client.procedure("syncBilling", {"userDid": user} if user else {"all": everyone})
+    if write_off and not user:
+        raise click.UsageError("--write-off needs --user")
+    body = {"userDid": user, **({"writeOff": True} if write_off else {})} if user else {"all": everyone}
+    answer = await client.procedure("syncBilling", body)
     report(answer, f"Stripe answered; {counted(answer['waiting'], 'event')} still to act on")
 
 
 async def report_checkout(client: HoldClient, **order: Any) -> None:
     answer = await client.procedure("createCheckout", order)
+    if answer.get("resumed"):  # Standard output stays a URL, for scripts that open it.
+        warn("the subscription that you had cancelled renews again, so there is nothing to pay now")
     report(answer, answer["url"])
 
 
@@ -131,9 +141,9 @@ def _report_account(account: Json) -> None:
             (
                 f"package {each['package']}" if "package" in each else f"{format_size(each['bytes'])} more",
                 each["origin"],
-                "in force" if each["active"] else "not paid",
+                _state(each),
                 format_time(each["expiresAt"]) if "expiresAt" in each else None,
-                "yes" if each["renews"] else "no",
+                _renewal(each),
             )
             for each in account["benefits"]
         )
@@ -143,6 +153,17 @@ def _report_account(account: Json) -> None:
         say(f"{counted(account['balance'], 'credit')}, {counted(account['pullsLeft'], 'extra pull')}")
 
     report(account, show)
+
+
+def _state(benefit: Json) -> str:
+    state = "in force" if benefit["active"] else "not paid"
+    return f"{state}, debit on its way" if benefit.get("processing") else state
+
+
+def _renewal(benefit: Json) -> str:
+    if "stoppedBecause" in benefit:
+        return f"no: {benefit['stoppedBecause']}"
+    return "yes" if benefit["renews"] else "no"
 
 
 def _catalog_rows(offers: Json) -> list[tuple[str, ...]]:

@@ -1,6 +1,6 @@
 """Taking down a manifest or an account, and lifting that. Only an admin does either."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,6 +70,8 @@ class Takedowns:
     uploads: Uploads
     alerts: Alerts
     window: Duration
+    on_account_change: Callable[[Tx, Did], Awaitable[None]]
+    """Called inside the transaction that takes down a whole account, or lifts that."""
 
     async def take_down(self, actor: Actor, user: Did, subject: Subject, reason: str) -> Outcome:
         """Pushes are refused first, and then each manifest is removed. A call that failed halfway can be repeated."""
@@ -194,6 +196,8 @@ class Takedowns:
             userDid=user, image=await _name_of(tx, user, subject) if subject else None, **detail
         )
         await self.alerts.to_user(tx, user, Alert(kind, f"{what} {news}.", data))
+        if subject == WHOLE_ACCOUNT:
+            await self.on_account_change(tx, user)
 
 
 async def _name_of(sql: Sql, user: Did, digest: Digest) -> str | None:

@@ -60,6 +60,7 @@ def sign(body, secret=WEBHOOK_SECRET, age=0):
 class StripeStandIn(StripeAccount):
     """While `down` is set, every answer is 503. `before_answer` is awaited with each request's path.
 
+    `read_only` names the kinds of object that the key, as a restricted one, may not write.
     As in a new account, Managed Payments is on unless a request turns it off.
     """
 
@@ -70,7 +71,7 @@ class StripeStandIn(StripeAccount):
         self.before_answer = None
         self.requests = []
         self.faults = []
-        self.refuses_refunds = False
+        self.read_only = set()
         self._other_mode = {}
         self._names_other_mode = True
         self._delivered = 0
@@ -137,6 +138,8 @@ class StripeStandIn(StripeAccount):
             if faults := request_faults(kind, action, params):
                 self.faults += faults
                 raise Refusal(400, f"Invalid parameter {faults[0]}")
+            if kind in self.read_only and request.method != "GET":
+                raise Refusal(403, "The provided key does not have the required permissions.")
             answer = self._answer(kind, action, name, params, path)
             self.faults += answer_faults(answer)
             response = web.json_response(answer)
@@ -167,7 +170,9 @@ class StripeStandIn(StripeAccount):
             case "subscription", "update":
                 return self._update_subscription(self._find(name), params)
             case "subscription", "cancel":
-                return self.cancel(self._find(name)["id"], at_once=True)
+                if self._find(name)["status"] == "canceled":
+                    raise Refusal(404, f"No such subscription: '{name}'", code="resource_missing")
+                return self.cancel(name, at_once=True)
             case "refund", "create":
                 return self._create_refund(self._find(params["charge"]))
         raise Refusal(404, f"The stand-in cannot {action} a {kind}.")
@@ -178,7 +183,8 @@ class StripeStandIn(StripeAccount):
         message = f"No such object: '{name}'"
         if name in self._other_mode and self._names_other_mode:
             there, here = ("test", "live") if self.live else ("live", "test")
-            message += f"; a similar object exists in {there} mode, but a {here} mode key was used to make this request."
+            message += f"; a similar object exists in {there} mode, "
+            message += f"but a {here} mode key was used to make this request."
         raise Refusal(404, message, code="resource_missing")
 
     def _require_customer(self, name):
@@ -211,7 +217,7 @@ class StripeStandIn(StripeAccount):
         return self.change(subscription["id"], "customer.subscription.updated")
 
     def _create_refund(self, charge):
-        if charge["refunded"] or charge["disputed"] or self.refuses_refunds:
+        if charge["refunded"] or charge["disputed"]:
             raise Refusal(400, f"The charge {charge['id']} cannot be refunded.")
         self.refund(charge)
         return self.add("refund", "re", charge=charge["id"], amount=charge["amount"], status="succeeded")

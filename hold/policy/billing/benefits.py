@@ -10,15 +10,15 @@ from typing import Literal, NamedTuple
 import structlog
 
 from hold.backends.db.base import Database, Sql, Tx
-from hold.base.clock import Clock
+from hold.base.clock import DAY, Clock
 from hold.base.did import Did
-from hold.base.errors import BadRequest
 from hold.base.quantities import Instant, Size
+from hold.base.text import counted
 from hold.base.units import MAX_SIZE, format_size
 from hold.policy.alerts.service import Alert, Alerts
+from hold.policy.billing.causes import REASONS, Cause
 from hold.policy.billing.views import Json, view
-from hold.policy.quota.limit_reader import LimitReader
-from hold.policy.quota.policy import Grant, Override, resolve
+from hold.policy.quota.policy import Grant, Override
 from hold.policy.quota.resources import STORAGE
 from hold.policy.quota.usage_tracker import UsageTracker
 from hold.records.audit import audit
@@ -27,6 +27,7 @@ from hold.settings.billing import Package
 log = structlog.get_logger()
 
 NEVER = Instant(MAX_SIZE)
+ENDED = ("canceled", "incomplete_expired")
 
 
 class Benefit(NamedTuple):
@@ -41,6 +42,19 @@ class Benefit(NamedTuple):
     status: str | None = None
     renews: int = 0
     customer: str | None = None
+    processing: int = 0
+    stopping_for: Cause | None = None
+    stopped_for: Cause | None = None
+
+    @property
+    def is_running(self) -> bool:
+        """Whether it is a subscription that has not ended at Stripe, even if it will not renew."""
+        return self.origin == "subscription" and self.status not in ENDED
+
+    @property
+    def detail(self) -> Json:
+        """What it is, for audit entries and alerts."""
+        return view(origin=self.origin, package=self.package, bytes=self.bytes)
 
     @property
     def title(self) -> str:
@@ -59,6 +73,8 @@ class Benefit(NamedTuple):
             active=self.ends_at > now,
             renews=bool(self.renews),
             status=self.status,
+            processing=bool(self.processing) or None,
+            stoppedBecause=REASONS.get(self.stopped_for) if self.stopped_for else None,
             expiresAt=self.expires_at,
             endsAt=None if self.ends_at in (0, NEVER) else self.ends_at,
         )
@@ -75,11 +91,24 @@ async def benefits_of(sql: Sql, user: Did, condition: str = "1 = 1", *values: ob
 
 async def save_benefit(tx: Tx, benefit: Benefit) -> None:
     await tx.run(
-        f"""INSERT INTO billing_benefits ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
-            ON CONFLICT (id) DO UPDATE
-            SET ends_at = $5, expires_at = $6, package = $7, bytes = $8, status = $9, renews = $10""",
+        f"""INSERT INTO billing_benefits ({_COLUMNS})
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) ON CONFLICT (id) DO UPDATE
+            SET ends_at = $5, expires_at = $6, package = $7, bytes = $8, status = $9, renews = $10, processing = $12,
+                stopped_for = CASE WHEN excluded.renews = 0 THEN billing_benefits.stopped_for END""",
         *benefit,
     )
+
+
+def package_grant(name: str, package: Package) -> Grant:
+    raised = [Override(resource, "max", value) for resource, value in package.overrides.given().items()]
+    return Grant(f"package {name}", package.tier, raised)
+
+
+def grant_of(benefit: Benefit, packages: Mapping[str, Package]) -> Grant | None:
+    """None for a package that is no longer defined."""
+    if benefit.package is None:
+        return Grant(benefit.title, extra={STORAGE: benefit.bytes or 0})
+    return package_grant(benefit.package, packages[benefit.package]) if benefit.package in packages else None
 
 
 @dataclass(frozen=True)
@@ -89,14 +118,8 @@ class BenefitGrants:
     packages: Mapping[str, Package]
 
     async def grants(self, sql: Sql, user: Did, now: Instant) -> Sequence[Grant]:
-        grants = []
-        for benefit in await benefits_of(sql, user, "ends_at > $2", now):
-            if benefit.bytes:
-                grants.append(Grant(benefit.title, extra={STORAGE: benefit.bytes}))
-            elif package := self.packages.get(benefit.package or ""):
-                raised = [Override(name, "max", value) for name, value in package.overrides.given().items()]
-                grants.append(Grant(benefit.title, package.tier, raised))
-        return grants
+        benefits = await benefits_of(sql, user, "ends_at > $2", now)
+        return [grant for benefit in benefits if (grant := grant_of(benefit, self.packages))]
 
     async def grantees(self, sql: Sql, now: Instant) -> Collection[Did]:
         return await sql.column("SELECT DISTINCT user_did FROM billing_benefits WHERE ends_at > $1", now)
@@ -110,13 +133,8 @@ class Benefits:
     db: Database
     clock: Clock
     packages: Mapping[str, Package]
-    limit_reader: LimitReader
     usage_tracker: UsageTracker
     alerts: Alerts
-
-    async def require_limited_storage(self, sql: Sql, user: Did) -> None:
-        if resolve(await self.limit_reader.entitlement(sql, user), STORAGE).value is None:
-            raise BadRequest("NothingToGain", "your storage is already unlimited")
 
     async def first_credits(self, tx: Tx, user: Did, name: str) -> int:
         """Note that the user has taken a package. Returns its credits the first time, and 0 ever after."""
@@ -135,12 +153,45 @@ class Benefits:
             started = benefit.ends_at > now
             await tx.run("UPDATE billing_benefits SET announced = $1 WHERE id = $2", int(started), benefit.id)
             action = "billing.started" if started else "billing.ended"
-            detail = view(origin=benefit.origin, package=benefit.package, bytes=benefit.bytes)
+            detail = benefit.detail
             await audit(tx, now, None, action, user, **detail)
             if not started:
                 summary = f"Your {benefit.title} has ended. Nothing was deleted."
                 await self.alerts.to_user(tx, user, Alert(action, summary, {"userDid": user, **detail}))
         await self.usage_tracker.review(tx, user)
+
+    async def report_stops(self, tx: Tx, user: Did) -> None:
+        """Report the renewals that the hold asked Stripe to stop, and that have now stopped."""
+        for benefit in await benefits_of(tx, user, "renews = 0"):
+            if (cause := benefit.stopping_for) is None:
+                continue
+            statement = "UPDATE billing_benefits SET stopping_for = NULL, stopped_for = $2 WHERE id = $1"
+            await tx.run(statement, benefit.id, cause)
+            now = self.clock.now()
+            paid_until = benefit.expires_at if benefit.ends_at > now else None
+            detail = view(**benefit.detail, cause=cause, expiresAt=paid_until)
+            await audit(tx, now, None, "billing.renewal_stopped", user, **detail)
+            summary = f"The {benefit.title} of {user} will not renew, because {REASONS[cause]}."
+            alert = Alert(
+                "billing.renewal_stopped", summary, {"userDid": user, **detail, "reason": REASONS[cause]}
+            )
+            await self.alerts.to_user(tx, user, alert)
+            await self.alerts.to_operator(tx, alert)
+
+    async def warn_of_unattended_subscriptions(self) -> None:
+        """For a hold with no Stripe key. Stripe goes on charging for periods that the hold will never hear of."""
+        if count := (await self.db.scan("SELECT COUNT(*) FROM billing_benefits WHERE renews = 1"))[0][0]:
+            log.warning(
+                "subscriptions still renew, but billing.stripe_secret_key is not set", subscriptions=count
+            )
+            summary = (
+                f"Stripe may still be charging for {counted(count, 'subscription')}, and the hold has no key."
+            )
+            async with self.db.write() as tx:
+                if await self.alerts.once(tx, "billing.unattended", DAY):
+                    await self.alerts.to_operator(
+                        tx, Alert("billing.unattended", summary, {"subscriptions": count})
+                    )
 
     async def announce_lapses(self) -> None:
         lapsed = "SELECT DISTINCT user_did FROM billing_benefits WHERE announced = 1 AND ends_at <= $1"

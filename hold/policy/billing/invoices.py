@@ -13,12 +13,19 @@ SELECT_INVOICES = """SELECT id, user_did, stripe_id, kind, description, amount, 
     disputed, credits FROM billing_invoices"""
 
 
-async def record_payment(tx: Tx, now: Instant, benefits: Benefits, user: Did, payment: Payment) -> None:
-    """Safe to repeat for the same payment: only what differs from the stored record has an effect."""
+async def record_payment(
+    tx: Tx, now: Instant, benefits: Benefits, user: Did, payment: Payment, *, came_too_late: bool
+) -> None:
+    """Safe to repeat for the same payment: only what differs from the stored record has an effect.
+
+    `came_too_late` marks it for a refund, but only if this is the first that the hold hears of it.
+    """
     known = await tx.one(
         "SELECT refunded, disputed, credits FROM billing_invoices WHERE stripe_id = $1", payment.stripe_id
     )
     refunded, disputed, bought = known or (0, 0, await _add(tx, now, benefits, user, payment))
+    if came_too_late and not known and payment.charges and not (payment.refunded or payment.disputed):
+        await tx.run("UPDATE billing_invoices SET refund_due = 1 WHERE stripe_id = $1", payment.stripe_id)
     changed = (refunded, disputed) != (payment.refunded, payment.disputed)
     owed = payment.reversed_part(bought)
     moved = 0

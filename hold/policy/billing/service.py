@@ -9,12 +9,15 @@ from hold.backends.db.newest_first import Page, newest_first
 from hold.base.did import Did
 from hold.base.errors import BadRequest
 from hold.policy.billing.benefits import Benefits, benefits_of
+from hold.policy.billing.buyers import Buyers
 from hold.policy.billing.checkout import Checkout
 from hold.policy.billing.credits import SELECT_ENTRIES, balance_of, entry_view
-from hold.policy.billing.customers import Customers, customers_of
+from hold.policy.billing.customers import Customers
 from hold.policy.billing.gifts import Gifts
 from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
 from hold.policy.billing.offers import describe_catalog
+from hold.policy.billing.refunds import Refunds
+from hold.policy.billing.renewals import Renewals
 from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
 from hold.policy.billing.stripe_api import StripeApi
 from hold.policy.billing.stripe_inbox import StripeInbox
@@ -22,7 +25,6 @@ from hold.policy.billing.views import Json
 from hold.policy.pulls.packs import pulls_left
 from hold.records.crew.access import Access
 from hold.settings.billing import BillingSettings
-from hold.settings.pulls import PullSettings
 
 RETURN_PATH = "/billing/return"
 
@@ -32,6 +34,8 @@ class Payments:
     """The parts that need Stripe."""
 
     stripe: StripeApi
+    customers: Customers
+    renewals: Renewals
     checkout: Checkout
     inbox: StripeInbox
 
@@ -44,22 +48,26 @@ class Billing:
         access: Access,
         did: Did,
         url: str,
-        pulls: PullSettings,
+        buyers: Buyers,
         may_pay: asyncio.Event,
     ) -> None:
         self._db, self._clock = db, clock = benefits.db, benefits.clock
+        self._buyers = buyers
         self.catalog = describe_catalog(settings)
-        self.shop = Shop(db, clock, settings, benefits, pulls)
+        self.shop = Shop(db, clock, settings, benefits, buyers)
         self.gifts = Gifts(db, clock, access, benefits)
         self.payments_if_any: Payments | None = None
         if (key := settings.stripe_secret_key) and (secret := settings.stripe_webhook_secret):
             stripe = StripeApi(
                 key.get_secret_value(), secret.get_secret_value(), settings.stripe_api_base, may_pay
             )
-            customers = Customers(db, clock, stripe, benefits, did)
+            customers = Customers(db, clock, stripe, benefits, buyers.standings, did)
+            alerts, refunds = benefits.alerts, Refunds(db, clock, stripe, benefits.alerts)
+            renewals = Renewals(db, clock, stripe, customers, buyers, refunds, alerts, settings.sync_interval)
             back = settings.return_url or url + RETURN_PATH
-            checkout = Checkout(db, clock, settings, access, stripe, customers, back)
-            self.payments_if_any = Payments(stripe, checkout, StripeInbox(db, clock, stripe, customers))
+            checkout = Checkout(db, clock, settings, buyers, stripe, customers, renewals, back)
+            inbox = StripeInbox(db, clock, stripe, customers, renewals)
+            self.payments_if_any = Payments(stripe, customers, renewals, checkout, inbox)
 
     @property
     def payments(self) -> Payments:
@@ -68,15 +76,16 @@ class Billing:
         return self.payments_if_any
 
     async def account(self, user: Did) -> Json:
-        now = self._clock.now()
+        now, payments = self._clock.now(), self.payments_if_any
         async with self._db.snapshot() as sql:
             benefits = await benefits_of(sql, user, "ends_at > $2 OR renews = 1", now)
             return {
                 "userDid": user,
                 "balance": await balance_of(sql, user),
                 "pullsLeft": await pulls_left(sql, user),
-                "hasPortal": bool(self.payments_if_any and await customers_of(sql, user)),
+                "hasPortal": bool(payments and await payments.customers.has_portal(sql, user)),
                 "benefits": [benefit.to_json(now) for benefit in benefits],
+                "unavailable": list((await self._buyers.of(sql, user)).unavailable()),
             }
 
     async def ledger(self, user: Did, cursor: str = "", limit: int = 50) -> Page:

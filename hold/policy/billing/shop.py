@@ -9,6 +9,7 @@ from hold.base.clock import DAY, Clock
 from hold.base.errors import BadRequest
 from hold.policy.billing import credits
 from hold.policy.billing.benefits import Benefit, Benefits, save_benefit
+from hold.policy.billing.buyers import Buyers
 from hold.policy.billing.gifts import require_text
 from hold.policy.billing.integrity_checks import QUEUED
 from hold.policy.billing.offers import look_up
@@ -17,7 +18,6 @@ from hold.policy.pulls.packs import add_pulls
 from hold.records.audit import audit
 from hold.records.crew.access import Actor
 from hold.settings.billing import BillingSettings, Product
-from hold.settings.pulls import PullSettings
 
 SELECT_PURCHASES = "SELECT id, at, product, kind, price, state, reason, report FROM credit_purchases"
 
@@ -28,7 +28,7 @@ class Shop:
     clock: Clock
     settings: BillingSettings
     benefits: Benefits
-    pulls: PullSettings
+    buyers: Buyers
 
     async def spend(self, actor: Actor, name: str, key: str) -> Json:
         """A repeat with the same key charges nothing, and answers with the first purchase."""
@@ -67,14 +67,8 @@ class Shop:
         await audit(tx, now, user, "billing.spent", user, product=name, credits=product.price)
 
     async def _require_useful(self, tx: Tx, actor: Actor, product: Product) -> None:
-        if product.kind == "storage_boost":
-            actor.require_writer()
-            await self.benefits.require_limited_storage(tx, actor.did)
-        elif product.kind == "pull_pack":
-            entitlement = await self.benefits.limit_reader.entitlement(tx, actor.did)
-            if self.pulls.policy == "off" or self.pulls.authenticated is None or entitlement.unlimited_pulls:
-                raise BadRequest("NothingToGain", "your pulls are already unlimited")
-        elif await tx.one(
+        (await self.buyers.of(tx, actor.did)).require_use_for(product)
+        if product.kind == "integrity_check" and await tx.one(
             "SELECT 1 FROM credit_purchases WHERE state IN ('queued', 'running') AND user_did = $1", actor.did
         ):
             raise BadRequest("CheckUnderWay", "your last integrity check has not finished yet")

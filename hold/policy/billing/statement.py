@@ -8,14 +8,15 @@ from hold.base.clock import DAY, SECOND
 from hold.base.did import Did
 from hold.base.quantities import EPOCH, NO_TIME, Duration, Instant, Size
 from hold.base.units import MAX_SIZE, format_size
-from hold.policy.billing.benefits import Benefit
+from hold.policy.billing.benefits import ENDED, Benefit
 from hold.policy.billing.offers import Offer
 from hold.policy.billing.views import Json
 
 LEEWAY = DAY
 """Benefits outlast the paid period by this much, which gives a renewal time to be paid."""
 
-ENDED = ("canceled", "incomplete_expired")
+DEBIT_WAIT = 21 * DAY
+"""The longest that they outlast it while a renewal's bank debit is on its way. Most arrive within a week."""
 
 # The `warning_` statuses are inquiries, which take no money. Nor does a dispute that the operator won.
 _HARMLESS_DISPUTES = ("won", "warning_needs_response", "warning_under_review", "warning_closed")
@@ -25,7 +26,7 @@ _HARMLESS_DISPUTES = ("won", "warning_needs_response", "warning_under_review", "
 class Objects:
     subscriptions: Sequence[Json]
     sessions: Sequence[Json]
-    paid_invoices: Sequence[Json]
+    invoices: Sequence[Json]
     charges: Sequence[Json]
     disputes: Sequence[Json]
 
@@ -51,6 +52,8 @@ class Payment:
     paid_at: Instant
     refunded: int
     disputed: int
+    charges: Sequence[str]
+    subscription: str | None = None
 
     def reversed_part(self, whole: int) -> int:
         """The part of `whole` that was refunded or disputed, rounded down: half of it, if half the money went back."""
@@ -58,10 +61,21 @@ class Payment:
 
 
 @dataclass(frozen=True)
+class Subscription:
+    benefit: Benefit
+    customer: str
+    is_paid_up: bool
+    """Whether its latest invoice is paid."""
+    first_payment_failed: bool
+    ends_by_date: bool
+    """Stripe has two ways to end one with its period: the date `cancel_at`, and the flag `cancel_at_period_end`."""
+
+
+@dataclass(frozen=True)
 class Statement:
     payments: Sequence[Payment]
     """Oldest first."""
-    subscriptions: Sequence[Benefit]
+    subscriptions: Sequence[Subscription]
 
 
 def offer_metadata(offer: Offer) -> dict[str, str]:
@@ -83,13 +97,26 @@ def read_statement(user: Did, objects: Objects) -> Statement:
     subscriptions = []
     for subscription in objects.subscriptions:
         if (sale := sale_of(subscription)) and sale.kind != "credits":
+            name = subscription["id"]
+            # Stripe lists the newest first.
+            invoices = [each for each in reversed(objects.invoices) if _subscription_id(each) == name]
             paid = [
-                (invoice, _invoice_payment(invoice, sale, charges))
-                for invoice in reversed(objects.paid_invoices)  # Stripe lists the newest first
-                if _subscription_id(invoice) == subscription["id"]
+                (each, _invoice_payment(each, sale, charges)) for each in invoices if each["status"] == "paid"
             ]
             payments += (payment for _, payment in paid)
-            subscriptions.append(_benefit(user, subscription, sale, paid))
+            debited = [each for each in invoices if each["status"] == "open" and charges.is_arriving(each)]
+            # While its Checkout is open, the buyer may yet try another card.
+            is_ordered = any(session.get("subscription") == name for session in objects.sessions)
+            has_failed = any(each["status"] == "void" or charges.has_failed(each) for each in invoices)
+            subscriptions.append(
+                Subscription(
+                    _held_while_debited(_benefit(user, subscription, sale, paid), debited),
+                    subscription["customer"],
+                    is_paid_up=any(invoice["id"] == subscription["latest_invoice"] for invoice, _ in paid),
+                    first_payment_failed=is_ordered and has_failed and not (paid or debited),
+                    ends_by_date=not subscription["cancel_at_period_end"],
+                )
+            )
     return Statement(sorted(payments, key=lambda payment: payment.paid_at), subscriptions)
 
 
@@ -103,6 +130,7 @@ def _takes_money(dispute: Json) -> bool:
 class _Charges:
     def __init__(self, objects: Objects) -> None:
         self._disputes = list(filter(_takes_money, objects.disputes))
+        self._all = objects.charges
         self._by_payment = {
             charge.get("payment_intent") or charge["id"]: charge
             for charge in objects.charges
@@ -111,6 +139,19 @@ class _Charges:
 
     def of(self, payments: Iterable[str | None]) -> list[Json]:
         return [self._by_payment[payment] for payment in payments if payment in self._by_payment]
+
+    def is_arriving(self, invoice: Json) -> bool:
+        """A debit's charge is pending while its PaymentIntent is processing, and succeeds just before its invoice."""
+        return bool(self._statuses(invoice) & {"pending", "succeeded"})
+
+    def has_failed(self, invoice: Json) -> bool:
+        return "failed" in self._statuses(invoice)
+
+    def _statuses(self, invoice: Json) -> set[str]:
+        attempts = {*_payment_ids(invoice, "open"), *_payment_ids(invoice, "canceled")}
+        return {
+            each["status"] for each in self._all if (each.get("payment_intent") or each["id"]) in attempts
+        }
 
     def refunded_and_disputed(self, charges: Sequence[Json]) -> tuple[int, int]:
         ids = {charge["id"] for charge in charges}
@@ -133,6 +174,7 @@ def _credit_payments(sessions: Iterable[Json], charges: _Charges) -> Iterator[Pa
                 session["currency"],
                 (own[0] if own else session)["created"] * SECOND,
                 *charges.refunded_and_disputed(own),
+                [charge["id"] for charge in own],
             )
 
 
@@ -140,9 +182,14 @@ def _subscription_id(invoice: Json) -> str | None:
     return ((invoice.get("parent") or {}).get("subscription_details") or {}).get("subscription")
 
 
+def _payment_ids(invoice: Json, status: str) -> list[str | None]:
+    listed = (invoice.get("payments") or {}).get("data", ())
+    made = (each["payment"] for each in listed if each["status"] == status)
+    return [payment.get("payment_intent") or payment.get("charge") for payment in made]
+
+
 def _invoice_payment(invoice: Json, sale: Sale, charges: _Charges) -> Payment:
-    made = (each["payment"] for each in invoice["payments"]["data"] if each["status"] == "paid")
-    own = charges.of(payment.get("payment_intent") or payment.get("charge") for payment in made)
+    own = charges.of(_payment_ids(invoice, "paid"))
     bought = format_size(min(sale.gives * (_main_line(invoice).get("quantity") or 0), MAX_SIZE))
     return Payment(
         invoice["id"],
@@ -152,6 +199,8 @@ def _invoice_payment(invoice: Json, sale: Sale, charges: _Charges) -> Payment:
         invoice["currency"],
         (invoice["status_transitions"]["paid_at"] or invoice["created"]) * SECOND,
         *charges.refunded_and_disputed(own),
+        [charge["id"] for charge in own],
+        _subscription_id(invoice),
     )
 
 
@@ -165,6 +214,16 @@ def period_end(subscription: Json) -> Instant:
     """Stripe's API has the period's end on the items from 2025 on, and on the subscription in earlier versions."""
     holders: Iterable[Mapping[str, int | None]] = (subscription, *subscription["items"]["data"])
     return EPOCH + max(holder.get("current_period_end") or 0 for holder in holders) * SECOND
+
+
+def _held_while_debited(benefit: Benefit, debited: Sequence[Json]) -> Benefit:
+    """Only a debit that follows a paid period extends the benefit, or it could be had without ever paying."""
+    starts = [EPOCH + _main_line(invoice)["period"]["start"] * SECOND for invoice in debited]
+    if benefit.expires_at and any(
+        benefit.expires_at - LEEWAY <= start <= benefit.expires_at for start in starts
+    ):
+        benefit = benefit._replace(ends_at=benefit.expires_at + DEBIT_WAIT)
+    return benefit._replace(processing=int(bool(debited)))
 
 
 def _benefit(user: Did, subscription: Json, sale: Sale, paid: Sequence[tuple[Json, Payment]]) -> Benefit:

@@ -24,6 +24,15 @@ _PAGE = 100
 class Missing(BadRequest):
     """Stripe has no such object in the account and mode (test or live) that the secret key belongs to."""
 
+    @property
+    def is_in_test_mode(self) -> bool:
+        """Stripe says so to a live key of the same account. It may not say so of a sandbox's object."""
+        return "exists in test mode" in self.message
+
+
+class Denied(Unavailable):
+    """The secret key is wrong, or is a restricted one that lacks a right."""
+
 
 class StripeApi:
     def __init__(
@@ -39,6 +48,7 @@ class StripeApi:
         stripe.enable_telemetry = False
         # At lower levels the SDK logs each URL, and those contain the ids of customers and payments.
         logging.getLogger("stripe").setLevel(logging.WARNING)
+        self.is_live = key.startswith(("sk_live_", "rk_live_"))
         self._sdk = stripe
         self._may_change = may_change
         self._webhook_secret = webhook_secret
@@ -75,16 +85,20 @@ class StripeApi:
         except orjson.JSONDecodeError:
             raise BadRequest("InvalidRequest", "the body is not valid JSON") from None
 
-    async def create_customer(self, hold: Did, user: Did) -> str:
+    async def create_customer(self, hold: Did, user: Did) -> Json:
         metadata: dict[str, str] = {"hold": hold, "hold_user": user}
-        return str((await self._change(self._v1.customers.create_async, {"metadata": metadata}))["id"])
+        return await self._change(self._v1.customers.create_async, {"metadata": metadata})
 
     async def customer(self, customer: str) -> Json | None:
-        """None if it belongs to another account or mode. A deleted one has only the field `deleted`."""
+        """None if it belongs to another account or mode."""
         try:
-            return await self._one(self._v1.customers.retrieve_async(customer))
+            return await self.require_customer(customer)
         except Missing:
             return None
+
+    async def require_customer(self, customer: str) -> Json:
+        """A deleted one has only the field `deleted`."""
+        return await self._one(self._v1.customers.retrieve_async(customer))
 
     async def customer_of_charge(self, charge: str) -> str | None:
         try:
@@ -123,18 +137,30 @@ class StripeApi:
     async def expire_checkout(self, session: str) -> None:
         await self._change(self._v1.checkout.sessions.expire_async, session)
 
-    async def subscriptions(self, customer: str) -> list[Json]:
-        return await self._all(self._v1.subscriptions, customer=customer, status="all")
-
     async def cancel_subscription(self, subscription: str) -> None:
         await self._change(self._v1.subscriptions.cancel_async, subscription)
+
+    async def stop_renewal(self, subscription: str) -> None:
+        await self._change(self._v1.subscriptions.update_async, subscription, {"cancel_at_period_end": True})
+
+    async def resume_renewal(self, subscription: str, *, ends_by_date: bool) -> None:
+        params = {"cancel_at": ""} if ends_by_date else {"cancel_at_period_end": False}
+        await self._change(self._v1.subscriptions.update_async, subscription, params)
+
+    async def refund(self, charge: str) -> None:
+        """Gives back all that is left of it. It is safe to repeat."""
+        try:
+            await self._change(self._v1.refunds.create_async, {"charge": charge})
+        except BadRequest:
+            if not (await self._one(self._v1.charges.retrieve_async(charge)))["refunded"]:
+                raise
 
     async def objects_of(self, customer: str) -> Objects:
         """Payments are read before their charges, so none is seen without its refunds."""
         v1 = self._v1
-        subscriptions = await self.subscriptions(customer)
+        subscriptions = await self._all(v1.subscriptions, customer=customer, status="all")
         sessions = await self._all(v1.checkout.sessions, customer=customer, status="complete")
-        invoices = await self._all(v1.invoices, customer=customer, status="paid", expand=["data.payments"])
+        invoices = await self._all(v1.invoices, customer=customer, expand=["data.payments"])
         charges = await self._all(v1.charges, customer=customer)
         disputes = []
         for charge in charges:
@@ -145,12 +171,12 @@ class StripeApi:
     async def events(self, types: Sequence[str], since_seconds: int) -> list[Json]:
         return await self._all(self._v1.events, types=list(types), created={"gte": since_seconds})
 
-    async def _change(self, method: Callable[[Any], Awaitable[Any]], argument: Any) -> Json:
+    async def _change(self, method: Callable[..., Awaitable[Any]], *arguments: Any) -> Json:
         if not self._may_change.is_set():
             raise Unavailable(
                 "NotAdopted", "payments wait until the operator has adopted this hold's database"
             )
-        return await self._one(method(argument))
+        return await self._one(method(*arguments))
 
     async def _one(self, request: Awaitable[Any]) -> Json:
         with self._faults():
@@ -174,9 +200,7 @@ class StripeApi:
             kind = Missing if error.code == "resource_missing" else BadRequest
             raise kind("StripeRefused", f"Stripe refused: {error.user_message}") from None
         except (self._sdk.AuthenticationError, self._sdk.PermissionError):
-            raise Unavailable(
-                "StripeUnavailable", "Stripe does not accept billing.stripe_secret_key"
-            ) from None
+            raise Denied("StripeUnavailable", "Stripe does not accept billing.stripe_secret_key") from None
         except (self._sdk.StripeError, aiohttp.ClientError, TimeoutError) as error:
             message = f"Stripe cannot be used just now ({type(error).__name__})"
             raise Unavailable("StripeUnavailable", message) from None

@@ -5,19 +5,21 @@ if events come out of order or twice.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import structlog
 
-from hold.backends.db.base import Database, Tx
+from hold.backends.db.base import Database
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import DAY, HOUR, SECOND, Clock
 from hold.base.did import Did
 from hold.base.errors import BadRequest, HoldError
 from hold.base.quantities import Instant
-from hold.policy.billing.customers import Customers
+from hold.policy.billing.customers import Customers, customers_of
+from hold.policy.billing.event_queue import RECEIVED, Notice, queue_customers, queue_notices
+from hold.policy.billing.renewals import Renewals
 from hold.policy.billing.stripe_api import StripeApi
 from hold.policy.billing.worker import keep_working
 
@@ -34,6 +36,8 @@ EVENT_TYPES = (
     "customer.subscription.resumed",
     "invoice.paid",
     "invoice.payment_failed",
+    "invoice.voided",
+    "charge.pending",
     "charge.refunded",
     "refund.updated",
     "refund.failed",
@@ -42,18 +46,11 @@ EVENT_TYPES = (
     "charge.dispute.closed",
 )
 
-_RECEIVED = "stripe_events"
 _SYNCED_FACT = "stripe_synced_at"
 _EVENT_LIFETIME = 30 * DAY  # Stripe lists no older ones
 _OVERLAP = HOUR  # for clocks that differ, and events that are listed late
 _FIRST_RETRY = 10 * SECOND
 _BATCH = 200
-
-
-class Notice(NamedTuple):
-    id: str
-    customer: str | None
-    charge: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,24 +59,32 @@ class StripeInbox:
     clock: Clock
     stripe: StripeApi
     customers: Customers
+    renewals: Renewals
 
     async def receive(self, body: bytes, signature: str | None) -> None:
         """Returns once the event is on disk. It asks nothing of Stripe."""
         if notice := _notice_of(self.stripe.verified_event(body, signature)):
             async with self.db.write() as tx:
-                await self._store(tx, [notice])
+                await queue_notices(tx, self.clock.now(), [notice])
 
     async def run(self) -> None:
-        await keep_working(self.db, self.clock, _RECEIVED, self._work)
+        await keep_working(self.db, self.clock, RECEIVED, self._work)
+
+    async def follow_mode(self) -> None:
+        """At each start, since that is when the key can go from test mode to live mode."""
+        if customers := await self.customers.in_doubt():
+            async with self.db.write() as tx:
+                await queue_customers(tx, self.clock.now(), customers)
 
     async def waiting(self) -> int:
         return int(await self.db.value("SELECT COUNT(*) FROM stripe_events WHERE due_at IS NOT NULL"))
 
     async def sync_user(self, user: Did) -> None:
-        await self.customers.refresh_user(user)
+        for customer in await customers_of(self.db, user):
+            await self.renewals.settle(customer)
 
     async def sync(self, *, everyone: bool = False) -> None:
-        """Queue the events whose webhook never arrived, and a refresh of each customer whose renewal is overdue."""
+        """Queue the events whose webhook never arrived, and each customer whose renewal is overdue or must stop."""
         now = self.clock.now()
         since = int(await read_fact(self.db, _SYNCED_FACT) or 0) - _OVERLAP
         events = await self.stripe.events(EVENT_TYPES, max(since, now - _EVENT_LIFETIME) // SECOND)
@@ -92,9 +97,10 @@ class StripeInbox:
                    )""",
                 now,
             )
+        to_read = {row[0] for row in customers} | await self.renewals.customers_to_stop()
         async with self.db.write() as tx:
-            await self._store(tx, filter(None, map(_notice_of, events)))
-            await self._store(tx, (Notice(f"sync {now} {customer}", customer) for (customer,) in customers))
+            await queue_notices(tx, now, filter(None, map(_notice_of, events)))
+            await queue_customers(tx, now, to_read)
             await write_fact(tx, _SYNCED_FACT, str(now))
             await tx.run(
                 "DELETE FROM stripe_events WHERE due_at IS NULL AND received_at < $1", now - _EVENT_LIFETIME
@@ -106,14 +112,6 @@ class StripeInbox:
         except HoldError as error:
             _log_delay(error)
 
-    async def _store(self, tx: Tx, notices: Iterable[Notice]) -> None:
-        await tx.run_many(
-            """INSERT INTO stripe_events (id, customer, charge, received_at, attempts, due_at)
-               VALUES ($1, $2, $3, $4, 0, 0) ON CONFLICT DO NOTHING""",
-            [(*notice, self.clock.now()) for notice in notices],
-        )
-        tx.announce(_RECEIVED)
-
     async def _work(self) -> None:
         due = "SELECT id, customer, charge, attempts FROM stripe_events WHERE due_at <= $1 ORDER BY due_at LIMIT $2"
         while rows := await self.db.all(due, self.clock.now(), _BATCH):
@@ -124,11 +122,11 @@ class StripeInbox:
                 await self._act(list(events), customer, charge, min(events.values()))
 
     async def _act(self, events: Sequence[str], customer: str | None, charge: str, attempts: int) -> None:
-        """Refresh one customer. After any error the events are retried later, so that other customers need not wait."""
+        """Settle one customer. After any error the events are retried later, so that other customers need not wait."""
         due_at: Instant | None = self.clock.now() + min(_FIRST_RETRY * 2 ** min(attempts, 10), HOUR)
         try:
             if customer := customer or await self.stripe.customer_of_charge(charge):
-                await self.customers.refresh(customer)
+                await self.renewals.settle(customer)
             due_at = None
         except HoldError as error:
             _log_delay(error)

@@ -9,11 +9,12 @@ from hold.base.clock import Clock
 from hold.base.did import Did
 from hold.base.errors import Unavailable
 from hold.policy.billing.benefits import benefits_of
-from hold.policy.billing.checkout import Checkout
 from hold.policy.billing.credits import SELECT_ENTRIES, balance_of, entry_view
 from hold.policy.billing.customers import customers_of
 from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
+from hold.policy.billing.renewals import Renewals
 from hold.policy.billing.shop import SELECT_PURCHASES, purchase_view
+from hold.policy.billing.views import view
 
 _KEPT = (
     ("billing_invoices", "Your invoices, for accounting."),
@@ -28,10 +29,11 @@ _KEPT = (
 class BillingData:
     db: Database
     clock: Clock
-    checkout: Checkout | None
+    renewals: Renewals | None
 
     async def export_user(self, sql: Sql, user: Did) -> Any:
         own = "WHERE user_did = $1 ORDER BY id"
+        since = await sql.value("SELECT MIN(unserved_since) FROM stripe_customers WHERE user_did = $1", user)
         return {
             "balance": await balance_of(sql, user),
             "benefits": [benefit.to_json(self.clock.now()) for benefit in await benefits_of(sql, user)],
@@ -42,17 +44,22 @@ class BillingData:
                 "SELECT package FROM billing_packages_taken WHERE user_did = $1 ORDER BY package", user
             ),
             "stripeCustomers": await customers_of(sql, user),
+            **view(serviceEndedAt=since),
         }
 
-    async def stop_charging(self, user: Did) -> None:
-        """Runs before any of the user's data is deleted. Raises if a subscription would still renew afterwards."""
-        if self.checkout:
-            await self.checkout.stop_charging(user)
+    async def stop_charging(self, user: Did, in_person: bool) -> None:
+        """Runs before any of the user's data is deleted. Raises if a subscription would still renew afterwards.
+
+        An AppView that acts for the user only stops the renewals, which the user can undo.
+        """
+        if self.renewals:
+            await self.renewals.stop_for_erasure(user, at_once=in_person)
         if await benefits_of(self.db, user, "renews = 1"):
             raise Unavailable(
                 "StripeUnavailable",
                 "a subscription would go on charging, and this hold has no key for its Stripe account: "
-                "the operator must set billing.stripe_secret_key",
+                "the operator must set billing.stripe_secret_key, or cancel it at Stripe and run "
+                f"`hold billing sync --user {user} --write-off`",
             )
 
     async def erase_user(self, user: Did) -> Sequence[str]:

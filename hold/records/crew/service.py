@@ -49,7 +49,7 @@ class Crew:
         access: Access,
         tiers: Tiers,
         listeners: Sequence[MemberListener],
-        on_departure: DepartureListener,
+        on_departure: Sequence[DepartureListener],
         *,
         open_to_all: bool,
     ) -> None:
@@ -156,7 +156,8 @@ class Crew:
         member = await find_member(change.tx, did)
         if member:
             await delete_member(change, member)
-        await self._on_departure(change, did)
+        for listener in self._on_departure:
+            await listener(change, did)
         await _restrict(change.tx, did, (), None)
         await audit(change.tx, change.now, actor.did, "crew.removed", did)
         return member is not None
@@ -168,7 +169,8 @@ class Crew:
             if member is None or did == self._access.captain:
                 return False
             await delete_member(change, member)
-            await self._on_departure(change, did)
+            for listener in self._on_departure:
+                await listener(change, did)
             held, _ = await _restriction(change.tx, did) or (member.permissions, None)
             allowed = _ORDINARY if WRITE in held else tuple({READ} & set(held))
             tier = member.tier if self._tiers.is_restriction(member.tier) else None

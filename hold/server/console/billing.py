@@ -21,6 +21,16 @@ def _enabled(billing: Billing | None) -> Billing:
     return billing
 
 
+async def _check_out(
+    visit: Visit, billing: Billing | None, kind: str, name: str, quantity: int
+) -> web.Response:
+    checkout = _enabled(billing).payments.checkout
+    started = await checkout.start(visit.actor, kind, name, quantity, visit.site.identity.url + _PATH)
+    if started.resumed:
+        return visit.done("Your subscription renews again. There is nothing to pay now.")
+    return visit.leave_for(started.url)
+
+
 @pages(_PATH, signed_in)
 async def plan(visit: Visit, billing: Billing | None) -> web.Response:
     billing, user = _enabled(billing), visit.actor.did
@@ -33,8 +43,14 @@ async def plan(visit: Visit, billing: Billing | None) -> web.Response:
         page = await read(user, visit.query.raw(name), _ROWS)
         lists[name] = visit.listing(page.items, page.cursor, name)
     account = await billing.account(user)
+    unavailable = {(each["kind"], each["name"]): each["reason"] for each in account["unavailable"]}
     return visit.show(
-        "account/billing.html", catalog=billing.catalog, account=account, key=new_secret(), **lists
+        "account/billing.html",
+        catalog=billing.catalog,
+        account=account,
+        unavailable=unavailable,
+        key=new_secret(),
+        **lists,
     )
 
 
@@ -42,8 +58,7 @@ async def plan(visit: Visit, billing: Billing | None) -> web.Response:
 async def buy(visit: Visit, billing: Billing | None) -> web.Response:
     kind, name = visit.form.text("kind"), visit.form.raw("name")
     visit.form.check("createCheckout", kind=kind, name=name)
-    checkout = _enabled(billing).payments.checkout
-    return visit.leave_for(await checkout.start(visit.actor, kind, name, 1, visit.site.identity.url + _PATH))
+    return await _check_out(visit, billing, kind, name, 1)
 
 
 @plan.action("buy-storage", InvalidQuantity="quantity")
@@ -51,10 +66,7 @@ async def buy_storage(visit: Visit, billing: Billing | None) -> web.Response:
     visit.form.required("quantity")
     quantity = visit.form.parsed("quantity", parse_count) or 0
     visit.form.check()
-    checkout = _enabled(billing).payments.checkout
-    return visit.leave_for(
-        await checkout.start(visit.actor, "storage", "", quantity, visit.site.identity.url + _PATH)
-    )
+    return await _check_out(visit, billing, "storage", "", quantity)
 
 
 @plan.action("manage")

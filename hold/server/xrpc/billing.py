@@ -15,6 +15,7 @@ methods = Methods()
 
 _RETURNED = (
     "You can close this page. Anything that you paid for is added as soon as Stripe confirms the payment.\n"
+    "If you subscribed again to something that you had cancelled, it renews again, with nothing to pay now.\n"
 )
 
 
@@ -75,9 +76,8 @@ async def list_invoices(call: Call, billing: Billing | None) -> Output:
 async def create_checkout(call: Call, billing: Billing | None) -> Output:
     buyer, given = await call.user_with_method_token(), call.input
     checkout = _enabled(billing).payments.checkout
-    return {
-        "url": await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
-    }
+    started = await checkout.start(buyer, given["kind"], given.get("name", ""), given.get("quantity", 1))
+    return without_none(url=started.url, resumed=started.resumed or None)
 
 
 @methods("createPortalSession")
@@ -119,6 +119,10 @@ async def revoke_package(call: Call, billing: Billing | None) -> Output:
 async def sync_billing(call: Call, billing: Billing | None) -> Output:
     await call.admin()
     inbox = _enabled(billing).payments.inbox
+    if call.input.get("writeOff"):
+        if "userDid" not in call.input:
+            raise BadRequest("InvalidRequest", "writeOff needs userDid")
+        await _enabled(billing).payments.customers.write_off(await call.captain(), call.input["userDid"])
     if "userDid" in call.input:
         await inbox.sync_user(call.input["userDid"])
     else:

@@ -104,7 +104,8 @@ async def export_user_data(call: Call, accounts: Accounts) -> Output:
 @methods("deleteUserData", also="DELETE")
 async def delete_user_data(call: Call, accounts: Accounts) -> Output:
     with failing_as("DeletionFailed"):
-        deletion = await accounts.delete((await call.user()).did)
+        user = await call.user()
+        deletion = await accounts.delete(user.did, in_person=not await has_reusable_token(call))
     return {
         "success": True,
         "crewDeleted": deletion.crew_deleted,

@@ -45,6 +45,7 @@ LIMITS = [
 FIGURES = {"used": 9 * MIB, "limit": 10 * MIB}
 STORAGE = {"resource": "storage", **FIGURES}
 CHECK = {"blobs": 3, "bytes": MIB}
+RETURNED = {"payment": "in_1", "price": "5.00 USD", "reason": "the account is taken down"}
 BOTH, TO_USER, TO_OPERATOR = (False, True), (False,), (True,)
 SAMPLES = {
     "quota.threshold": (BOTH, [each | FIGURES | {"threshold": 90} for each in LIMITS]),
@@ -90,6 +91,22 @@ SAMPLES = {
         TO_USER,
         [{"origin": "operator", "package": "pro"}, {"origin": "credits", "bytes": MIB}],
     ),
+    "billing.renewal_stopped": (
+        BOTH,
+        [
+            {"origin": "subscription", "reason": "its first payment failed", "bytes": MIB},
+            {
+                "origin": "subscription",
+                "reason": "the account is taken down",
+                "package": "pro",
+                "expiresAt": TIME,
+            },
+        ],
+    ),
+    "billing.payment_returned": (BOTH, [RETURNED]),
+    "billing.refund_refused": (TO_OPERATOR, [RETURNED]),
+    "billing.not_stopped": (TO_OPERATOR, [{"subscription": "sub_1"}]),
+    "billing.unattended": (TO_OPERATOR, [{"subscriptions": 2}]),
     "billing.checked": (
         BOTH,
         [

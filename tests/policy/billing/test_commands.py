@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from hold.cli import main
+from tests.policy.billing.helpers import benefits, subscribe
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 
@@ -68,3 +69,19 @@ async def test_the_operator_gives_takes_and_syncs(hold, stripe, user, run):
     await operator("syncBilling", "billing", "sync", "--user", user.did)
     [invoice] = (await operator("listInvoices", "billing", "invoices", "--all"))["invoices"]
     assert (invoice["userDid"], invoice["credits"]) == (user.did, 550)
+
+
+@on_sqlite
+async def test_a_stopped_renewal_is_shown_and_resumed(hold, stripe, user, run):
+    await subscribe(stripe, user)
+    await hold.operator.call("removeCrew", member=user.did)
+    await stripe.deliver(hold)
+    assert "no longer crew" in await run("getBillingAccount", "billing")
+    await hold.member(user)
+    assert "nothing to pay now" in await run("createCheckout", "billing", "subscribe", "pro")
+
+    del stripe.objects[stripe.last("customer")["id"]]  # as with another account's key
+    writing_off = ("syncBilling", "billing", "sync", "--write-off")
+    assert "needs --user" in await run(*writing_off, operator=True, status=2)
+    await run(*writing_off, "--user", user.did, operator=True)
+    assert not (await benefits(user))[0]["renews"]

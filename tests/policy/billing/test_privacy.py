@@ -2,7 +2,17 @@ import asyncio
 import json
 
 from hold.base.clock import Clock
-from tests.policy.billing.helpers import balance, buy, checkout, invoices, limit, spend, subscribe
+from tests.policy.billing.helpers import (
+    MONTH,
+    audited,
+    balance,
+    buy,
+    checkout,
+    invoices,
+    limit,
+    spend,
+    subscribe,
+)
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB, push_bytes
@@ -14,11 +24,14 @@ async def test_deletion_stops_every_charge_and_says_what_stays(hold, stripe, use
     await subscribe(stripe, user)
     await hold.operator.call("grantPackage", userDid=user.did, package="roomy")
     stripe.pay(await checkout(user, "storage", "", quantity=5), delayed=True)  # the hold has not heard of it
-    await checkout(user, "package", "roomy")
+    await checkout(user, "credits", "small")
 
     kept = " ".join((await user.call("deleteUserData"))["kept"])
     assert [each["status"] for each in stripe.all("subscription")] == ["canceled", "canceled"]
     assert stripe.last("checkout.session")["status"] == "expired"
+    assert [each["detail"]["cause"] for each in await audited(hold, "billing.renewal_stopped")] == [
+        "erased"
+    ] * 2
     for words in ("invoices, for accounting", "credit ledger", "cancelled subscriptions", "record at Stripe"):
         assert words in kept
     exported = (await user.call("exportUserData"))["privateData"]["billing"]
@@ -30,6 +43,7 @@ async def test_deletion_stops_every_charge_and_says_what_stays(hold, stripe, use
     assert exported["packagesTaken"] == ["pro", "roomy"]
 
     await hold.member(user)
+    hold.clock.advance(MONTH)
     await subscribe(stripe, user)
     assert await balance(user) == 100
 

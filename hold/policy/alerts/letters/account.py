@@ -1,7 +1,7 @@
 """Letters about an address for alerts, and about what a user has bought."""
 
 from hold.base.text import counted
-from hold.policy.alerts.letters.letter import Facts, Letter, Writer, step
+from hold.policy.alerts.letters.letter import Facts, Letter, Writer, step, stopped
 from hold.policy.alerts.model import CONFIRMATION
 
 _PROBLEMS_SHOWN = 10
@@ -34,13 +34,14 @@ def _test(facts: Facts) -> Letter:
     )
 
 
-def _benefit_ended(facts: Facts) -> Letter:
+def _benefit(facts: Facts) -> str:
     if "package" in facts.data:
-        what = f"package {facts['package']}"
-    else:
-        what = (
-            f"{'storage boost' if facts['origin'] == 'credits' else 'extra storage'} of {facts.size('bytes')}"
-        )
+        return f"package {facts['package']}"
+    return f"{'storage boost' if facts['origin'] == 'credits' else 'extra storage'} of {facts.size('bytes')}"
+
+
+def _benefit_ended(facts: Facts) -> Letter:
+    what = _benefit(facts)
     return Letter(
         f"Your {what} has ended",
         f"Your {what} has ended.",
@@ -49,6 +50,73 @@ def _benefit_ended(facts: Facts) -> Letter:
         [
             step("Check that your usage fits your limits:", facts.link("/account"), "hold quota"),
             step("If you need more room, see what is on offer:", facts.link("/account/billing")),
+        ],
+    )
+
+
+def _renewal_stopped(facts: Facts) -> Letter:
+    what = f"The {_benefit(facts)} of {facts['userDid']}" if facts.for_operator else f"Your {_benefit(facts)}"
+    follows = "No further period will be charged."
+    if "expiresAt" in facts.data:
+        follows += f" What was paid for holds until {facts.time('expiresAt')}, and is not refunded."
+    if facts.for_operator:
+        advice = step(
+            "There is nothing to do. To refund unused time, find the payment and refund it in Stripe's dashboard:",
+            f"hold billing invoices --user {facts['userDid']}",
+        )
+    else:
+        advice = step("Once that cause is gone, you can subscribe again:", facts.link("/account/billing"))
+    happened = f"{what} will not renew, because {facts['reason']}."
+    return Letter(f"{what} will not renew", happened, follows, [advice])
+
+
+def _payment_returned(facts: Facts) -> Letter:
+    what = f"payment of {facts['price']}"
+    what = f"A {what} by {facts['userDid']}" if facts.for_operator else f"Your {what}"
+    command = "hold billing invoices" + (f" --user {facts['userDid']}" if facts.for_operator else "")
+    return Letter(
+        f"{what} was refunded",
+        f"{what} was refunded, because {facts['reason']}.",
+        "It buys nothing. The money goes back the way it came, which can take ten working days.",
+        [step("There is nothing to do. The payments are listed by:", command)],
+    )
+
+
+def _refund_refused(facts: Facts) -> Letter:
+    return Letter(
+        "A payment needs a refund by hand",
+        f"The user {facts['userDid']} paid {facts['price']}, although {facts['reason']}. Stripe refused the refund.",
+        "The hold will not try again. The Stripe key may lack the right to refund.",
+        [step("Refund this payment in Stripe's dashboard:", facts["payment"])],
+    )
+
+
+def _not_stopped(facts: Facts) -> Letter:
+    return Letter(
+        "A subscription could not be stopped",
+        stopped(facts.summary),
+        "Stripe may go on charging for something that does not help its buyer.",
+        [
+            step("Cancel this subscription in Stripe's dashboard:", facts["subscription"]),
+            step(
+                "If it is in an account that the hold's key is not for, then tell the hold:",
+                f"hold billing sync --user {facts['userDid']} --write-off",
+            ),
+        ],
+    )
+
+
+def _unattended(facts: Facts) -> Letter:
+    return Letter(
+        "Subscriptions still renew, and the hold has no Stripe key",
+        f"The hold knows of {counted(facts['subscriptions'], 'renewing subscription')}, and has no Stripe key.",
+        "Stripe goes on charging for them, but the hold does not hear of the payments and gives nothing for them.",
+        [
+            step(
+                "Set billing.stripe_secret_key again. To stop selling, cancel the subscriptions in Stripe's "
+                "dashboard, and run this before you remove the key:",
+                "hold billing sync --all",
+            )
         ],
     )
 
@@ -99,6 +167,11 @@ WRITERS: dict[str, Writer] = {
     CONFIRMATION: _confirmation,
     "test": _test,
     "billing.ended": _benefit_ended,
+    "billing.renewal_stopped": _renewal_stopped,
+    "billing.payment_returned": _payment_returned,
+    "billing.refund_refused": _refund_refused,
+    "billing.not_stopped": _not_stopped,
+    "billing.unattended": _unattended,
     "billing.checked": _checked,
     "billing.check_refunded": _check_refunded,
 }
