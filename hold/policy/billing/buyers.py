@@ -8,7 +8,7 @@ from hold.backends.db.base import Sql
 from hold.base.clock import DAY, Clock
 from hold.base.did import Did
 from hold.base.errors import BadRequest, HoldError
-from hold.base.quantities import Instant
+from hold.base.quantities import NO_BYTES, Instant
 from hold.policy.billing.benefits import NEVER, Benefit, benefits_of, grant_of, package_grant
 from hold.policy.billing.causes import Cause
 from hold.policy.billing.gains import UNLIMITED_PULLS, SharedLimit, why_no_gain
@@ -165,6 +165,8 @@ class Buyers:
         if limit.value is not None and limit.mode == "hard":
             whole = SharedLimit(STORAGE, None, limit.value, await physical_bytes(sql), usage.used)
             if whole.is_full:  # The trash makes way for uploads.
-                whole = whole._replace(used=whole.used - sum((await freed_by_all_trash(sql)).values()))
+                whole = whole._replace(
+                    used=whole.used - sum((await freed_by_all_trash(sql)).values(), NO_BYTES)
+                )
             found.append(whole)
         return found

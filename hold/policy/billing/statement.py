@@ -142,16 +142,16 @@ class _Charges:
 
     def is_arriving(self, invoice: Json) -> bool:
         """A debit's charge is pending while its PaymentIntent is processing, and succeeds just before its invoice."""
-        return bool(self._statuses(invoice) & {"pending", "succeeded"})
+        return any(each["status"] != "failed" for each in self._attempts(invoice))
 
     def has_failed(self, invoice: Json) -> bool:
-        return "failed" in self._statuses(invoice)
+        """A declined card does not count: the buyer may have gone on to a debit that awaits verification."""
+        failed = (each for each in self._attempts(invoice) if each["status"] == "failed")
+        return any((each.get("payment_method_details") or {}).get("type") != "card" for each in failed)
 
-    def _statuses(self, invoice: Json) -> set[str]:
-        attempts = {*_payment_ids(invoice, "open"), *_payment_ids(invoice, "canceled")}
-        return {
-            each["status"] for each in self._all if (each.get("payment_intent") or each["id"]) in attempts
-        }
+    def _attempts(self, invoice: Json) -> list[Json]:
+        payments = {*_payment_ids(invoice, "open"), *_payment_ids(invoice, "canceled")}
+        return [each for each in self._all if (each.get("payment_intent") or each["id"]) in payments]
 
     def refunded_and_disputed(self, charges: Sequence[Json]) -> tuple[int, int]:
         ids = {charge["id"] for charge in charges}

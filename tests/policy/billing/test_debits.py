@@ -87,13 +87,19 @@ async def test_after_a_failed_first_debit_the_package_can_be_bought_again(
 
 
 @on_sqlite
-@pytest.mark.parametrize("checkout_is", ["open", "complete"])
-async def test_an_incomplete_subscription_is_cancelled_only_once_its_checkout_is_over(
-    hold, stripe, user, checkout_is
+@pytest.mark.parametrize(
+    ("checkout_is", "method", "status"),
+    [
+        ("complete", "sepa_debit", "canceled"),
+        ("open", "sepa_debit", "incomplete"),
+        ("complete", "card", "incomplete"),
+    ],
+)
+async def test_an_incomplete_subscription_is_cancelled_only_when_no_payment_can_follow(
+    hold, stripe, user, checkout_is, method, status
 ):
-    session = stripe.pay(await checkout(user), delayed=True)
-    session["status"] = checkout_is  # In an open one, the buyer may yet try another card.
-    stripe.last("charge")["status"] = "failed"
+    stripe.pay(await checkout(user), delayed=True)["status"] = checkout_is
+    stripe.last("charge").update(status="failed", payment_method_details={"type": method})
     stripe.last("subscription")["status"] = "incomplete"
     await stripe.deliver(hold)
-    assert stripe.last("subscription")["status"] == ("incomplete" if checkout_is == "open" else "canceled")
+    assert stripe.last("subscription")["status"] == status

@@ -119,6 +119,8 @@ async def test_storage_is_not_sold_on_a_full_hold(hold, stripe, user):
     await push_bytes(user, MIB)
     await hold.restart(quota={"limits": {"physical_storage": "1MiB"}})
     assert "hold itself is full" in await why_not(user, **STORAGE)
+    await hold.restart(quota={"limits": {"physical_storage": "1GB"}})
+    await checkout(user, **STORAGE)
 
 
 @on_sqlite
