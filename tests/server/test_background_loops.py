@@ -173,13 +173,13 @@ async def test_postgres_still_gets_heartbeats(start_hold, fault, monkeypatch):
     from hold.backends.db import postgres
 
     monkeypatch.setattr(postgres, "_HEARTBEAT_SECONDS", 0.1)
-    hold = await start_hold()
-    fault.plant(asyncpg.Connection, "fetchval", "'SELECT 1'")
+    hold, query = await start_hold(), f"SELECT {postgres._IS_WRITABLE}"
+    fault.plant(asyncpg.Connection, "fetchval", repr(query))
     await eventually(lambda: fault.struck)
 
     since = await hold.app.db.value("SELECT clock_timestamp()")
-    beat = "SELECT 1 FROM pg_stat_activity WHERE query = 'SELECT 1' AND query_start > $1"
-    await eventually(lambda: hold.app.db.value(beat, since))
+    beat = "SELECT 1 FROM pg_stat_activity WHERE query = $2 AND query_start > $1"
+    await eventually(lambda: hold.app.db.value(beat, since, query))
     assert fault.was_logged
 
 

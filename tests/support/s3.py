@@ -11,6 +11,7 @@ import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from functools import cache
 from pathlib import Path
 
 import botocore.session
@@ -122,6 +123,14 @@ def run_s3_server(directory):
         finally:
             process.kill()  # its data is thrown away, and a clean stop takes many seconds
             process.wait()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _load_sdk_models_once():
+    """Each hold has an SDK session of its own, which would parse the description of S3 again."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(botocore.session, "create_loader", cache(botocore.session.create_loader))
+        yield
 
 
 @pytest.fixture(scope="session")

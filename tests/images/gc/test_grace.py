@@ -6,6 +6,7 @@ from hold.base.digest import digest_of
 from hold.records.blob_lifetime.states import LARGEST_METADATA
 from hold.records.blob_lifetime.totals import physical_bytes
 from hold.records.blob_lifetime.transitions import forget_all_blobs
+from tests.backends.blob_stores.helpers import stage
 from tests.images.gc.helpers import (
     as_if_restored,
     blob,
@@ -130,7 +131,7 @@ async def test_stale_uploads_are_aborted_and_live_ones_are_not(hold, storage, bu
         return {"uploadId": upload_id, "parts": [await member.put_part(upload_id, 1, data)]}
 
     stale, live = await open_upload(), await open_upload()
-    await hold.app.store.begin_upload("abcdef")  # as after a crash: the database does not know it
+    await stage(hold.app.store, data)  # as after a crash: the database does not know it
     bucket.put(f"{UPLOADS}temp-123/data", b"left by another hold")
     assert (await hold.gc())["abortedUploads"] == 0
     await hold.restart(uploads={"expiry": "30d"})

@@ -45,6 +45,7 @@ def test_the_alert_rules_are_quiet_for_a_healthy_hold_and_fire_for_a_sick_one(tm
         'hold_job_overdue_seconds{name="gc"}': ("600x99", "30000x99"),
         "hold_firehose_lag_events": ("5x99", "5000x99"),
         'hold_alert_deliveries{status="pending"}': ("3x99", "300x99"),
+        "hold_rev_ahead_seconds": ("300x99", "301x99"),
         "hold_replica_differences": ("0x99", "1x99"),
         'hold_pulls_total{outcome="uncounted"}': ("7x99", "0+1x99"),
     }
