@@ -106,7 +106,7 @@ class UserPds:
         self.did = did
         self.url = url.rstrip("/")
         self._key = key
-        self._rev = ""
+        self._rev: str | None = None  # until it has been asked for
         self._outbound = outbound
         self._clock = clock
         self._deadline = clock.now() + _TIME_PER_USER
@@ -116,7 +116,8 @@ class UserPds:
         reply = await self._get("com.atproto.sync.getRepoStatus", {"did": self.did})
         about_the_account = str(_body(reply).get("error")).startswith("Repo")
         if reply.status in _NOT_IMPLEMENTED and not about_the_account:
-            return ""
+            self._rev = ""
+            return self._rev
         if (status := _answer(reply)).get("active") is not True:
             raise PdsError(f"the account is not active ({str(status.get('status'))[:40]})")
         self._rev = rev if is_tid(rev := str(status.get("rev"))) else ""
@@ -151,12 +152,13 @@ class UserPds:
         return _user_record(_answer(reply))
 
     async def _proves_absence(self, rkey: str) -> bool:
-        if self._key is None:
+        """Any old commit has a valid signature, so a PDS that will not give its revision can prove nothing."""
+        if self._key is None or self._rev == "":
             return False
         params = {"did": self.did, "collection": USER_MANIFESTS, "rkey": rkey}
         reply = await self._get("com.atproto.sync.getRecord", params, max_bytes=_MAX_PROOF_BYTES)
         path = f"{USER_MANIFESTS}/{rkey}"
-        return reply.status == 200 and proves_absence(reply.body, self.did, self._key, path, self._rev)
+        return reply.status == 200 and proves_absence(reply.body, self.did, self._key, path, self._rev or "")
 
     async def is_blank(self) -> bool:
         """Whether the repo has no record in any collection. False if the PDS does not say."""

@@ -1,6 +1,8 @@
 """Checking a PDS's signed proof that a record does not exist."""
 
 import io
+import math
+from bisect import bisect_left
 
 from hold.base.did import Did
 from hold.protocol.repo import mst
@@ -8,17 +10,6 @@ from hold.protocol.repo.car import read_car
 from hold.protocol.repo.commit import decode_commit, verify_commit
 from hold.protocol.repo.errors import RepoError
 from hold.protocol.repo.keys import PublicKey
-
-
-class _Nodes(dict[bytes, mst.Node]):
-    """Decodes a block when the search reaches it."""
-
-    def __init__(self, blocks: dict[bytes, bytes]) -> None:
-        super().__init__()
-        self._blocks = blocks
-
-    def __missing__(self, cid: bytes) -> mst.Node:
-        return mst.decode_node(cid, self._blocks[cid])
 
 
 def proves_absence(car: bytes, did: Did, key: PublicKey, path: str, least_rev: str) -> bool:
@@ -29,6 +20,19 @@ def proves_absence(car: bytes, did: Did, key: PublicKey, path: str, least_rev: s
         commit = decode_commit(blocks[root])
         if commit.did != did or commit.rev < least_rev or not verify_commit(commit, key):
             return False
-        return mst.prove(commit.data, path, _Nodes(blocks))[0] is None
+        return _tree_lacks(commit.data, path, blocks)
     except (RepoError, KeyError):
         return False
+
+
+def _tree_lacks(root: bytes, path: str, blocks: dict[bytes, bytes]) -> bool:
+    """A key can be at one height only, so a proof may leave out the nodes below that. Those of millipds do."""
+    cid: bytes | None = root
+    height, own_height = math.inf, mst.key_height(path)
+    while cid is not None and (cid in blocks or height >= own_height):
+        node = mst.decode_node(cid, blocks[cid])
+        if path in node.keys:
+            return False
+        height = (mst.key_height(node.keys[0]) if node.keys else height) - 1
+        cid = node.children[bisect_left(node.keys, path)]
+    return True

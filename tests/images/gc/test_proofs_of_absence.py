@@ -5,13 +5,14 @@ from aiohttp import web
 
 from hold.base.digest import hex_of
 from hold.images.pds.proofs import proves_absence
+from hold.protocol.repo import mst
 from hold.protocol.repo.car import write_car
 from hold.protocol.repo.cid import cid_of
 from hold.protocol.repo.commit import sign_commit
 from hold.protocol.repo.keys import PrivateKey, PublicKey
 from hold.protocol.repo.syntax import make_tid
 from tests.images.gc.helpers import blob
-from tests.protocol.repo.helpers import naive_tree
+from tests.protocol.repo.helpers import decode_all, naive_height, naive_tree
 from tests.support.engines import on_sqlite
 from tests.support.user_pds import COLLECTION
 
@@ -52,6 +53,43 @@ async def test_only_a_sound_proof_frees_the_usage(hold, pds, user):
     car = proof(pds, user)
     await hold.gc()
     assert (await user.used(), await user.trash()) == (100, {deleted.digest: "absent"})
+
+
+async def test_a_proof_of_unknown_age_frees_nothing(hold, pds, user):
+    image = await user.push(blob())
+    from_before_the_push = proof(pds, user)
+    pds.put(user, image)
+
+    async def stale(request):
+        if request.path.endswith("listRecords"):
+            return web.json_response({"records": []})
+        is_proof = request.path.endswith("sync.getRecord")
+        return web.Response(body=from_before_the_push) if is_proof else web.Response(status=503)
+
+    pds.fail("getRepoStatus", 501, "MethodNotImplemented")
+    pds.inject(stale, "listRecords")
+    pds.inject(stale, "getRecord")
+    assert ((await hold.gc())["reconciled"]["failed"], await user.used()) == (1, 100)
+
+
+def test_a_proof_may_end_at_the_height_of_its_key(engine):
+    """millipds leaves out the lower nodes, in which the key cannot be."""
+    key, did, paths = PrivateKey.generate(), "did:web:user.test", [f"{COLLECTION}/{n}" for n in range(400)]
+    present = {path: cid_of(path.encode()) for path in paths[::2]}
+    root, blocks = naive_tree(present)
+    nodes, commit = decode_all(blocks), sign_commit(did, make_tid(1), root, key)
+    top = max(map(naive_height, present))
+
+    def is_proved(path, lowest):
+        shown = mst.prove(root, path, nodes)[1][: max(top - lowest + 1, 0)]
+        car = write_car(commit.cid, [(each.cid, each.block) for each in (commit, *shown)])
+        return proves_absence(car, did, key.public, path, "")
+
+    for path in paths:
+        height = min(naive_height(path), top)
+        assert is_proved(path, height) == (path not in present)
+        if path in present:
+            assert not is_proved(path, height + 1)
 
 
 @pytest.mark.parametrize("rkey", ["here", "absent"])
