@@ -137,7 +137,10 @@ class Relay(LoopbackServer):
         """Only a connection that moves the cursor makes up for the dials that failed before it."""
         failures = 0
         while failures < len(_DIAL_WAITS):
-            cursor = self.host.seq
+            if (
+                cursor := self.host.seq
+            ) > 0:  # Storing a cursor marks the host active, even while dials fail.
+                self.host.status = "active"
             if (socket := await self._dial()) is None:
                 await self.clock.sleep(_DIAL_WAITS[failures])
                 failures += 1

@@ -6,7 +6,7 @@ is on one replica and looks like anyone's, so each replica asks the relay itself
 
 import asyncio
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -126,8 +126,8 @@ class Relays:
             await self._clock.sleep(wait)
 
     async def _ask_unless_subscribed(self, relay: _Relay) -> Duration:
-        """Returns the time until the next check. The first time, it asks without a check."""
-        link = await self._check(relay) if relay.asked_at else _Link.UNKNOWN
+        """Returns the time until the next check. The first time, it asks whatever the relay says."""
+        link = await (self._check if relay.asked_at else self._check_cursor)(relay)
         if link is _Link.BANNED:
             return _RETRY_WAITS[-1]
         if link is _Link.SUBSCRIBED:
@@ -157,6 +157,13 @@ class Relays:
         finally:
             relay.is_confirmed = link is _Link.SUBSCRIBED and relay.has_commit
         return link
+
+    async def _check_cursor(self, relay: _Relay) -> _Link:
+        """It comes before the first announcement, whose events could take the numbers of lost ones."""
+        with suppress(OutboundError):
+            if (host := await relay.client.host_status()) and host.seq > (await read_head(self._db)).seq:
+                await self._skip_past(relay, host.seq)
+        return _Link.UNKNOWN
 
     def _guess(self, relay: _Relay) -> _Link:
         """For a relay without getHostStatus, from the subscribers of this replica."""

@@ -13,7 +13,7 @@ from tests.support.engines import on_postgres, on_sqlite
 from tests.support.harness import Harness, eventually, merged
 from tests.support.needs import ROOT, free_port
 from tests.support.relay import CAPTAIN, Relay
-from tests.support.xrpc import signer, values
+from tests.support.xrpc import decode_frame, signer, values
 
 
 async def test_a_first_crawl_shows_the_captain_and_the_owners_crew_record(start_hold, relay, reference):
@@ -196,3 +196,24 @@ async def test_a_database_from_a_snapshot_moves_past_the_relays_cursor(hold, rel
     await in_time(hold.clock, lambda: lists(relay, hold))
     actions = [entry["action"] for entry in (await hold.operator.call("listAuditLog"))["entries"]]
     assert (actions.count("firehose.restarted"), relay.warnings, await faults(hold)) == (1, [], [])
+
+
+@on_sqlite
+async def test_the_announcement_at_a_start_does_not_hide_that_an_event_was_lost(hold, relay, tmp_path):
+    data_dir = hold.settings.data_dir
+    await eventually(lambda: lists(relay, hold))
+    await hold.stop()
+    shutil.copytree(data_dir, tmp_path / "snapshot")
+    await relay.stop_following()
+    await hold.start(server={"relays": []})
+    await hold.member()
+    relay.host.seq = await hold.latest_seq()
+    await hold.stop()
+    shutil.rmtree(data_dir)
+    shutil.copytree(tmp_path / "snapshot", data_dir)
+    relay.records.clear()
+
+    await hold.start(server={"relays": [relay.url]})
+    await hold.operator.call("adoptStorage")
+    await in_time(hold.clock, lambda: lists(relay, hold))
+    assert "#sync" in [decode_frame(frame)[0]["t"] for frame in relay.frames]

@@ -161,9 +161,9 @@ async def test_failed_notifications_are_listed_and_retried_and_relays_are_asked(
         await eventually(lambda: listed("delivered"))
         assert await listed("failed") == []
 
-        await relay.nth(1)
+        await relay.nth(2)  # At its start the hold asks for the status, and then for a crawl.
         assert "Accepted" in (await captain.do("/admin/relays", "crawl")).rows[0]
-        assert relay.received[1].path.endswith("requestCrawl")
+        assert relay.received[2].path.endswith("requestCrawl")
         relay.status = 400
         assert "Refusedit answered 400" in (await captain.do("/admin/relays", "crawl")).rows[0]
 
