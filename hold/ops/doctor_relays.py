@@ -123,6 +123,8 @@ def _explain(url: str, host: HostStatus | None, repo: RepoStatus | None, head: H
     if head and repo and host.seq == head.seq and repo.rev < head.rev:
         fix = "It refuses a rev from the future and a signature by another key: check the clock and the DID's document."
         return warned("relay", f"{url} has read the hold's latest commit, but has not accepted it", fix)
+    if head and 0 < host.seq < head.pruned_seq:  # `seq` may have jumped, so the difference is no count.
+        return warned("relay", f"{url} has read none of the events in the log", _ASKS_AGAIN)
     progress = (
         f", and is {counted(head.seq - host.seq, 'event')} behind" if head and 0 < host.seq < head.seq else ""
     )

@@ -19,6 +19,7 @@ async def test_each_answer_is_explained_with_what_to_do(hold, relay):
     for host, account, status, meaning, advice in [
         (Host(name, seq=seq), whole, "ok", "follows this hold.", ""),
         (Host(name, seq=seq - 2), whole, "ok", "2 events behind", ""),
+        (Host(name, seq=7), whole, "warning", "none of the events in the log", "asks it again"),
         (None, None, "warning", "never crawled", "asks it again"),
         (Host(name, "offline"), None, "warning", "stopped trying", "asks it again"),
         (Host(name, "idle", seq), whole, "warning", "stopped reading", "asks it again"),
