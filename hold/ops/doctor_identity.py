@@ -72,7 +72,7 @@ async def _try_directory(resolver: DidResolver, did: Did, url: str, key: Private
 def _mismatch(document: DidDocument, url: str, key: PrivateKey | None) -> str | None:
     if not (key and document.signing_key and document.signing_key.did_key == key.public.did_key):
         return "has another signing key than this hold"
-    leads_here = without_default_port(document.pds_url or "") == url
+    leads_here = without_default_port(document.pds_url or "") == without_default_port(url)
     return None if leads_here else f"leads to {document.pds_url}, not {url}"
 
 

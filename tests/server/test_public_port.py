@@ -4,8 +4,13 @@ import pytest
 from structlog.testing import capture_logs
 
 from hold.base.errors import SetupError
+from hold.ops.doctor_identity import _mismatch
 from hold.ops.doctor_relays import try_relays
+from hold.protocol.identity.document import did_document, did_web_of, read_document
+from hold.protocol.repo.keys import PrivateKey
 from hold.settings import Settings
+from hold.settings.server import ServerSettings
+from tests.images.gc.helpers import blob, unreported_push
 from tests.support.engines import on_sqlite
 from tests.support.harness import merged
 from tests.support.reference import Rejected
@@ -31,6 +36,20 @@ async def test_the_default_port_is_dropped(start_hold):
         document = await response.json()
     assert document["id"] == "did:web:hold.test"
     assert {service["serviceEndpoint"] for service in document["service"]} == {"https://hold.test"}
+
+
+async def test_a_record_may_still_name_the_hold_with_the_dropped_port(hold, pds, user):
+    image = await unreported_push(user, blob())
+    pds.put(user, image, holdEndpoint="http://hold.test:80")
+    await hold.restart(server={"public_url": "http://hold.test:80"}, database={"did": hold.did})
+    assert (await hold.gc())["reconciled"]["recorded"] == 1
+    assert (await hold.stored()).keys() == image.blobs.keys()
+
+
+def test_doctor_knows_the_document_of_a_hold_that_listens_on_port_80(engine):
+    key, url = PrivateKey.generate(), ServerSettings(addr=":80").url
+    did = did_web_of(url)
+    assert _mismatch(read_document(did, did_document(did, url, key.public)), url, key) is None
 
 
 async def test_another_port_is_explained_before_the_did_is_fixed(start_hold, config, clock):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hold.base.did import WEB_PREFIX
+from hold.settings.server import without_default_port
 
 
 class HoldNames:
@@ -19,7 +20,7 @@ class HoldNames:
 
 def _comparable(name: str) -> str:
     """A did:web and the URL that it stands for compare equal."""
-    name = name.strip().lower().replace("%3a", ":").rstrip("/")
+    name = without_default_port(name.strip().lower().replace("%3a", ":").rstrip("/"))
     for prefix in (WEB_PREFIX, "https://", "http://"):
         name = name.removeprefix(prefix)
     return name.removesuffix(":443")
