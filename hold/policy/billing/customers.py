@@ -122,7 +122,7 @@ class Customers:
         if metadata.get("hold") != self.hold_did or not is_did(owner := str(metadata.get("hold_user"))):
             return None
         async with self.db.write() as tx:
-            await self._remember(tx, found, owner)
+            await self._remember(tx, found, owner, found_at=self.clock.now())
         return owner
 
     async def _apply(self, tx: Tx, user: Did, customer: str, statement: Statement) -> None:
@@ -150,11 +150,11 @@ class Customers:
                 await tx.run(end, customer, self.clock.now())
                 await self.benefits.report_changes(tx, user)
 
-    async def _remember(self, tx: Tx, customer: Json, user: Did) -> None:
+    async def _remember(self, tx: Tx, customer: Json, user: Did, found_at: Instant | None = None) -> None:
         await tx.run(
-            """INSERT INTO stripe_customers (id, user_did, created_at, live) VALUES ($1, $2, $3, $4)
+            """INSERT INTO stripe_customers (id, user_did, created_at, live, found_at) VALUES ($1, $2, $3, $4, $5)
                ON CONFLICT DO NOTHING""",
-            *(customer["id"], user, self.clock.now(), _mode_of(customer)),
+            *(customer["id"], user, self.clock.now(), _mode_of(customer), found_at),
         )
 
 

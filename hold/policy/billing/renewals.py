@@ -21,6 +21,7 @@ from hold.policy.billing.customers import Customers, customers_of
 from hold.policy.billing.refunds import Refunds
 from hold.policy.billing.statement import Statement, Subscription, sale_of
 from hold.policy.billing.stripe_api import Denied, Missing, StripeApi
+from hold.policy.billing.waits import Waits
 
 # Limits and settings change back and forth, so a subscription's use is judged only this shortly before it renews.
 _LAST_DAYS = 3 * DAY
@@ -34,6 +35,7 @@ class Renewals:
     customers: Customers
     buyers: Buyers
     refunds: Refunds
+    waits: Waits
     alerts: Alerts
     sync_interval: Duration
 
@@ -43,7 +45,14 @@ class Renewals:
             return None
         statement = await self.customers.refresh(customer)
         buyer = await self._buyer(user)
-        causes = self._causes(buyer, await benefits_of(self.db, user, "renews = 1"))
+        renewing = await benefits_of(self.db, user, "renews = 1")
+        causes, lost_by = self._causes(buyer, renewing), buyer.standing.lost_by
+        if not lost_by:
+            causes = await self.waits.for_settings(user, renewing, causes)
+        elif until := await self.waits.for_crew(user):
+            if renewing or (statement and await self.refunds.due(user, statement)):
+                await self.waits.announce(customer, user, lost_by, until)
+            return statement
         if statement is None:
             for benefit in await benefits_of(self.db, user, "customer = $2 AND renews = 1", customer):
                 if benefit.id in causes:
@@ -55,9 +64,9 @@ class Renewals:
         return await self.customers.refresh(customer) if changed else statement
 
     async def customers_to_stop(self) -> set[str]:
-        """Those with a subscription that is about to renew, and must not. It asks nothing of Stripe."""
+        """Those with a subscription that must not renew, or a refund that is due. It asks nothing of Stripe."""
         due = "SELECT DISTINCT user_did FROM billing_benefits WHERE renews = 1 AND expires_at < $1"
-        found = set()
+        found = await self.waits.customers()
         for (user,) in await self.db.scan(due, self._soon()):
             renewing = await benefits_of(self.db, user, "renews = 1")
             causes = self._causes(await self._buyer(user), renewing)

@@ -22,6 +22,7 @@ from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
 from hold.policy.billing.stripe_api import StripeApi
 from hold.policy.billing.stripe_inbox import StripeInbox
 from hold.policy.billing.views import Json
+from hold.policy.billing.waits import Waits
 from hold.policy.pulls.packs import pulls_left
 from hold.records.crew.access import Access
 from hold.settings.billing import BillingSettings
@@ -63,7 +64,10 @@ class Billing:
             )
             customers = Customers(db, clock, stripe, benefits, buyers.standings, did)
             alerts, refunds = benefits.alerts, Refunds(db, clock, stripe, benefits.alerts)
-            renewals = Renewals(db, clock, stripe, customers, buyers, refunds, alerts, settings.sync_interval)
+            waits = Waits(db, clock, alerts, settings.sync_interval, may_pay)
+            renewals = Renewals(
+                db, clock, stripe, customers, buyers, refunds, waits, alerts, settings.sync_interval
+            )
             back = settings.return_url or url + RETURN_PATH
             checkout = Checkout(db, clock, settings, buyers, stripe, customers, renewals, back)
             inbox = StripeInbox(db, clock, stripe, customers, renewals)

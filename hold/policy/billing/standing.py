@@ -67,6 +67,9 @@ class Standings:
         """Stripe is asked afterwards, from the queue, so that its outage can neither delay a removal nor lose it."""
         if customers := await tx.column("SELECT id FROM stripe_customers WHERE user_did = $1", user):
             await self.note(tx, user)
+            await tx.run(
+                "UPDATE stripe_customers SET changed_at = $2 WHERE user_did = $1", user, self.clock.now()
+            )
             await queue_customers(tx, self.clock.now(), customers)
 
     async def on_member_change(self, change: Change, before: Member | None, member: Member) -> None:

@@ -103,6 +103,10 @@ SAMPLES = {
             },
         ],
     ),
+    "billing.stop_planned": (
+        TO_OPERATOR,
+        [{"cause": cause, "reason": "it is so", "stopsAt": TIME} for cause in ("no_gain", "not_crew")],
+    ),
     "billing.payment_returned": (BOTH, [RETURNED]),
     "billing.refund_refused": (TO_OPERATOR, [RETURNED]),
     "billing.not_stopped": (TO_OPERATOR, [{"subscription": "sub_1"}]),

@@ -65,6 +65,11 @@ async def synced(hold):
     await settled(hold)
 
 
+def told(hooks, kind):
+    """The paths at which alerts of that kind have arrived."""
+    return sorted(hook.path for hook in hooks.received if hook.json["type"] == kind)
+
+
 def replica_of(hold):
     """Not yet started."""
     server = {"addr": f"127.0.0.1:{free_port()}", "public_url": hold.settings.server.url}

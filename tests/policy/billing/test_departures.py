@@ -17,6 +17,7 @@ from tests.policy.billing.helpers import (
     limit,
     subscribe,
     synced,
+    told,
 )
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite
@@ -44,10 +45,6 @@ def take_down(hold, user):
 
 def erase_through_an_appview(_, user):
     return user.send("deleteUserData", {}, lxm="com.atproto.repo.getRecord")
-
-
-def told(hooks, kind):
-    return sorted(hook.path for hook in hooks.received if hook.json["type"] == kind)
 
 
 async def retried(hold):

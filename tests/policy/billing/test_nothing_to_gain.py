@@ -188,8 +188,9 @@ async def test_a_subscription_that_no_longer_helps_is_not_renewed(hold, stripe):
     await synced(hold)
     assert await audited(hold, "billing.renewal_stopped") == []
 
-    hold.clock.advance(MONTH - 2 * DAY)
-    await synced(hold)
+    for wait in (MONTH - 2 * DAY, DAY):
+        hold.clock.advance(wait)
+        await synced(hold)
     stopped = {
         (each["subject"], each["detail"]["package"])
         for each in await audited(hold, "billing.renewal_stopped")
@@ -204,8 +205,8 @@ async def test_of_two_subscriptions_that_cover_each_other_one_stays(hold, stripe
     await subscribe(stripe, user, "package", "keeper")
     await subscribe(stripe, user)
     await hold.restart(billing={"packages": {"keeper": {"tier": "large"}}})
-    hold.clock.advance(MONTH - DAY)
-    for _ in range(2):
+    for wait in (MONTH - 3 * DAY, DAY, DAY):
+        hold.clock.advance(wait)
         await synced(hold)
     assert sorted(each["renews"] for each in await benefits(user)) == [False, True]
 
@@ -218,8 +219,9 @@ async def test_a_package_that_is_no_longer_defined_is_not_renewed(hold, stripe, 
     await hold.restart()
     await hold.operator.call("syncBilling", userDid=user.did)
     assert not stripe.objects[subscription]["cancel_at_period_end"]  # There is time to mend a mistake.
-    hold.clock.advance(MONTH - DAY)
-    await synced(hold)
+    for wait in (MONTH - 2 * DAY, DAY):
+        hold.clock.advance(wait)
+        await synced(hold)
     assert stripe.objects[subscription]["cancel_at_period_end"]
     [entry] = await audited(hold, "billing.renewal_stopped")
     assert entry["detail"]["cause"] == "package_withdrawn"

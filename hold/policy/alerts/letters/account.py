@@ -70,6 +70,29 @@ def _renewal_stopped(facts: Facts) -> Letter:
     return Letter(f"{what} will not renew", happened, follows, [advice])
 
 
+def _stop_planned(facts: Facts) -> Letter:
+    user = facts["userDid"]
+    if facts["cause"] in ("no_gain", "package_withdrawn"):
+        happened = f"A subscription of {user} is about to renew, but {facts['reason']}."
+        follows = (
+            f"The hold will stop its renewal after {facts.time('stopsAt')}. Only the user can resume it."
+        )
+        advice = step(
+            "If that is a mistake, mend the setting, quota file or override before then. To see the limits:",
+            f"hold quota --user {user}",
+        )
+    else:
+        happened = (
+            f"The user {user} pays this hold, but a new or restored database says that {facts['reason']}."
+        )
+        follows = f"After {facts.time('stopsAt')}, the hold stops their renewals and refunds what they pay meanwhile."
+        advice = step(
+            "Check that the hold has the right database. To serve them, add them again or let them push:",
+            f"hold crew add {user}",
+        )
+    return Letter(f"A payment of {user} will be stopped", happened, follows, [advice])
+
+
 def _payment_returned(facts: Facts) -> Letter:
     what = f"payment of {facts['price']}"
     what = f"A {what} by {facts['userDid']}" if facts.for_operator else f"Your {what}"
@@ -168,6 +191,7 @@ WRITERS: dict[str, Writer] = {
     "test": _test,
     "billing.ended": _benefit_ended,
     "billing.renewal_stopped": _renewal_stopped,
+    "billing.stop_planned": _stop_planned,
     "billing.payment_returned": _payment_returned,
     "billing.refund_refused": _refund_refused,
     "billing.not_stopped": _not_stopped,
