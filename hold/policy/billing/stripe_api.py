@@ -1,6 +1,7 @@
 """Every call to Stripe, through its SDK. Objects come back as plain JSON, and faults as the hold's errors."""
 
 import asyncio
+import hashlib
 import logging
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -49,6 +50,7 @@ class StripeApi:
         # At lower levels the SDK logs each URL, and those contain the ids of customers and payments.
         logging.getLogger("stripe").setLevel(logging.WARNING)
         self.is_live = key.startswith(("sk_live_", "rk_live_"))
+        self.key_digest = hashlib.sha256(key.encode()).hexdigest()[:16]
         self._sdk = stripe
         self._may_change = may_change
         self._webhook_secret = webhook_secret

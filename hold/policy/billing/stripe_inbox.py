@@ -11,7 +11,7 @@ from typing import Any
 
 import structlog
 
-from hold.backends.db.base import Database
+from hold.backends.db.base import Database, Tx
 from hold.backends.db.facts import read_fact, write_fact
 from hold.base.clock import DAY, HOUR, SECOND, Clock
 from hold.base.did import Did
@@ -47,6 +47,7 @@ EVENT_TYPES = (
 )
 
 _SYNCED_FACT = "stripe_synced_at"
+_KEY_FACT = "stripe_key_digest"
 _EVENT_LIFETIME = 30 * DAY  # Stripe lists no older ones
 _OVERLAP = HOUR  # for clocks that differ, and events that are listed late
 _FIRST_RETRY = 10 * SECOND
@@ -72,9 +73,10 @@ class StripeInbox:
 
     async def follow_mode(self) -> None:
         """At each start, since that is when the key can go from test mode to live mode."""
-        if customers := await self.customers.in_doubt():
+        customers = set(await self.customers.in_doubt())
+        if customers or await read_fact(self.db, _KEY_FACT) != self.stripe.key_digest:
             async with self.db.write() as tx:
-                await queue_customers(tx, self.clock.now(), customers)
+                await queue_customers(tx, self.clock.now(), customers | await self._note_key(tx))
 
     async def waiting(self) -> int:
         return int(await self.db.value("SELECT COUNT(*) FROM stripe_events WHERE due_at IS NOT NULL"))
@@ -100,7 +102,7 @@ class StripeInbox:
         to_read = {row[0] for row in customers} | await self.renewals.customers_to_stop()
         async with self.db.write() as tx:
             await queue_notices(tx, now, filter(None, map(_notice_of, events)))
-            await queue_customers(tx, now, to_read)
+            await queue_customers(tx, now, to_read | await self._note_key(tx))
             await write_fact(tx, _SYNCED_FACT, str(now))
             await tx.run(
                 "DELETE FROM stripe_events WHERE due_at IS NULL AND received_at < $1", now - _EVENT_LIFETIME
@@ -111,6 +113,14 @@ class StripeInbox:
             await self.sync()
         except HoldError as error:
             _log_delay(error)
+
+    async def _note_key(self, tx: Tx) -> set[str]:
+        """Returns every customer if the key has changed: the former one may have been blind to their events."""
+        former = await read_fact(tx, _KEY_FACT)
+        await write_fact(tx, _KEY_FACT, self.stripe.key_digest)
+        if former in (None, self.stripe.key_digest):
+            return set()
+        return set(await tx.column("SELECT id FROM stripe_customers"))
 
     async def _work(self) -> None:
         due = "SELECT id, customer, charge, attempts FROM stripe_events WHERE due_at <= $1 ORDER BY due_at LIMIT $2"

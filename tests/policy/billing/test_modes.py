@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.policy.billing.helpers import audited, benefits, limit, subscribe, synced
+from hold.base.clock import DAY
+from tests.policy.billing.helpers import MONTH, audited, benefits, limit, subscribe, synced
 from tests.support.engines import on_sqlite
 from tests.support.harness import eventually
 from tests.support.quota import MIB
@@ -67,3 +68,21 @@ async def test_the_captain_can_write_off_subscriptions_that_the_key_cannot_reach
     assert [each["subject"] for each in await audited(hold, "billing.written_off")] == [user.did]
     assert (await benefits(payer))[0]["renews"]
     assert (await user.call("deleteUserData"))["crewDeleted"]
+
+
+@on_sqlite
+async def test_a_renewal_that_was_paid_while_the_key_was_wrong_counts_once_it_is_right(hold, stripe, user):
+    await hold.restart(billing=stripe.switch_mode())
+    subscription = await subscribe(stripe, user)
+    await hold.stop()
+    hold.clock.advance(MONTH)
+    stripe.renew(subscription)
+    await hold.start(billing=stripe.switch_mode())
+    for _ in range(2):
+        await synced(hold)
+        hold.clock.advance(DAY)
+    await synced(hold)
+    await hold.stop()
+    await hold.start(billing=stripe.switch_mode())
+    await synced(hold)
+    assert await limit(user) == 100 * MIB
