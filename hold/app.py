@@ -503,6 +503,7 @@ class Hold:
         if self.billing:
             yield Job("billing-lapses", MINUTE, self.benefits.announce_lapses)
         if self.payments:
+            yield Job("billing-checkouts", MINUTE, self.payments.checkout.opened.review)
             yield Job("billing-sync", settings.billing.sync_interval, self.payments.inbox.sync_on_schedule)
 
     async def _clean_up_and_collect(self) -> None:

@@ -22,7 +22,7 @@ OWNERS = {
     "images/uploads": "completed_uploads",
     "policy/alerts": "alert_contacts alert_counters alert_deliveries",
     "policy/billing": """billing_benefits billing_invoices billing_packages_taken credit_ledger credit_purchases
-        stripe_customers stripe_events""",
+        stripe_checkouts stripe_customers stripe_events""",
     "policy/metering": """attributions batched_downloads metered_downloads metered_storage monthly_downloads
         partners""",
     "policy/pulls": "pull_counters pull_packs pull_passes spent_pulls",

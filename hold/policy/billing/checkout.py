@@ -12,6 +12,7 @@ from hold.policy.billing.benefits import Benefit, benefits_of
 from hold.policy.billing.buyers import Buyers
 from hold.policy.billing.customers import Customers, customers_of
 from hold.policy.billing.offers import Offer, find_offer
+from hold.policy.billing.open_checkouts import OpenCheckouts
 from hold.policy.billing.renewals import Renewals
 from hold.policy.billing.statement import Subscription, sale_of
 from hold.policy.billing.stripe_api import StripeApi
@@ -38,6 +39,7 @@ class Checkout:
     stripe: StripeApi
     customers: Customers
     renewals: Renewals
+    opened: OpenCheckouts
     return_url: str
 
     async def start(
@@ -52,6 +54,7 @@ class Checkout:
         if offer.interval and await self._resume_or_refuse(user, customer, offer):
             return Started(back, resumed=True)
         url = await self.stripe.checkout_url(customer, offer, self.settings.currency, back)
+        await self.opened.note(user, offer)
         await self._require_gain(user, offer)  # A removal just now would have found no Checkout to close.
         return Started(url)
 

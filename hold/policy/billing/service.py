@@ -16,6 +16,7 @@ from hold.policy.billing.customers import Customers
 from hold.policy.billing.gifts import Gifts
 from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
 from hold.policy.billing.offers import describe_catalog
+from hold.policy.billing.open_checkouts import OpenCheckouts
 from hold.policy.billing.refunds import Refunds
 from hold.policy.billing.renewals import Renewals
 from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
@@ -69,7 +70,8 @@ class Billing:
                 db, clock, stripe, customers, buyers, refunds, waits, alerts, settings.sync_interval
             )
             back = settings.return_url or url + RETURN_PATH
-            checkout = Checkout(db, clock, settings, buyers, stripe, customers, renewals, back)
+            opened = OpenCheckouts(db, clock, buyers)
+            checkout = Checkout(db, clock, settings, buyers, stripe, customers, renewals, opened, back)
             inbox = StripeInbox(db, clock, stripe, customers, renewals)
             self.payments_if_any = Payments(stripe, customers, renewals, checkout, inbox)
 

@@ -34,6 +34,8 @@ class BillingData:
     async def export_user(self, sql: Sql, user: Did) -> Any:
         own = "WHERE user_did = $1 ORDER BY id"
         since = await sql.value("SELECT MIN(unserved_since) FROM stripe_customers WHERE user_did = $1", user)
+        opened = "SELECT kind, name, opened_at FROM stripe_checkouts WHERE user_did = $1 ORDER BY kind, name"
+        checkouts = [view(kind=kind, name=name, at=at) for kind, name, at in await sql.all(opened, user)]
         return {
             "balance": await balance_of(sql, user),
             "benefits": [benefit.to_json(self.clock.now()) for benefit in await benefits_of(sql, user)],
@@ -44,7 +46,7 @@ class BillingData:
                 "SELECT package FROM billing_packages_taken WHERE user_did = $1 ORDER BY package", user
             ),
             "stripeCustomers": await customers_of(sql, user),
-            **view(serviceEndedAt=since),
+            **view(serviceEndedAt=since, recentCheckouts=checkouts or None),
         }
 
     async def stop_charging(self, user: Did, in_person: bool) -> None:
@@ -65,6 +67,7 @@ class BillingData:
     async def erase_user(self, user: Did) -> Sequence[str]:
         async with self.db.write() as tx:
             await tx.run("DELETE FROM billing_benefits WHERE user_did = $1 AND origin = 'operator'", user)
+            await tx.run("DELETE FROM stripe_checkouts WHERE user_did = $1", user)
             await tx.run("UPDATE credit_purchases SET report = NULL WHERE user_did = $1", user)
             return [
                 sentence

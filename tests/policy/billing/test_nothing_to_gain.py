@@ -2,7 +2,7 @@
 
 import pytest
 
-from hold.base.clock import DAY, format_instant
+from hold.base.clock import DAY, MINUTE, format_instant
 from tests.policy.billing.helpers import (
     MONTH,
     audited,
@@ -17,6 +17,7 @@ from tests.policy.billing.helpers import (
 )
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite
+from tests.support.harness import eventually
 from tests.support.quota import MIB, override, push_bytes
 
 STORAGE = {"kind": "storage", "quantity": 5}
@@ -174,6 +175,23 @@ async def test_an_open_checkout_is_closed_once_it_cannot_help(hold, stripe, user
     await hold.member(user, tier="keeper")
     await stripe.deliver(hold)
     assert [each["status"] for each in stripe.all("checkout.session")] == ["expired", "open", "open"]
+
+
+async def test_an_open_checkout_is_closed_after_an_override_a_gift_or_a_full_pool(hold, stripe):
+    capped, gifted, pooled, _ = users = [await hold.member() for _ in range(4)]
+    await hold.operator.call("putPool", name="team", members=[pooled.did], limit=MIB + 1000)
+    await synced(hold)  # A hold's first sync reads every customer.
+    for user in users:
+        await checkout(user)
+    await override(hold, capped, MIB)
+    await hold.operator.call("grantPackage", userDid=gifted.did, package="pro")
+    await push_bytes(pooled, MIB)
+
+    def closed():
+        hold.clock.advance(MINUTE // 10)
+        return [each["status"] for each in stripe.all("checkout.session")] == ["expired"] * 3 + ["open"]
+
+    await eventually(closed)
 
 
 async def test_a_subscription_that_no_longer_helps_is_not_renewed(hold, stripe):

@@ -26,6 +26,9 @@ async def test_deletion_stops_every_charge_and_says_what_stays(hold, stripe, use
     stripe.pay(await checkout(user, "storage", "", quantity=5), delayed=True)  # the hold has not heard of it
     await checkout(user, "credits", "small")
 
+    exported = (await user.call("exportUserData"))["privateData"]["billing"]
+    assert "small" in [each["name"] for each in exported["recentCheckouts"]]
+
     kept = " ".join((await user.call("deleteUserData"))["kept"])
     assert [each["status"] for each in stripe.all("subscription")] == ["canceled", "canceled"]
     assert stripe.last("checkout.session")["status"] == "expired"
@@ -41,6 +44,7 @@ async def test_deletion_stops_every_charge_and_says_what_stays(hold, stripe, use
     assert (exported["invoices"], exported["balance"]) == (await invoices(user), 100)
 
     assert exported["packagesTaken"] == ["pro", "roomy"]
+    assert "recentCheckouts" not in exported
 
     await hold.member(user)
     hold.clock.advance(MONTH)

@@ -9,3 +9,12 @@ ALTER TABLE billing_benefits ADD COLUMN stopped_for TEXT;  -- the same, once Str
 ALTER TABLE billing_benefits ADD COLUMN useless_since BIGINT;  -- since when its next period is known to be of no use
 
 ALTER TABLE billing_invoices ADD COLUMN refund_due BIGINT NOT NULL DEFAULT 0;
+
+-- What each user was sent to Stripe to pay for, for as long as that Checkout can be open.
+CREATE TABLE stripe_checkouts (
+    user_did TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    opened_at BIGINT NOT NULL,
+    PRIMARY KEY (user_did, kind, name)
+) WITHOUT ROWID;
