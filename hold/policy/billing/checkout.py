@@ -102,7 +102,9 @@ class Checkout:
         return False
 
     async def _require_not_subscribed(self, user: Did, package: str) -> None:
-        for benefit in await benefits_of(self.db, user, "package = $2 AND renews = 1", package):
+        # Cancelling a subscription does not call back its debit, which will pay for a period.
+        paying = "package = $2 AND (renews = 1 OR (processing = 1 AND status = 'canceled'))"
+        for benefit in await benefits_of(self.db, user, paying, package):
             advice = (
                 "its bank debit is on its way" if benefit.processing else "manage it in the customer portal"
             )

@@ -103,3 +103,16 @@ async def test_an_incomplete_subscription_is_cancelled_only_when_no_payment_can_
     stripe.last("subscription")["status"] = "incomplete"
     await stripe.deliver(hold)
     assert stripe.last("subscription")["status"] == status
+
+
+@on_sqlite
+async def test_a_member_who_is_added_again_does_not_pay_beside_a_debit_that_is_on_its_way(hold, stripe, user):
+    session = stripe.pay(await checkout(user), delayed=True)
+    await hold.operator.call("removeCrew", member=user.did)
+    await stripe.deliver(hold)
+    await hold.member(user)
+    assert stripe.last("subscription")["status"] == "canceled"
+    assert (await refusal(checkout(user))).error == "AlreadySubscribed"
+    stripe.clear(session)
+    await stripe.deliver(hold)
+    assert (await limit(user), stripe.all("refund")) == (100 * MIB, [])
