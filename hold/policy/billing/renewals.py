@@ -59,7 +59,11 @@ class Renewals:
                     obstacle = "billing.stripe_secret_key is of another Stripe account or mode"
                     await self._report_not_stopped(benefit, causes[benefit.id], obstacle)
             return None
-        changed = await self._settle_payments(buyer, statement, causes)
+        try:
+            changed = await self._settle_payments(buyer, statement, causes)
+        except (BadRequest, Denied):
+            await self._close_useless_checkouts(buyer, customer)
+            raise
         await self._close_useless_checkouts(buyer, customer)
         return await self.customers.refresh(customer) if changed else statement
 
@@ -111,13 +115,16 @@ class Renewals:
         due = await self.refunds.due(user, statement)
         # An erasure asks Stripe by itself, perhaps at this moment, so its cause stays.
         called_off = {each.id for each in await benefits_of(self.db, user, "stopping_for <> 'erased'")}
-        changed = False
+        changed, refusals = False, []
         for subscription in statement.subscriptions:
             benefit = subscription.benefit
             cause = standing.lost_by or causes.get(benefit.id)
             if cause := "first_payment_failed" if subscription.first_payment_failed else cause:
                 is_refunded = bool(standing.lost_by) and any(each.subscription == benefit.id for each in due)
-                changed |= await self._stop(subscription, cause, at_once=is_refunded)
+                try:
+                    changed |= await self._stop(subscription, cause, at_once=is_refunded)
+                except (BadRequest, Denied) as refusal:  # Stripe may still allow the rest.
+                    refusals.append(refusal)
             elif benefit.id in called_off:
                 await self._note_cause(benefit, None)
         for payment in due:
@@ -126,6 +133,8 @@ class Renewals:
                 changed = True
             else:
                 await self.refunds.drop(payment)
+        if refusals:
+            raise refusals[0]
         return changed
 
     async def _stop(self, subscription: Subscription, cause: Cause, *, at_once: bool) -> bool:

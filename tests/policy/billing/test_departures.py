@@ -283,3 +283,17 @@ async def test_someone_whose_removal_billing_never_heard_of_is_not_renewed(hold,
     hold.clock.advance(MONTH - 2 * DAY)
     await synced(hold)
     assert (subscription["cancel_at_period_end"], stripe.all("refund")) == (True, [])
+
+
+@on_sqlite
+async def test_a_renewal_that_cannot_be_stopped_holds_up_neither_its_refund_nor_closing_a_checkout(
+    hold, stripe, user
+):
+    subscription = await subscribe(stripe, user)
+    await checkout(user, "storage", "", quantity=5)
+    stripe.read_only = {"subscription"}
+    await remove(hold, user)
+    stripe.renew(subscription)
+    assert (await hold.operator.refused("syncBilling", userDid=user.did)).status == 503
+    await eventually(lambda: stripe.last("charge")["refunded"], 5)
+    assert stripe.last("checkout.session")["status"] == "expired"
