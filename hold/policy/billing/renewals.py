@@ -21,6 +21,7 @@ from hold.policy.billing.customers import Customers, customers_of
 from hold.policy.billing.refunds import Refunds
 from hold.policy.billing.statement import Statement, Subscription, sale_of
 from hold.policy.billing.stripe_api import Denied, Missing, StripeApi
+from hold.policy.billing.waits import Waits
 
 # Limits and settings change back and forth, so a subscription's use is judged only this shortly before it renews.
 _LAST_DAYS = 3 * DAY
@@ -34,6 +35,7 @@ class Renewals:
     customers: Customers
     buyers: Buyers
     refunds: Refunds
+    waits: Waits
     alerts: Alerts
     sync_interval: Duration
 
@@ -43,21 +45,32 @@ class Renewals:
             return None
         statement = await self.customers.refresh(customer)
         buyer = await self._buyer(user)
-        causes = self._causes(buyer, await benefits_of(self.db, user, "renews = 1"))
+        renewing = await benefits_of(self.db, user, "renews = 1")
+        causes, lost_by = self._causes(buyer, renewing), buyer.standing.lost_by
+        if not lost_by:
+            causes = await self.waits.for_settings(user, renewing, causes)
+        elif until := await self.waits.for_crew(user):
+            if renewing or (statement and await self.refunds.due(user, statement)):
+                await self.waits.announce(customer, user, lost_by, until)
+            return statement
         if statement is None:
             for benefit in await benefits_of(self.db, user, "customer = $2 AND renews = 1", customer):
                 if benefit.id in causes:
                     obstacle = "billing.stripe_secret_key is of another Stripe account or mode"
                     await self._report_not_stopped(benefit, causes[benefit.id], obstacle)
             return None
-        changed = await self._settle_payments(buyer, statement, causes)
+        try:
+            changed = await self._settle_payments(buyer, statement, causes)
+        except (BadRequest, Denied):
+            await self._close_useless_checkouts(buyer, customer)
+            raise
         await self._close_useless_checkouts(buyer, customer)
         return await self.customers.refresh(customer) if changed else statement
 
     async def customers_to_stop(self) -> set[str]:
-        """Those with a subscription that is about to renew, and must not. It asks nothing of Stripe."""
+        """Those with a subscription that must not renew, or a refund that is due. It asks nothing of Stripe."""
         due = "SELECT DISTINCT user_did FROM billing_benefits WHERE renews = 1 AND expires_at < $1"
-        found = set()
+        found = await self.waits.customers()
         for (user,) in await self.db.scan(due, self._soon()):
             renewing = await benefits_of(self.db, user, "renews = 1")
             causes = self._causes(await self._buyer(user), renewing)
@@ -102,13 +115,16 @@ class Renewals:
         due = await self.refunds.due(user, statement)
         # An erasure asks Stripe by itself, perhaps at this moment, so its cause stays.
         called_off = {each.id for each in await benefits_of(self.db, user, "stopping_for <> 'erased'")}
-        changed = False
+        changed, refusals = False, []
         for subscription in statement.subscriptions:
             benefit = subscription.benefit
             cause = standing.lost_by or causes.get(benefit.id)
             if cause := "first_payment_failed" if subscription.first_payment_failed else cause:
                 is_refunded = bool(standing.lost_by) and any(each.subscription == benefit.id for each in due)
-                changed |= await self._stop(subscription, cause, at_once=is_refunded)
+                try:
+                    changed |= await self._stop(subscription, cause, at_once=is_refunded)
+                except (BadRequest, Denied) as refusal:  # Stripe may still allow the rest.
+                    refusals.append(refusal)
             elif benefit.id in called_off:
                 await self._note_cause(benefit, None)
         for payment in due:
@@ -117,6 +133,8 @@ class Renewals:
                 changed = True
             else:
                 await self.refunds.drop(payment)
+        if refusals:
+            raise refusals[0]
         return changed
 
     async def _stop(self, subscription: Subscription, cause: Cause, *, at_once: bool) -> bool:

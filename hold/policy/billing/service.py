@@ -16,12 +16,14 @@ from hold.policy.billing.customers import Customers
 from hold.policy.billing.gifts import Gifts
 from hold.policy.billing.invoices import SELECT_INVOICES, invoice_view
 from hold.policy.billing.offers import describe_catalog
+from hold.policy.billing.open_checkouts import OpenCheckouts
 from hold.policy.billing.refunds import Refunds
 from hold.policy.billing.renewals import Renewals
 from hold.policy.billing.shop import SELECT_PURCHASES, Shop, purchase_view
 from hold.policy.billing.stripe_api import StripeApi
 from hold.policy.billing.stripe_inbox import StripeInbox
 from hold.policy.billing.views import Json
+from hold.policy.billing.waits import Waits
 from hold.policy.pulls.packs import pulls_left
 from hold.records.crew.access import Access
 from hold.settings.billing import BillingSettings
@@ -63,9 +65,13 @@ class Billing:
             )
             customers = Customers(db, clock, stripe, benefits, buyers.standings, did)
             alerts, refunds = benefits.alerts, Refunds(db, clock, stripe, benefits.alerts)
-            renewals = Renewals(db, clock, stripe, customers, buyers, refunds, alerts, settings.sync_interval)
+            waits = Waits(db, clock, alerts, settings.sync_interval, may_pay)
+            renewals = Renewals(
+                db, clock, stripe, customers, buyers, refunds, waits, alerts, settings.sync_interval
+            )
             back = settings.return_url or url + RETURN_PATH
-            checkout = Checkout(db, clock, settings, buyers, stripe, customers, renewals, back)
+            opened = OpenCheckouts(db, clock, buyers)
+            checkout = Checkout(db, clock, settings, buyers, stripe, customers, renewals, opened, back)
             inbox = StripeInbox(db, clock, stripe, customers, renewals)
             self.payments_if_any = Payments(stripe, customers, renewals, checkout, inbox)
 

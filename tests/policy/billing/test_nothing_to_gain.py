@@ -2,7 +2,7 @@
 
 import pytest
 
-from hold.base.clock import DAY, format_instant
+from hold.base.clock import DAY, MINUTE, format_instant
 from tests.policy.billing.helpers import (
     MONTH,
     audited,
@@ -17,6 +17,7 @@ from tests.policy.billing.helpers import (
 )
 from tests.support.callers import refusal
 from tests.support.engines import on_sqlite
+from tests.support.harness import eventually
 from tests.support.quota import MIB, override, push_bytes
 
 STORAGE = {"kind": "storage", "quantity": 5}
@@ -176,6 +177,23 @@ async def test_an_open_checkout_is_closed_once_it_cannot_help(hold, stripe, user
     assert [each["status"] for each in stripe.all("checkout.session")] == ["expired", "open", "open"]
 
 
+async def test_an_open_checkout_is_closed_after_an_override_a_gift_or_a_full_pool(hold, stripe):
+    capped, gifted, pooled, _ = users = [await hold.member() for _ in range(4)]
+    await hold.operator.call("putPool", name="team", members=[pooled.did], limit=MIB + 1000)
+    await synced(hold)  # A hold's first sync reads every customer.
+    for user in users:
+        await checkout(user)
+    await override(hold, capped, MIB)
+    await hold.operator.call("grantPackage", userDid=gifted.did, package="pro")
+    await push_bytes(pooled, MIB)
+
+    def closed():
+        hold.clock.advance(MINUTE // 10)
+        return [each["status"] for each in stripe.all("checkout.session")] == ["expired"] * 3 + ["open"]
+
+    await eventually(closed)
+
+
 async def test_a_subscription_that_no_longer_helps_is_not_renewed(hold, stripe):
     promoted, covered, for_a_while, pooled = users = [await hold.member() for _ in range(4)]
     await subscribe(stripe, covered, "package", "keeper")
@@ -188,8 +206,9 @@ async def test_a_subscription_that_no_longer_helps_is_not_renewed(hold, stripe):
     await synced(hold)
     assert await audited(hold, "billing.renewal_stopped") == []
 
-    hold.clock.advance(MONTH - 2 * DAY)
-    await synced(hold)
+    for wait in (MONTH - 2 * DAY, DAY):
+        hold.clock.advance(wait)
+        await synced(hold)
     stopped = {
         (each["subject"], each["detail"]["package"])
         for each in await audited(hold, "billing.renewal_stopped")
@@ -204,8 +223,8 @@ async def test_of_two_subscriptions_that_cover_each_other_one_stays(hold, stripe
     await subscribe(stripe, user, "package", "keeper")
     await subscribe(stripe, user)
     await hold.restart(billing={"packages": {"keeper": {"tier": "large"}}})
-    hold.clock.advance(MONTH - DAY)
-    for _ in range(2):
+    for wait in (MONTH - 3 * DAY, DAY, DAY):
+        hold.clock.advance(wait)
         await synced(hold)
     assert sorted(each["renews"] for each in await benefits(user)) == [False, True]
 
@@ -218,8 +237,9 @@ async def test_a_package_that_is_no_longer_defined_is_not_renewed(hold, stripe, 
     await hold.restart()
     await hold.operator.call("syncBilling", userDid=user.did)
     assert not stripe.objects[subscription]["cancel_at_period_end"]  # There is time to mend a mistake.
-    hold.clock.advance(MONTH - DAY)
-    await synced(hold)
+    for wait in (MONTH - 2 * DAY, DAY):
+        hold.clock.advance(wait)
+        await synced(hold)
     assert stripe.objects[subscription]["cancel_at_period_end"]
     [entry] = await audited(hold, "billing.renewal_stopped")
     assert entry["detail"]["cause"] == "package_withdrawn"
