@@ -43,6 +43,7 @@ def test_the_alert_rules_are_quiet_for_a_healthy_hold_and_fire_for_a_sick_one(tm
         "hold_storage_owned": ("1x99", "0x99"),
         "hold_gc_missing_blobs": ("0x99", "1x99"),
         'hold_job_overdue_seconds{name="gc"}': ("600x99", "30000x99"),
+        "hold_rev_ahead_seconds": ("0x99", "3600x99"),
         "hold_firehose_lag_events": ("5x99", "5000x99"),
         'hold_alert_deliveries{status="pending"}': ("3x99", "300x99"),
         "hold_replica_differences": ("0x99", "1x99"),
