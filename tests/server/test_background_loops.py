@@ -174,11 +174,13 @@ async def test_postgres_still_gets_heartbeats(start_hold, fault, monkeypatch):
 
     monkeypatch.setattr(postgres, "_HEARTBEAT_SECONDS", 0.1)
     hold = await start_hold()
-    fault.plant(asyncpg.Connection, "fetchval", "'SELECT 1'")
+    fault.plant(asyncpg.Connection, "execute", "SELECT WHERE current_setting")
     await eventually(lambda: fault.struck)
 
     since = await hold.app.db.value("SELECT clock_timestamp()")
-    beat = "SELECT 1 FROM pg_stat_activity WHERE query = 'SELECT 1' AND query_start > $1"
+    beat = (
+        "SELECT 1 FROM pg_stat_activity WHERE query LIKE 'SELECT WHERE current_setting%' AND query_start > $1"
+    )
     await eventually(lambda: hold.app.db.value(beat, since))
     assert fault.was_logged
 

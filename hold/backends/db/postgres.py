@@ -38,11 +38,17 @@ _WRITER_SETTINGS = {
     "idle_in_transaction_session_timeout": _SILENCE_ALLOWED,
     "lock_timeout": "60s",
     "synchronous_commit": "on",
+    "tcp_user_timeout": _SILENCE_ALLOWED,  # for a replica that freezes while it is sent a long result
 }
 # At a stricter level the snapshot would be taken before the write lock is granted, so a writer would miss the changes
 # of the writers that it waited for.
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
 _IS_WRITABLE = "current_setting('transaction_read_only') = 'off'"
+# Between preparing a statement and running it a session counts as active, so no time-out of the server's ends it.
+_END_SILENT_HOLDER = """SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND granted AND ((classid::bigint << 32) | objid::bigint) = {key}
+    AND datname = current_database() AND state = 'active' AND wait_event = 'ClientRead'
+    AND state_change < now() - interval '{silence}'"""
 _FAULTS = (
     OSError,
     exceptions.ConnectionDoesNotExistError,
@@ -150,6 +156,7 @@ class PostgresDatabase(Database):
         self._lookups = self._make_pool(_BY_INDEX)
         self._snapshots = self._make_pool({})
         self._connection: Any = None
+        self._wants_write_lock = False
         self._session: Any = None
         self._session_turn = asyncio.Lock()
         self._reconnecting = asyncio.Lock()
@@ -201,7 +208,7 @@ class PostgresDatabase(Database):
         session, taken = None, True  # a cancelled query may still have got the lock, so assume that it did
         try:
             session = await self._open_session()
-            taken = await self._ask(session, "SELECT pg_try_advisory_lock($1)", _lock_key(name))
+            taken = await self._ask(session, f"SELECT WHERE pg_try_advisory_lock({_lock_key(name)})")
             async with _while_open(session):
                 yield taken
         finally:
@@ -225,6 +232,7 @@ class PostgresDatabase(Database):
         with _classified():
             if self._connection is None or self._connection.is_closed():
                 self._connection = await self._connect(_WRITER_SETTINGS)
+            self._wants_write_lock = True
             try:
                 status = await self._connection.execute(
                     f"{_BEGIN}; SELECT pg_advisory_xact_lock({_lock_key('write')}) WHERE {_IS_WRITABLE}"
@@ -235,6 +243,8 @@ class PostgresDatabase(Database):
             except BaseException:
                 self._connection.terminate()
                 raise
+            finally:
+                self._wants_write_lock = False
         return _PostgresTx(self._connection)
 
     async def _commit(self, tx: Tx) -> None:
@@ -292,11 +302,12 @@ class PostgresDatabase(Database):
                     self._session = await self._connect_session()
         return self._session
 
-    async def _ask(self, session: Any, query: str, *args: Any) -> Any:
+    async def _ask(self, session: Any, query: str) -> bool:
+        """Whether it selects a row. A query with no arguments is not prepared, so the session is idle after it."""
         async with self._session_turn:
             with _classified():
                 try:
-                    return await session.fetchval(query, *args, timeout=_ANSWER_SECONDS)
+                    return bool(await session.execute(query, timeout=_ANSWER_SECONDS) == "SELECT 1")
                 except TimeoutError:
                     # The server may have gone without closing its connections, and queries on them would hang for
                     # ever. So close them all.
@@ -305,7 +316,7 @@ class PostgresDatabase(Database):
 
     async def _unlock(self, session: Any, name: str) -> None:
         try:
-            await self._ask(session, "SELECT pg_advisory_unlock($1)", _lock_key(name))
+            await self._ask(session, f"SELECT pg_advisory_unlock({_lock_key(name)})")
         except Unavailable:
             session.terminate()
 
@@ -314,10 +325,18 @@ class PostgresDatabase(Database):
             await asyncio.sleep(_HEARTBEAT_SECONDS)
             try:
                 with suppress(Unavailable):
-                    is_writable = await self._ask(await self._open_session(), f"SELECT {_IS_WRITABLE}")
+                    session = await self._open_session()
+                    is_writable = await self._ask(session, f"SELECT WHERE {_IS_WRITABLE}")
                     if not is_writable or self._connector.found_read_only:
                         # A replica that only reads would never learn that another server has taken over.
                         with _classified():
                             (await self._connect({})).terminate()
+                    if self._wants_write_lock:
+                        await self._end_frozen_writer(session)
             except Exception:
                 log.exception("a heartbeat to the database failed")
+
+    async def _end_frozen_writer(self, session: Any) -> None:
+        query = _END_SILENT_HOLDER.format(key=_lock_key("write"), silence=_SILENCE_ALLOWED)
+        if await self._ask(session, query):
+            log.warning("another process went silent in the middle of a write, which is now rolled back")
