@@ -7,7 +7,7 @@ replaced. No connection to either is kept.
 import asyncio
 import ssl
 from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -153,7 +153,8 @@ class Connector:
                 address.dsn,
                 ssl=tls,
                 timeout=None,  # type: ignore[call-overload]  # the caller has one
-                target_session_attrs="any",
+                # Only asyncpg reads a service's file, which may list several hosts.
+                target_session_attrs="primary" if "service" in self.url.parameters else "any",
                 statement_cache_size=cached_statements,
                 server_settings={"application_name": "hold"},
             )
@@ -164,6 +165,9 @@ class Connector:
         try:
             return await attempt(first)
         except _REFUSALS as error:
+            if others and isinstance(error, exceptions.InvalidPasswordError):
+                with suppress(*_REFUSALS):  # pg_hba.conf may ask for a password on only one of the ways.
+                    return await attempt(others[0])
             if not (others and _may_be_about_tls(error)):
                 raise
         return await attempt(others[0])

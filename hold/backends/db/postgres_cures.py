@@ -34,6 +34,7 @@ _CURES: list[tuple[type[Exception], str, str]] = [
         "Check the host in database.url and any firewall, or raise connect_timeout. "
         "Behind PgBouncer, raise pool_size.",
     ),
+    (exceptions.TargetServerAttributeNotMatched, "", "List the primary among the service's hosts."),
     (socket.gaierror, "", "Correct the host name in database.url."),
     (exceptions.InvalidCatalogNameError, "", "Make it with createdb, or correct the name in database.url."),
     (Exception, "no such database", "List it under [databases] in pgbouncer.ini, or correct database.url."),

@@ -34,7 +34,7 @@ def ways_to_connect(parameters: Mapping[str, str]) -> list[Tls]:
     if mode not in _MODES:
         raise DatabaseProblem("sslmode in database.url is unknown", f"Use one of {', '.join(_MODES)}.")
     # Anyone can get a certificate from a public authority, so only its host name proves anything.
-    if (roots == _SYSTEM and mode != "verify-full") or (mode == "verify-ca" and not roots):
+    if (roots == _SYSTEM and mode in ("require", "verify-ca")) or (mode == "verify-ca" and not roots):
         raise DatabaseProblem(
             f"sslmode={mode} proves nothing with the system's certificate authorities",
             "Set sslmode=verify-full in database.url, or name your own authority's file in sslrootcert.",

@@ -3,6 +3,7 @@
 asyncpg knows only some of psql's parameters, and sends the others to the server, which refuses them.
 """
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from hold.backends.db.problem import DatabaseProblem
 _FOR_ASYNCPG = re.compile(
     r"dbname|database|user|password|passfile|service|krbsrvname|gsslib|options"
     r"|ssl(mode|cert|key|rootcert|crl|password|negotiation|_m(in|ax)_protocol_version)"
+    r"|replication|ignore_system_indexes|post_auth_delay|log_(dis)?connections|jit_(debugging|profiling)_support"
 )
 # The hold has heartbeats of its own, speaks UTF-8, and always looks for the primary.
 _IGNORED = re.compile(
@@ -56,24 +58,31 @@ def parse_url(url: str) -> PostgresUrl:
         raise _malformed() from None
     login, at, listed = parts.netloc.rpartition("@")
     hosts = listed.split(",") if listed else []
-    password_was_cut = not at and "@" in parts.path + parts.fragment
+    password_was_cut = not at and ":" in listed and "@" in parts.path + parts.fragment
     if password_was_cut or not all(map(_HOST.fullmatch, hosts)):
         raise _malformed()
     seconds = _connect_seconds(given.pop("connect_timeout", "0"))
     _refuse_missing_protections(given)
-    places = _places(hosts, given.pop("host", ""), given.pop("port", ""))
+    places = _places(hosts, _host_or_port(given, "host"), _host_or_port(given, "port"))
     parameters = {name: value for name, value in given.items() if _FOR_ASYNCPG.fullmatch(name)}
     settings = {
         name: value
         for name, value in given.items()
         if not (name in parameters or name in _HARMLESS_VALUES or _IGNORED.fullmatch(name))
     }
-    start = f"postgresql://{login.replace('@', '%40')}{at}{parts.path or '/'}"
+    # An empty path stays empty. To asyncpg, "/" names a database, and dbname and PGDATABASE would be ignored.
+    start = f"postgresql://{login.replace('@', '%40')}{at}{parts.path}"
     addresses = [
         Address(f"{start}?{urlencode(parameters | place, quote_via=quote)}", place.get("host", "")[:1] == "/")
         for place in places
     ]
     return PostgresUrl(addresses, parameters, settings, seconds)
+
+
+def _host_or_port(given: dict[str, str], name: str) -> str:
+    """Takes the parameter out. A list in PGHOST or PGPORT stands in for it, since asyncpg is given one server."""
+    variable = "" if "service" in given else os.environ.get(f"PG{name.upper()}", "")
+    return given.pop(name, variable if "," in variable else "")
 
 
 def _places(hosts: list[str], host_parameter: str, port_parameter: str) -> list[dict[str, str]]:

@@ -6,12 +6,15 @@ import shutil
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
+from hold.base.errors import SetupError
 from tests.backends.db.helpers import answer, refusal_of
 from tests.support.certificate import Certificate
 from tests.support.forwarder import Forwarder
+from tests.support.harness import eventually
 from tests.support.needs import free_port, program
 from tests.support.postgres import PASSWORD
 from tests.support.postgres_programs import hand_over
@@ -75,6 +78,44 @@ async def test_psqls_own_parameters_are_not_sent_to_the_server_and_its_settings_
     query = "channel_binding=prefer&gssencmode=disable&connect_timeout=5&keepalives_idle=30&sslsni=1"
     assert await answer(url(f"{query}&work_mem=7MB"), "SHOW work_mem") == "7MB"
     assert await answer(url("options=-c%20work_mem%3D9MB"), "SHOW work_mem") == "9MB"
+    assert await answer(url("replication=false&ignore_system_indexes=off"), "SELECT 1") == 1
+
+
+async def test_a_url_with_no_path_takes_its_database_from_elsewhere(url, tmp_path, monkeypatch):
+    bare, query = url().partition("/postgres?")[0], "SELECT current_database()"
+    assert await answer(f"{bare}?dbname=template1", query) == "template1"
+    monkeypatch.setenv("PGDATABASE", "postgres")
+    assert await answer(bare, query) == "postgres"
+
+
+async def test_the_variables_may_list_several_hosts(url, role, tls_postgres, monkeypatch):
+    monkeypatch.setenv("PGPASSWORD", PASSWORD)
+    monkeypatch.setenv("PGUSER", role)
+    monkeypatch.setenv("PGPORT", f"{free_port()},{tls_postgres.server.port}")
+    assert await answer("postgresql://127.0.0.1,127.0.0.1/postgres", "SELECT 1") == 1
+    monkeypatch.setenv("PGHOST", "127.0.0.1,127.0.0.1")
+    assert 'database "a@b" does not exist' in await refusal_of("postgresql:///a@b")
+
+
+async def test_a_mode_that_checks_nothing_ignores_the_systems_authorities(url, monkeypatch):
+    monkeypatch.setenv("PGSSLROOTCERT", "system")
+    assert [await answer(url(f"sslmode={mode}"), IS_ENCRYPTED) for mode in ("disable", "prefer")] == [
+        False,
+        True,
+    ]
+
+
+async def test_a_password_that_only_tls_asks_for_is_not_needed(url, role, tls_postgres):
+    rules = tls_postgres.server.data / "pg_hba.conf"
+    rules.write_text(f"hostnossl all {role} 127.0.0.1/32 trust\n{rules.read_text()}")
+    await tls_postgres.execute("SELECT pg_reload_conf()")
+
+    async def is_let_in():
+        with suppress(SetupError):
+            return await answer(url(password="none"), IS_ENCRYPTED) is False
+
+    await eventually(is_let_in, 5)
+    assert "Correct the user and password" in await refusal_of(url("sslmode=require", password="none"))
 
 
 async def test_connect_timeout_ends_the_wait_for_a_silent_host_and_the_next_is_tried(url):

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from hold.backends.db.connect import connect
+from tests.backends.db.helpers import answer
 from tests.ops.helpers import faults
 from tests.policy.replicas.helpers import via
 from tests.support.callers import Refused, refusal
@@ -134,6 +135,18 @@ async def test_with_both_hosts_listed_a_read_only_primary_serves_reads_until_it_
         assert taken and not taken_twice
     await idle.stop()
     await hold.stop()
+
+
+async def test_the_primary_is_found_among_hosts_that_the_url_does_not_list(
+    primary, standby, tmp_path, monkeypatch
+):
+    hosts, ports = "127.0.0.1,127.0.0.1", f"{standby.server.port},{primary.server.port}"
+    (services := tmp_path / "services").write_text(f"[hold]\nhost={hosts}\nport={ports}\n")
+    for name, value in {"PGHOST": hosts, "PGPORT": ports, "PGSERVICEFILE": str(services)}.items():
+        monkeypatch.setenv(name, value)
+    for query in ("", "?service=hold"):
+        url = f"postgresql://hold:{PASSWORD}@/postgres{query}"
+        assert await answer(url, "SELECT inet_server_port()") == primary.server.port
 
 
 async def test_no_read_only_session_outlives_the_time_when_its_database_was_so(postgres, make_replica):
