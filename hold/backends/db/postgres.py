@@ -29,7 +29,7 @@ _CONNECT_SECONDS = 10
 _HEARTBEAT_SECONDS = 2
 _ANSWER_SECONDS = 10
 _SILENCE_ALLOWED = "20s"
-_SERVER_SETTINGS = {"jit": "off"}
+_SERVER_SETTINGS = {"jit": "off", "synchronous_commit": "on"}  # `write_aside` commits on a look-up connection
 # A prepared statement keeps its plan. A plan made while a table was small would scan the whole table, and go on doing
 # so after the table has grown.
 _BY_INDEX = {"enable_seqscan": "off"}
@@ -37,7 +37,6 @@ _WRITER_SETTINGS = {
     **_BY_INDEX,
     "idle_in_transaction_session_timeout": _SILENCE_ALLOWED,
     "lock_timeout": "60s",
-    "synchronous_commit": "on",
     "tcp_user_timeout": _SILENCE_ALLOWED,  # for a replica that freezes while it is sent a long result
 }
 # At a stricter level the snapshot would be taken before the write lock is granted, so a writer would miss the changes

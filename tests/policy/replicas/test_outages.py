@@ -6,6 +6,8 @@ import tempfile
 import pytest
 
 from hold.backends.db import postgres as adapter
+from hold.backends.db.connect import connect
+from tests.backends.db.helpers import settings_for
 from tests.policy.replicas.helpers import Link, via
 from tests.support.callers import refusal
 from tests.support.harness import eventually
@@ -62,3 +64,9 @@ async def test_a_stricter_default_isolation_breaks_no_write(replicas, config):
     holds = await replicas(2, database={"url": url})
     await asyncio.gather(*(hold.member() for hold in holds * 10))
     assert len(await holds[0].records("crew")) == 21
+
+
+async def test_a_count_against_a_limit_is_synced_whatever_the_default(config):
+    url = config["database"]["url"] + "&synchronous_commit=off"
+    async with connect(settings_for(url)) as db:
+        assert await db.write_aside("SHOW synchronous_commit") == [("on",)]
