@@ -58,7 +58,7 @@ def parse_url(url: str) -> PostgresUrl:
         raise _malformed() from None
     login, at, listed = parts.netloc.rpartition("@")
     hosts = listed.split(",") if listed else []
-    password_was_cut = not at and ":" in listed and "@" in parts.path + parts.fragment
+    password_was_cut = not at and re.search(":.*@", listed + parts.path + parts.fragment)
     if password_was_cut or not all(map(_HOST.fullmatch, hosts)):
         raise _malformed()
     seconds = _connect_seconds(given.pop("connect_timeout", "0"))

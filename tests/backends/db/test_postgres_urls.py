@@ -95,6 +95,7 @@ async def test_the_variables_may_list_several_hosts(url, role, tls_postgres, mon
     assert await answer("postgresql://127.0.0.1,127.0.0.1/postgres", "SELECT 1") == 1
     monkeypatch.setenv("PGHOST", "127.0.0.1,127.0.0.1")
     assert 'database "a@b" does not exist' in await refusal_of("postgresql:///a@b")
+    assert "is not of the form" in await refusal_of(f"postgresql:///{role}:{PASSWORD}@localhost/postgres")
 
 
 async def test_a_mode_that_checks_nothing_ignores_the_systems_authorities(url, monkeypatch):
