@@ -78,9 +78,9 @@ class S3Versions:
         """For blobs that have just been deleted. Returns why the bytes of some stay. Raises no storage fault."""
         if not (digests and self._are_likely):
             return {}
-        if self._client.options.keep_versions:
-            return dict.fromkeys(digests, _ON_PURPOSE) if await self.are_kept() else {}
         try:
+            if self._client.options.keep_versions:
+                return dict.fromkeys(digests, _ON_PURPOSE) if await self.are_kept() else {}
             versions = await self._versions_of(digests)
             # A marker with an id of its own has just been written, so versioning is not suspended.
             refused = await self._erase(versions, may_take_null=True)

@@ -158,7 +158,7 @@ class GarbageCollector:
             await self._trash.expire(criteria.now, criteria.grace_cutoff)
             retained = await self._sweep(report, criteria)
             await self._tidy(criteria.grace_cutoff if reconcile else EPOCH)
-        await self._old_versions.run(report, retained)
+        await self._old_versions.run(report, retained, preview, reconciled=reconcile)
 
     async def _tidy(self, cutoff: Instant) -> None:
         """Hold each user to their bound on what is kept for their sake. The next run deletes what is beyond it."""

@@ -55,6 +55,8 @@ class Report:
     error_count: int = 0
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unrecorded_blobs: set[Digest] = field(default_factory=set)
+    """Those of the manifests that reconciliation skipped. They are for the run itself, and are not stored."""
 
     def add_error(self, message: str) -> None:
         self.error_count += 1

@@ -1,13 +1,15 @@
 """GC on a versioned bucket, in a real MinIO."""
 
 import os
+import re
 
 import pytest
 
 from hold.backends.blob_stores.layout import ALL_BLOBS, UPLOADS, blob_key
 from hold.base.digest import digest_of
 from hold.ops.doctor import diagnose
-from tests.images.gc.helpers import Gate, previewed_gc
+from tests.images.gc.helpers import Gate, as_if_restored, previewed_gc
+from tests.support.callers import Image
 from tests.support.engines import on_sqlite
 from tests.support.registry import Registry
 from tests.support.s3_providers import at
@@ -103,6 +105,48 @@ async def test_a_blob_that_is_pushed_again_during_the_sweep_stays(hold, rented):
     listed.open()
     await run
     assert await hold.operator.can_pull(image) and stored(rented) == [40, 6000]
+
+
+@pytest.mark.parametrize("doubt", ["a record names it", "a PDS is down", "no PDS is read"])
+async def test_a_hidden_blob_stays_if_a_restored_database_may_not_know_its_image(
+    hold, rented, user, pds, doubt
+):
+    image = Image.of(LAYER)
+    write(rented, blob_key(digest_of(image.config)), image.config)
+    write(rented, KEY, LAYER)
+    hide(rented, KEY)
+    pds.put(user, image)
+    await as_if_restored(hold)
+    if doubt == "a PDS is down":
+        pds.fail(status=400)
+    elif doubt == "no PDS is read":
+        await hold.operator.call("reconcileUser", userDid=user.did)
+    report = await previewed_gc(hold, graceSeconds=3600, reconcile=doubt != "no PDS is read")
+    assert old_versions(report) == [(1, 6000)] and stored(rented) == [40, 6000]
+
+    pds.heal()
+    pds.delete(user, image)
+    assert (await previewed_gc(hold, graceSeconds=3600))["reclaimedBytes"] == 6000
+
+
+@pytest.mark.parametrize("step", ["_record", "_complete_manifests"])
+async def test_a_new_upload_that_is_not_yet_listed_as_the_latest_stays(hold, rented, step):
+    """SeaweedFS writes a version first, and only then notes that it is the latest."""
+    stored_now = Gate(hold.app.uploads, step)
+    upload = await stored_now.stop(hold.operator.upload(LAYER))
+    latest = re.compile(rb"(/data</Key>(?:(?!<Key>).)*<IsLatest>)true")
+    rented.proxy.rewrite(lambda body: latest.sub(rb"\1false", body), "ListObjectVersions")
+    await hold.gc(graceSeconds=3600)
+    stored_now.open()
+    assert await hold.operator.download(await upload) == LAYER
+
+
+async def test_a_deletion_is_recorded_though_the_store_will_not_say_whether_it_keeps_versions(hold, rented):
+    await hold.restart(storage={"keep_versions": True})
+    await hold.operator.upload(LAYER)
+    rented.proxy.fail(500, "InternalError", "GetBucketVersioning")
+    report = await hold.gc()
+    assert (report["deletedBlobs"], report["reclaimedBytes"]) == (1, 0)
 
 
 async def test_versions_that_are_kept_on_purpose_are_not_reported_as_freed(hold, rented):

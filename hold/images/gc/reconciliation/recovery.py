@@ -97,7 +97,7 @@ class Recovery:
                         change.tx, push.place, after[push.repository].rkey, min(created_at, change.now)
                     )
         except _Skipped:
-            return _skip(reading)
+            return _skip(reading, push)
         except QuotaExceeded as refusal:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=False)
         reading.returned_with_an_index.update(child.digest for child in children)
@@ -122,7 +122,7 @@ class Recovery:
                     await put_back(self.writer, change, entry, admit, cid=cid)
                 await put_referrers_back(self.writer, change, children, self.quota)
         except (_Skipped, BadRequest):
-            return _skip(reading)
+            return _skip(reading, push)
         except QuotaExceeded as refusal:
             return await self._refuse(reading, push, cid, refusal, is_in_trash=True)
         reading.returned_with_an_index.update(child.digest for child in children)
@@ -164,7 +164,7 @@ class Recovery:
         if reading.refused is not None:
             reading.report.add_error(f"{push.digest} was not recorded: {refusal.message}")
             reading.refused.update([push.digest, *(blob.digest for blob in push.blobs)])
-            return _skip(reading)
+            return _skip(reading, push)
         with suppress(_Skipped):
             async with self.db.write() as tx:
                 await _require_unchanged(tx, reading, push.digest)
@@ -181,7 +181,7 @@ class Recovery:
             await stored_blobs(self.db, [push.digest, *(blob.digest for blob in push.blobs)], push.user)
         ).sizes
         if not (known or push.is_whole_with(stored)):
-            return _skip(reading)
+            return _skip(reading, push)
         layers = {layer.digest: stored[layer.digest] for layer in push.layers if layer.digest in stored}
         held = await held_digests(self.db, push.user, layers)
         gained = {digest: size for digest, size in layers.items() if digest not in held}
@@ -210,7 +210,8 @@ class Recovery:
         return True
 
 
-def _skip(reading: Reading) -> bool:
+def _skip(reading: Reading, push: Push) -> bool:
+    reading.report.unrecorded_blobs.update([push.digest, *(blob.digest for blob in push.blobs)])
     reading.report.reconciled.skipped += 1
     reading.left_waiting = True
     return False
