@@ -37,7 +37,7 @@ NULL_VERSION = "null"
 """The version id of an object that was written while its bucket kept no versions."""
 
 _SLOW_OPERATIONS = ("CompleteMultipartUpload", "CopyObject", "UploadPartCopy")
-_QUICK_OPERATIONS = ("HeadBucket", "HeadObject", "GetObject", "CreateMultipartUpload", "ListParts")
+_QUICK_OPERATIONS = ("HeadBucket", "HeadObject", "GetObject", "CreateMultipartUpload")
 _UNPARSED_OPERATIONS = ("ListObjectsV2", "ListObjectVersions", "DeleteObjects")
 _TIME_OUTS = 2  # for one call; its other attempts are for failures that come quickly
 
@@ -115,6 +115,13 @@ class S3Client:
                 await self.call("head_bucket")
             return None
 
+    async def next_block(self, body: Any, most: int) -> bytes:
+        """From the body of a reply to `get_object`. The store may fall silent there too."""
+        async with self._watchdog.watching("get_object"):
+            block: bytes = await body.read(most)
+        self._watchdog.heard()
+        return block
+
     async def clock_lead(self) -> Duration:
         """How far the store's clock is ahead of the hold's. Zero if the store does not tell the time."""
         headers = (await self.call("head_bucket"))["ResponseMetadata"]["HTTPHeaders"]
@@ -190,14 +197,18 @@ class S3Client:
     async def _store_answers(self) -> bool:
         """Even a refusal is an answer. This has its own connections, as the others may all be in use."""
         self._watchdog_sdk = self._watchdog_sdk or await self._create(self.options.endpoint)
+        now = asyncio.get_running_loop().time
         for _ in range(_TIME_OUTS):
+            deadline = now() + self.options.probe_timeout / SECOND
             try:
-                async with asyncio.timeout(self.options.probe_timeout / SECOND):
+                async with asyncio.timeout_at(deadline):
                     await self._watchdog_sdk.head_bucket(Bucket=self.options.bucket)
                 return True
             except FAILURES as error:
                 if describe("head_bucket", error).store_status:
                     return True
+            # A connection that fails at once says little of those that are open, so it gets no quicker verdict.
+            await asyncio.sleep(deadline - now())
         return False
 
     def _prepare(self, model: Any, params: Reply, context: Reply, **_: Any) -> None:
@@ -209,7 +220,7 @@ class S3Client:
             params["headers"]["Content-MD5"] = content_md5(hashlib.md5(body, usedforsecurity=False))
         if model.name in _SLOW_OPERATIONS:
             context["read_timeout"] = self.options.copy_timeout / SECOND
-        elif model.name in _QUICK_OPERATIONS:
+        elif model.name in _QUICK_OPERATIONS or "max-parts" in params["query_string"]:  # only a few parts
             context["read_timeout"] = self.options.quick_timeout / SECOND
 
     def _check_deadline(self, **_: Any) -> None:

@@ -45,7 +45,7 @@ class ObjectReader:
             reply, began_at = await self._request(), self._position
             try:
                 async with reply["Body"] as body:
-                    while block := await body.read(BLOCK):
+                    while block := await self._client.next_block(body, BLOCK):
                         self._position += len(block)
                         yield block
                 return

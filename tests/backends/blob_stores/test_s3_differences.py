@@ -158,6 +158,56 @@ async def test_a_slow_copy_is_waited_for_while_the_store_answers_others(open_s3,
     assert await read(store, await finish(store, upload, parts)) == b"data"
 
 
+async def test_a_slow_copy_outlives_a_moment_in_which_new_connections_are_dropped(open_s3, proxy):
+    now, answered, dropped_at = asyncio.get_running_loop().time, asyncio.Event(), []
+
+    async def drop_at_first(request):
+        dropped_at.append(now())
+        if now() < dropped_at[0] + 0.25:
+            request.transport.abort()
+        else:
+            answered.set()
+        return web.Response()
+
+    async def slow(request):
+        proxy.inject(drop_at_first, "HeadBucket")
+        await answered.wait()
+        return await proxy.forward(request)
+
+    store = await open_s3(suspect_after=20, probe_timeout=500, attempts=1)
+    upload, parts = await stage(store, b"data")
+    proxy.inject(slow, "CopyObject", times=1)
+    assert await read(store, await finish(store, upload, parts)) == b"data"
+
+
+async def test_a_store_that_falls_silent_within_a_body_fails_long_before_any_time_out(open_s3, s3, proxy):
+    async def fall_silent(request):
+        response = web.StreamResponse(headers={"Content-Length": "4", "ETag": '"x"'})
+        await response.prepare(request)
+        await response.write(b"da")
+        proxy.hang()
+        await done.wait()
+        return response
+
+    done, digest = asyncio.Event(), await put(s3, b"data")
+    store = await open_s3(suspect_after=100, probe_timeout=100, quick_timeout=3_600_000)
+    proxy.inject(fall_silent, "GetObject", times=1)
+    with pytest.raises(Unavailable, match="does not answer"):
+        async with asyncio.timeout(20):
+            await read(store, digest)
+    done.set()
+
+
+async def test_listing_all_the_parts_of_an_upload_may_take_longer_than_a_quick_request(open_s3, s3, proxy):
+    async def slow(request):
+        await asyncio.sleep(0.2)
+        return await proxy.forward(request)
+
+    upload, _ = await stage(s3, b"data")
+    proxy.inject(slow, "ListParts")
+    assert len(await (await open_s3(quick_timeout=50)).list_parts(upload)) == 1
+
+
 def test_the_default_waits_for_a_silent_store_add_up_to_under_fifteen_seconds():
     options = S3Options("bucket")
     assert options.suspect_after + 2 * options.probe_timeout < 15_000
