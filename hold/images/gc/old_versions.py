@@ -40,7 +40,7 @@ class OldVersionSweep:
     async def run(
         self, report: Report, retained: Amount, preview: ReconciliationPreview, *, reconciled: bool
     ) -> None:
-        """`retained` is what this run has deleted without freeing its bytes. `reconciled` is whether it read the PDSes."""
+        """`retained` is what this run deleted without freeing its bytes. `reconciled` is whether it read the PDSes."""
         knows_every_image = reconciled and not await self.db.one(_AWAITED_USER, list(preview.cleared))
         judge = partial(self._dispensable, report.unrecorded_blobs if knows_every_image else None)
         try:
