@@ -58,6 +58,7 @@ from hold.images.trash.service import Trash
 from hold.images.trash.user_data import RemovalData
 from hold.images.uploads.admission import UploadAdmission
 from hold.images.uploads.completions import CompletedUploadData
+from hold.images.uploads.parts import UploadParts
 from hold.images.uploads.service import Uploads
 from hold.images.uploads.sessions import UploadSessions
 from hold.policy.alerts.contacts import Contacts
@@ -322,6 +323,7 @@ class Hold:
         self.uploads = uploads = Uploads(
             db, self.store, self.ownership, admission, self.completer, clock, settings.uploads
         )
+        self.upload_parts = UploadParts(db, self.store, admission, uploads)
         self.upload_sessions = UploadSessions(db, clock, self.store, self.finder, admission, uploads)
         self.tag_copier = TagCopier(db, clock, self.batches, repo, self.ledger, self.pdses)
         self.pull_times = PullTimes(db, clock)

@@ -93,7 +93,7 @@ def make_application(hold: Hold, traffic: Traffic, readiness: Readiness) -> web.
         application.add_routes(billing.stripe_routes(hold.payments.inbox))
     for module in _XRPC_MODULES:
         application.add_routes(module.methods.routes(authenticator, services))
-    application.add_routes(signed_urls.upload_routes(hold.signer, hold.uploads))
+    application.add_routes(signed_urls.upload_routes(hold.signer, hold.uploads, hold.upload_parts))
     if hold.settings.storage.is_served_by_the_hold:
         application.add_routes(signed_urls.download_routes(hold.signer, sender))
     if hold.settings.registry.enabled:

@@ -258,7 +258,7 @@ async def test_a_drill_leaves_the_uploads_of_the_live_hold_alone(hold, storage, 
     await Caller(drill, member.key).call("releasePending")
     drill.clock.advance(DAY - 1)
     await drill.app.uploads.sweep()
-    await hold.app.uploads.write_part(await hold.app.uploads.find(upload, None), 1, chunks(b"x"), 1)
+    await hold.app.upload_parts.write_part(await hold.app.uploads.find(upload, None), 1, chunks(b"x"), 1)
 
 
 async def chunks(data):

@@ -1,26 +1,24 @@
-"""An upload from start to finish. `sessions.py` builds the registry API's uploads on this."""
+"""An upload from start to finish. Its bytes come in through `parts.py` for XRPC, and `sessions.py` for `/v2/`."""
 
 import asyncio
 import re
 from collections import defaultdict
-from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 from uuid import uuid4
 
 import structlog
 
-from hold.backends.blob_stores.layout import check_part_number
 from hold.backends.blob_stores.store import Assembled, BlobStore, Part
 from hold.backends.db.base import Database, Sql
 from hold.base.clock import Clock
 from hold.base.did import Did
-from hold.base.digest import PREFIXES, Digest, algorithm_of, has_digest, parse_digest
-from hold.base.errors import BadRequest, NotFound, RateLimited, TooLarge, Unavailable
-from hold.base.quantities import GB, NO_BYTES, Instant, Size
+from hold.base.digest import PREFIXES, Digest, parse_digest
+from hold.base.errors import BadRequest, NotFound, RateLimited, Unavailable
+from hold.base.quantities import NO_BYTES, Instant, Size
 from hold.images.manifests.completion import ManifestCompleter
-from hold.images.uploads.admission import Metered, UploadAdmission, no_such_upload
-from hold.images.uploads.completions import completed_size, note_completed, prune_completed
+from hold.images.uploads.admission import UploadAdmission, no_such_upload
+from hold.images.uploads.completions import note_completed, prune_completed
 from hold.policy.quota.budget import QuotaExceeded
 from hold.records.blob_lifetime import open_uploads
 from hold.records.blob_lifetime.open_uploads import Upload
@@ -34,15 +32,9 @@ from hold.settings.model import UploadSettings
 
 log = structlog.get_logger()
 
-MAX_PART_SIZE = 5 * GB
-
 _TEMPORARY_NAME = re.compile(r"(?!.*\.\.)[A-Za-z0-9_][A-Za-z0-9_.:/=+-]*")
 _COLLECTION_POLLS = 100
 _COLLECTION_POLL_SECONDS = 0.05
-# A repeated completion waits for the first, but not for so long that a gateway gives up on it too.
-_COMPLETION_POLLS = 360
-_COMPLETION_POLL_SECONDS = 0.25
-_PARTS_IN_VIEW = 16
 
 
 class UploadBusy(Unavailable):
@@ -125,56 +117,17 @@ class Uploads:
             raise no_such_upload()
         return upload
 
-    async def part_url(self, upload: Upload, number: int) -> str:
-        """Only the latest parts are looked at, so the cost is the same for each. `sweep` looks at them all."""
-        latest = range(max(1, check_part_number(number) - _PARTS_IN_VIEW), number + 1)
-        if stored := await self._store.unseen_parts(upload.staging, latest):
-            await self._note_sizes(upload, stored)
-        await self._admission.reserve(upload, {})
-        return await self._store.part_url(upload.staging, number)
+    async def refresh_sizes(self, upload: Upload) -> Mapping[int, Size]:
+        """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""
+        stored = await self._store.list_parts(upload.staging)
+        known = await open_uploads.part_sizes(self._db, upload.id)
+        await self.note_growth(upload, stored, known)
+        return known | {part.number: part.size for part in stored}
 
-    async def write_part(
-        self, upload: Upload, number: int, chunks: AsyncIterable[bytes], length: Size | None
-    ) -> Part:
-        """Room is reserved before the bytes are taken, so parallel parts cannot pass the limit together."""
-        check_part_number(number)
-        before = (await open_uploads.part_sizes(self._db, upload.id, number, number)).get(number, NO_BYTES)
-        await self._reserve(upload, number, length or NO_BYTES)
-
-        async def counted() -> AsyncIterator[bytes]:
-            metered = Metered(chunks, length or NO_BYTES, partial(self._reserve, upload, number))
-            async for chunk in metered:
-                yield chunk
-            if metered.received != metered.reserved:
-                await self._reserve(upload, number, metered.received)
-
-        try:
-            return await self._store.write_part(upload.staging, number, counted())
-        except Exception:
+    async def note_growth(self, upload: Upload, stored: Sequence[Part], known: Mapping[int, Size]) -> None:
+        if grown := {part.number: part.size for part in stored if part.size > known.get(part.number, 0)}:
             async with self._db.write() as tx:
-                await open_uploads.set_part_sizes(tx, upload.id, {number: before})
-            raise
-
-    async def complete(
-        self, upload_id: str, writer: Actor, digest: Digest, parts: Sequence[tuple[int, str]]
-    ) -> Assembled:
-        """A refusal by quota or a wrong hash drops the upload. After any other error it can be tried again.
-
-        A caller who stopped waiting may ask again, and gets the outcome of the first request.
-        """
-        polls = 0
-        while True:
-            try:
-                return await self._complete(await self.find(upload_id, writer), digest, sorted(parts))
-            except UploadBusy:
-                if (polls := polls + 1) == _COMPLETION_POLLS:
-                    raise
-            except BadRequest:
-                if (size := await completed_size(self._db, upload_id, writer.did, digest)) is None:
-                    raise
-                await require_not_taken_down(self._db, writer.did)
-                return Assembled(digest, size)
-            await asyncio.sleep(_COMPLETION_POLL_SECONDS)
+                await open_uploads.set_part_sizes(tx, upload.id, grown)
 
     async def abort(self, upload: Upload) -> None:
         async with self.sole_use(upload) as current:
@@ -240,20 +193,6 @@ class Uploads:
         await self._record(upload, blob, existed=existed)
         await self._complete_manifests(digest)
 
-    async def _complete(self, upload: Upload, digest: Digest, parts: Sequence[tuple[int, str]]) -> Assembled:
-        """Joining the parts cannot be undone, so every check that does not need the joined bytes comes first."""
-        _check_listed(parts, digest)
-        upload = upload._replace(digest=digest)
-        async with self.sole_use(upload):
-            await require_not_taken_down(self._db, upload.user)
-            sizes = await self._refresh(upload)
-            # Hashing is costly, so refuse first if the sizes of the parts already exceed the quota.
-            size = sum((sizes.get(number, NO_BYTES) for number, _ in parts), NO_BYTES)
-            await self._admission.check(upload, size)
-            blob = await self._store.assemble(upload.staging, parts, algorithm_of(digest))
-            await self.publish_staged(upload, blob)
-            return blob
-
     async def _prepare_to_publish(
         self, upload: Upload, blob: Assembled, *, is_open: bool
     ) -> tuple[bool, bool]:
@@ -304,28 +243,10 @@ class Uploads:
             await asyncio.sleep(_COLLECTION_POLL_SECONDS)
         raise Unavailable("CompletionFailed", f"an unused copy of {blob.digest} is being deleted: try again")
 
-    async def _reserve(self, upload: Upload, number: int, size: Size) -> None:
-        if size > MAX_PART_SIZE:
-            raise TooLarge("PayloadTooLarge", f"a part can have at most {MAX_PART_SIZE} bytes")
-        await self._admission.reserve(upload, {number: size})
-
-    async def _refresh(self, upload: Upload) -> Mapping[int, Size]:
-        """Parts sent to a presigned URL never pass through the hold, so storage is asked for their sizes."""
-        stored = await self._store.list_parts(upload.staging)
-        if stored:
-            await self._note_sizes(upload, stored)
-        return await open_uploads.part_sizes(self._db, upload.id) | {
-            part.number: part.size for part in stored
-        }
-
-    async def _note_sizes(self, upload: Upload, stored: Sequence[Part]) -> None:
-        known = await open_uploads.part_sizes(self._db, upload.id, stored[0].number, stored[-1].number)
-        if grown := {part.number: part.size for part in stored if part.size > known.get(part.number, 0)}:
-            async with self._db.write() as tx:
-                await open_uploads.set_part_sizes(tx, upload.id, grown)
-
     async def _size(self, upload: Upload, *, ask_storage: bool) -> Size:
-        parts = await (self._refresh(upload) if ask_storage else open_uploads.part_sizes(self._db, upload.id))
+        parts = await (
+            self.refresh_sizes(upload) if ask_storage else open_uploads.part_sizes(self._db, upload.id)
+        )
         return sum(parts.values(), NO_BYTES)
 
     def _has_expired(self, upload: Upload, now: Instant) -> bool:
@@ -385,15 +306,6 @@ class Uploads:
 
 def wrong_digest(actual: Digest, claimed: str) -> BadRequest:
     return BadRequest("InvalidDigest", f"the uploaded bytes hash to {actual}, not {claimed}")
-
-
-def _check_listed(parts: Sequence[tuple[int, str]], digest: Digest) -> None:
-    if not parts and not has_digest(b"", digest):
-        raise BadRequest("MissingParts", f"no parts are listed, and {digest} is not the empty blob")
-    for number, _ in parts:
-        check_part_number(number)
-    if len({number for number, _ in parts}) < len(parts):
-        raise BadRequest("InvalidPartNumber", "a part number is listed twice")
 
 
 def _has_part_urls(upload: Upload) -> bool:

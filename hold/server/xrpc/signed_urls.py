@@ -5,6 +5,7 @@ from aiohttp import web
 from hold.backends.blob_stores.signed_urls import BODY_PROBE, UrlSigner
 from hold.base.digest import parse_digest
 from hold.images.downloads import not_stored
+from hold.images.uploads.parts import UploadParts
 from hold.images.uploads.service import Uploads
 from hold.server.blob_responses import BlobSender, wanted_span
 from hold.server.responses import json_response
@@ -22,13 +23,13 @@ def download_routes(signer: UrlSigner, sender: BlobSender) -> list[web.RouteDef]
     return [web.route("*", "/blobs/{digest}", download)]
 
 
-def upload_routes(signer: UrlSigner, uploads: Uploads) -> list[web.RouteDef]:
+def upload_routes(signer: UrlSigner, uploads: Uploads, parts: UploadParts) -> list[web.RouteDef]:
     """They are served with any settings, since an upload that began with others may still need them."""
 
     async def upload(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)
         found = await uploads.find(request.match_info["id"], None)
-        return await receive_part(uploads, request, found, request.match_info["number"])
+        return await receive_part(parts, request, found, request.match_info["number"])
 
     async def count_body(request: web.Request) -> web.StreamResponse:
         signer.verify(request.method, request.path, request.query)
