@@ -116,7 +116,7 @@ class S3Store(BlobStore):
         return await self._keeper_of(upload).list_parts(upload)
 
     async def unseen_parts(self, upload: Staging, numbers: range) -> list[Part]:
-        if not numbers or upload.handle.startswith(RECUT):
+        if upload.handle.startswith(RECUT):
             return []
         return await self._staging.list_parts(upload, numbers)
 

@@ -8,13 +8,13 @@ The last two need a multipart upload to the final key. A sweep looks only under 
 that upload after a crash. So a small note among the staged objects holds its key and id.
 """
 
-import asyncio
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from hold.backends.blob_stores import layout
+from hold.backends.blob_stores.groups import in_groups
 from hold.backends.blob_stores.s3_client import Reply, S3Client
 from hold.backends.blob_stores.s3_faults import NOT_IMPLEMENTED, S3Fault
 from hold.backends.blob_stores.s3_multipart import Multipart
@@ -81,9 +81,9 @@ class Copy:
 
     async def _in_parts(self) -> None:
         step = min(self.client.options.copy_limit, max(_COPY_PART, -(-self.size // layout.MAX_PART_NUMBER)))
-        spans = list(enumerate(range(0, self.size, step), 1))
 
-        async def copy(number: int, start: int) -> tuple[int, str]:
+        async def copy(start: int) -> tuple[int, str]:
+            number = start // step + 1
             span = f"bytes={start}-{min(start + step, self.size) - 1}"
             reply = await self.client.call(
                 "upload_part_copy",
@@ -95,13 +95,7 @@ class Copy:
             return number, reply["CopyPartResult"]["ETag"].strip('"')
 
         async with self._multipart() as multipart:
-            parts = []
-            for first in range(0, len(spans), _COPIES_AT_ONCE):
-                copies = (copy(*span) for span in spans[first : first + _COPIES_AT_ONCE])
-                for result in await asyncio.gather(*copies, return_exceptions=True):
-                    if isinstance(result, BaseException):
-                        raise result
-                    parts.append(result)
+            parts = await in_groups(copy, range(0, self.size, step), _COPIES_AT_ONCE)
             await self._require_unchanged()
             await multipart.complete(parts)
 

@@ -31,9 +31,7 @@ class S3Options:
     read_timeout: Duration = 30 * SECOND  # how long the store may send nothing
     copy_timeout: Duration = 15 * MINUTE  # the same, while the store joins or copies an object
     quick_timeout: Duration = 6 * SECOND  # the same, for a request that needs no work of it
-    suspect_after: Duration = (
-        3 * SECOND
-    )  # how long it may answer nobody before the watchdog asks it something
+    suspect_after: Duration = 3 * SECOND  # the silence after which the watchdog asks the store something
     probe_timeout: Duration = 4 * SECOND  # how long the watchdog waits for that, twice
     attempts: int = 4
     backoff: Duration = _FIRST_BACKOFF  # the longest wait before the second attempt; it doubles each time

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 
 from hold.backends.blob_stores import layout
@@ -12,7 +12,7 @@ from hold.backends.blob_stores.s3_client import Reply, S3Client
 from hold.backends.blob_stores.s3_faults import FAILURES, TIMED_OUT, describe, malformed
 from hold.backends.blob_stores.store import Assembled
 from hold.base.digest import Algorithm, digest_from_hex
-from hold.base.errors import HoldError
+from hold.base.errors import HoldError, NotFound
 from hold.base.quantities import Size
 
 _OPERATION = "get_object"
@@ -122,14 +122,11 @@ class StagedHashes:
 
 
 async def read_text(client: S3Client, key: str) -> str | None:
-    absent = layout.unknown_upload()
-    try:
-        async with aclosing(ObjectReader(client, key, lambda: absent).chunks()) as chunks:
+    reader = ObjectReader(client, key, lambda: NotFound("NotFound", f"{key} is not stored"))
+    with suppress(NotFound):
+        async with aclosing(reader.chunks()) as chunks:
             return b"".join([chunk async for chunk in chunks]).decode(errors="replace")
-    except HoldError as error:
-        if error is not absent:
-            raise
-        return None
+    return None
 
 
 def changed_meanwhile() -> HoldError:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from urllib.parse import unquote_plus
 
 from hold.backends.blob_stores import layout
+from hold.backends.blob_stores.groups import in_groups
 from hold.backends.blob_stores.s3_client import NULL_VERSION, Reply, S3Client, parse_xml
 from hold.backends.blob_stores.s3_copying import abort_noted_copy
 from hold.backends.blob_stores.s3_faults import NOT_IMPLEMENTED, S3Fault, malformed, safe_code
@@ -195,14 +196,8 @@ class S3Versions:
                 if each.key == key
             ]
 
-        keys, versions = list(map(layout.blob_key, digests)), []
-        for start in range(0, len(keys), _LISTINGS_AT_ONCE):
-            listings = map(versions_of, keys[start : start + _LISTINGS_AT_ONCE])
-            for result in await asyncio.gather(*listings, return_exceptions=True):
-                if isinstance(result, BaseException):
-                    raise result
-                versions += result
-        return versions
+        listings = await in_groups(versions_of, list(map(layout.blob_key, digests)), _LISTINGS_AT_ONCE)
+        return [version for listing in listings for version in listing]
 
     async def _list(self, prefix: str) -> AsyncGenerator[list[_Version], None]:
         """The versions of one key are on one page, unless there are very many of them."""

@@ -66,9 +66,7 @@ class Deletion:
     deleted: Sequence[Digest] = ()  # gone, and no request for it is still under way
     failed: Mapping[Digest, str] = field(default_factory=dict)  # the reason; no request is still under way
     unknown: Mapping[Digest, str] = field(default_factory=dict)  # the reason; a request may yet take effect
-    retained: Mapping[Digest, str] = field(
-        default_factory=dict
-    )  # deleted, and why its bytes stay as an old version
+    retained: Mapping[Digest, str] = field(default_factory=dict)  # deleted; why an old version stays
 
 
 @dataclass

@@ -56,9 +56,8 @@ class OldVersionSweep:
             report.add_error(
                 f"the bucket keeps old versions, and their bytes were not freed: {found.problem}"
             )
-        if (
-            found.problem or found.are_kept_on_purpose
-        ) and found.kept < retained.blobs:  # It could not list them.
+        could_not_list = (found.problem or found.are_kept_on_purpose) and found.kept < retained.blobs
+        if could_not_list:
             found.kept, found.kept_size = retained
         if found.kept:
             report.add_kept(OLD_VERSION, found.kept, found.kept_size)

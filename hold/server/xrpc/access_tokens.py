@@ -2,7 +2,6 @@
 
 from hold.accounts.access_tokens import AccessTokens
 from hold.accounts.owner_names import OwnerNames
-from hold.backends.db.base import Database
 from hold.base.text import without_none
 from hold.server.xrpc.call import Call
 from hold.server.xrpc.methods import Methods, Output
@@ -23,7 +22,7 @@ async def create_access_token(call: Call, tokens: AccessTokens) -> Output:
 
 
 @methods("listAccessTokens")
-async def list_access_tokens(call: Call, db: Database, tokens: AccessTokens) -> Output:
+async def list_access_tokens(call: Call, tokens: AccessTokens) -> Output:
     return {"tokens": [token.to_json() for token in await tokens.listed_for(await call.target_user())]}
 
 
